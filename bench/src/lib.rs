@@ -1,0 +1,1 @@
+//! For load testers: traffic generation, replay, the namespace lab and benchmarks.

@@ -1,0 +1,344 @@
+//! The messages between the fast path and the control process.
+//!
+//! The control process listens on a Unix `SOCK_SEQPACKET` socket, and each fast-path worker connects to
+//! it. One packet holds one message: `BL`, the [`VERSION`], a kind, then fields in network byte order.
+//! A receiver skips kinds that it doesn't know, so adding a kind needs no new version.
+//!
+//! The fast path diverts only while it hears [`FromControl::Heartbeat`], and it keeps each diverted
+//! message until the answer comes. Without [`FromControl::Taken`], the message goes on to where it was
+//! addressed, so a dead, frozen or backlogged control process loses no call.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use crate::network::address_bits;
+use crate::{Class, Network, Transport};
+
+/// The version of the format.
+pub const VERSION: u8 = 1;
+
+/// No packet is longer: the largest SIP message and the fields around it.
+pub const MAX_PACKET: usize = crate::limits::MESSAGE_BYTES + 256;
+
+/// How often the control process sends a heartbeat on each connection.
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(50);
+
+/// The URI parameter in the control process's Record-Route. The fast path diverts any request whose
+/// Route has it, so that a dialog outlives the state of both processes.
+pub const ROUTE_PARAMETER: &str = "bluelight";
+
+const MAGIC: [u8; 2] = *b"BL";
+
+/// How to reach a caller from the fast path: the link-layer header of a frame to it.
+///
+/// The control process treats it as opaque. It stays valid across restarts of either process.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub struct ReturnPath {
+    bytes: [u8; Self::CAPACITY],
+    length: u8,
+}
+
+impl ReturnPath {
+    /// Room for Ethernet, three VLAN tags and PPPoE.
+    pub const CAPACITY: usize = 34;
+
+    /// The path of a message that was only observed.
+    pub const NONE: Self = Self { bytes: [0; Self::CAPACITY], length: 0 };
+
+    /// A path from its bytes, or `None` if there are too many.
+    pub fn new(header: &[u8]) -> Option<Self> {
+        let mut path = Self::NONE;
+        path.bytes.get_mut(..header.len())?.copy_from_slice(header);
+        path.length = header.len() as u8;
+        Some(path)
+    }
+
+    /// The bytes, to be stored and given back.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..usize::from(self.length)]
+    }
+}
+
+/// A whole SIP message with the addresses that it has, or is to have, on the wire.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Envelope<'a> {
+    /// The sender.
+    pub source: SocketAddr,
+    /// The addressee.
+    pub destination: SocketAddr,
+    /// Always UDP, except in [`ToControl::Observed`].
+    pub transport: Transport,
+    /// The class of the message's call.
+    pub class: Class,
+    /// The way back to the caller.
+    pub path: ReturnPath,
+    /// The SIP message.
+    pub message: &'a [u8],
+}
+
+/// From the fast path to the control process.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum ToControl<'a> {
+    /// A message from a caller, taken off the wire. Answer with `Taken` or `Declined`.
+    Diverted {
+        /// Names the message in the answer; unique on its connection.
+        id: u32,
+        /// By `CLOCK_MONOTONIC`. Later than this, decline it: the fast path is about to send it on.
+        deadline: Duration,
+        /// The message.
+        envelope: Envelope<'a>,
+    },
+    /// A copy of a message of an emergency call that stays on the wire, in either direction.
+    Observed(Envelope<'a>),
+    /// Sent every second, and at once when shedding starts.
+    Load {
+        /// Whether this worker has shed ordinary traffic within the last second.
+        shedding: bool,
+    },
+}
+
+/// From the control process to the fast path. Any connection will do, except for an answer.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum FromControl<'a> {
+    /// The relay is serving.
+    Heartbeat,
+    /// The diverted message with this id is the control process's now.
+    Taken(u32),
+    /// The diverted message with this id should go where it was addressed, as should the rest of its call.
+    Declined(u32),
+    /// Send this to a caller. The caller's later messages in the call are diverted.
+    Send(Envelope<'a>),
+    /// A centre's calls to this caller have the class `callback` for a while.
+    CallbackWindow {
+        /// The caller's number or user name, as in the user part of a URI.
+        caller: &'a [u8],
+        /// Where the centre's calls come from.
+        centre: Network,
+        /// How long the window stays open; zero closes it.
+        remaining: Duration,
+    },
+}
+
+/// A packet that is not a message.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+pub enum DecodeError {
+    /// The peer speaks another version.
+    #[error("the peer speaks hand-off version {0} and this process version {VERSION}: upgrade both")]
+    Version(u8),
+    /// A kind added by a later release. Skip the packet.
+    #[error("unknown hand-off message kind {0}")]
+    UnknownKind(u8),
+    /// Anything else.
+    #[error("malformed hand-off message")]
+    Malformed,
+}
+
+mod kind {
+    pub const DIVERTED: u8 = 1;
+    pub const OBSERVED: u8 = 2;
+    pub const LOAD: u8 = 3;
+    pub const HEARTBEAT: u8 = 128;
+    pub const TAKEN: u8 = 129;
+    pub const DECLINED: u8 = 130;
+    pub const SEND: u8 = 131;
+    pub const CALLBACK_WINDOW: u8 = 132;
+}
+
+impl<'a> ToControl<'a> {
+    /// Replaces the contents of `packet` with this message.
+    pub fn encode(&self, packet: &mut Vec<u8>) {
+        match self {
+            Self::Diverted { id, deadline, envelope } => {
+                Writer::new(packet, kind::DIVERTED).put(&id.to_be_bytes()).time(*deadline).envelope(envelope)
+            }
+            Self::Observed(envelope) => Writer::new(packet, kind::OBSERVED).envelope(envelope),
+            Self::Load { shedding } => Writer::new(packet, kind::LOAD).put(&[u8::from(*shedding)]),
+        };
+    }
+
+    /// Reads one packet.
+    pub fn decode(packet: &'a [u8]) -> Result<Self, DecodeError> {
+        let (kind, mut fields) = Reader::new(packet)?;
+        Ok(match kind {
+            kind::DIVERTED => {
+                Self::Diverted { id: fields.id()?, deadline: fields.time()?, envelope: fields.envelope()? }
+            }
+            kind::OBSERVED => Self::Observed(fields.envelope()?),
+            kind::LOAD => Self::Load { shedding: fields.take()? != [0] },
+            _ => return Err(DecodeError::UnknownKind(kind)),
+        })
+    }
+}
+
+impl<'a> FromControl<'a> {
+    /// Replaces the contents of `packet` with this message.
+    pub fn encode(&self, packet: &mut Vec<u8>) {
+        match self {
+            Self::Heartbeat => Writer::new(packet, kind::HEARTBEAT),
+            Self::Taken(id) => Writer::new(packet, kind::TAKEN).put(&id.to_be_bytes()),
+            Self::Declined(id) => Writer::new(packet, kind::DECLINED).put(&id.to_be_bytes()),
+            Self::Send(envelope) => Writer::new(packet, kind::SEND).envelope(envelope),
+            Self::CallbackWindow { caller, centre, remaining } => {
+                let (first, length) = centre.mapped();
+                let writer = Writer::new(packet, kind::CALLBACK_WINDOW);
+                writer.put(&first.octets()).put(&[length]).time(*remaining).put(caller)
+            }
+        };
+    }
+
+    /// Reads one packet.
+    pub fn decode(packet: &'a [u8]) -> Result<Self, DecodeError> {
+        let (kind, mut fields) = Reader::new(packet)?;
+        Ok(match kind {
+            kind::HEARTBEAT => Self::Heartbeat,
+            kind::TAKEN => Self::Taken(fields.id()?),
+            kind::DECLINED => Self::Declined(fields.id()?),
+            kind::SEND => Self::Send(fields.envelope()?),
+            kind::CALLBACK_WINDOW => {
+                let (first, [length]) = (IpAddr::from(fields.take::<16>()?), fields.take()?);
+                let centre = Network::new(first, length).ok_or(DecodeError::Malformed)?;
+                Self::CallbackWindow { centre, remaining: fields.time()?, caller: fields.0 }
+            }
+            _ => return Err(DecodeError::UnknownKind(kind)),
+        })
+    }
+}
+
+struct Writer<'a>(&'a mut Vec<u8>);
+
+impl<'a> Writer<'a> {
+    fn new(packet: &'a mut Vec<u8>, kind: u8) -> Self {
+        packet.clear();
+        Self(packet).put(&MAGIC).put(&[VERSION, kind])
+    }
+
+    fn put(self, bytes: &[u8]) -> Self {
+        self.0.extend_from_slice(bytes);
+        self
+    }
+
+    fn time(self, time: Duration) -> Self {
+        self.put(&u64::try_from(time.as_nanos()).unwrap_or(u64::MAX).to_be_bytes())
+    }
+
+    fn address(self, address: SocketAddr) -> Self {
+        self.put(&address_bits(address.ip()).to_be_bytes()).put(&address.port().to_be_bytes())
+    }
+
+    fn envelope(self, envelope: &Envelope) -> Self {
+        self.address(envelope.source)
+            .address(envelope.destination)
+            .put(&[
+                u8::from(envelope.transport == Transport::Tcp),
+                envelope.class as u8,
+                envelope.path.length,
+            ])
+            .put(envelope.path.as_bytes())
+            .put(envelope.message)
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn new(packet: &'a [u8]) -> Result<(u8, Self), DecodeError> {
+        let mut reader = Self(packet);
+        match (reader.take()?, reader.take()?) {
+            (MAGIC, [VERSION, kind]) => Ok((kind, reader)),
+            (MAGIC, [version, _]) => Err(DecodeError::Version(version)),
+            _ => Err(DecodeError::Malformed),
+        }
+    }
+
+    fn take<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
+        let (field, rest) = self.0.split_first_chunk().ok_or(DecodeError::Malformed)?;
+        self.0 = rest;
+        Ok(*field)
+    }
+
+    fn id(&mut self) -> Result<u32, DecodeError> {
+        self.take().map(u32::from_be_bytes)
+    }
+
+    fn time(&mut self) -> Result<Duration, DecodeError> {
+        self.take().map(u64::from_be_bytes).map(Duration::from_nanos)
+    }
+
+    fn address(&mut self) -> Result<SocketAddr, DecodeError> {
+        let ip = Ipv6Addr::from(self.take::<16>()?).to_canonical();
+        Ok(SocketAddr::new(ip, u16::from_be_bytes(self.take()?)))
+    }
+
+    fn envelope(&mut self) -> Result<Envelope<'a>, DecodeError> {
+        let (source, destination, [tcp, class, path]) = (self.address()?, self.address()?, self.take()?);
+        let (path, message) = self.0.split_at_checked(usize::from(path)).ok_or(DecodeError::Malformed)?;
+        Ok(Envelope {
+            source,
+            destination,
+            transport: if tcp == 0 { Transport::Udp } else { Transport::Tcp },
+            class: Class::from_index(class).ok_or(DecodeError::Malformed)?,
+            path: ReturnPath::new(path).ok_or(DecodeError::Malformed)?,
+            message,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn envelope() -> Envelope<'static> {
+        Envelope {
+            source: "192.0.2.1:5062".parse().unwrap(),
+            destination: "[2001:db8::1]:5060".parse().unwrap(),
+            transport: Transport::Udp,
+            class: Class::Emergency,
+            path: ReturnPath::new(&[7; 18]).unwrap(),
+            message: b"INVITE urn:service:sos SIP/2.0\r\n\r\n",
+        }
+    }
+
+    #[test]
+    fn every_message_round_trips() {
+        let mut packet = Vec::new();
+        for message in [
+            ToControl::Diverted { id: 9, deadline: Duration::from_millis(1234), envelope: envelope() },
+            ToControl::Observed(Envelope { transport: Transport::Tcp, path: ReturnPath::NONE, ..envelope() }),
+            ToControl::Load { shedding: true },
+        ] {
+            message.encode(&mut packet);
+            assert_eq!(ToControl::decode(&packet), Ok(message));
+        }
+        let centre = "198.51.100.0/24".parse().unwrap();
+        for message in [
+            FromControl::Heartbeat,
+            FromControl::Taken(1),
+            FromControl::Declined(u32::MAX),
+            FromControl::Send(envelope()),
+            FromControl::CallbackWindow {
+                caller: b"+81312345678",
+                centre,
+                remaining: Duration::from_secs(60),
+            },
+        ] {
+            message.encode(&mut packet);
+            assert_eq!(FromControl::decode(&packet), Ok(message));
+        }
+    }
+
+    #[test]
+    fn version_1_keeps_its_bytes() {
+        assert_eq!(FromControl::decode(b"BL\x01\x81\0\0\x01\x02"), Ok(FromControl::Taken(258)));
+        assert_eq!(FromControl::decode(b"BL\x02\x81"), Err(DecodeError::Version(2)));
+        assert_eq!(FromControl::decode(b"BL\x01\xff"), Err(DecodeError::UnknownKind(255)));
+    }
+
+    #[test]
+    fn a_packet_cut_before_its_message_is_malformed() {
+        let mut packet = Vec::new();
+        ToControl::Observed(envelope()).encode(&mut packet);
+        for length in 0..packet.len() - envelope().message.len() {
+            assert_eq!(ToControl::decode(&packet[..length]), Err(DecodeError::Malformed));
+        }
+    }
+}

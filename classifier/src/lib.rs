@@ -1,0 +1,12 @@
+//! Frames in, verdicts out: wire formats, SIP scanning, dial plans, call tracking and scheduling.
+
+mod class;
+pub mod handoff;
+pub mod limits;
+mod network;
+mod service_urn;
+pub mod sip;
+
+pub use class::Class;
+pub use network::{Network, NetworkError, NetworkSet, Transport};
+pub use service_urn::{NotAServiceUrn, ServiceUrn};

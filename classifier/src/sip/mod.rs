@@ -1,0 +1,5 @@
+//! SIP.
+
+mod escape;
+
+pub use escape::Unescaped;

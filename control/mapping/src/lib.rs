@@ -1,0 +1,1 @@
+//! Where a caller is and which centre covers that place: location, routing tables and LoST.

@@ -1,0 +1,1 @@
+//! The control process: SIP relay, records and HTTP.

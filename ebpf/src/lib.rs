@@ -1,0 +1,1 @@
+//! The XDP program, its loader and its typed maps.

@@ -1,0 +1,6 @@
+//! The subcommands, grouped by the part of the product that they drive.
+
+pub mod control;
+pub mod load;
+pub mod routing;
+pub mod wire;

@@ -1,0 +1,58 @@
+//! The configuration file: one TOML file that every command reads its own keys from.
+//!
+//! The top-level keys are the fields of the `*Keys` structs, one struct for each part of the product.
+//! Every table below them has `deny_unknown_fields`. Each command checks the whole file, so a misspelt key
+//! never passes unseen.
+
+pub mod control;
+pub mod engine;
+pub mod routing;
+pub mod run;
+mod source;
+
+use std::path::{Path, PathBuf};
+
+use crate::failure::{Failure, Outcome};
+use source::{Source, field_names};
+
+/// A configuration file, or the defaults where there is none.
+#[derive(Debug, Default)]
+pub struct Config {
+    pub engine: engine::EngineKeys,
+    pub run: run::RunKeys,
+    pub control: control::ControlKeys,
+    pub routing: routing::RoutingKeys,
+    folder: PathBuf,
+}
+
+impl Config {
+    /// Reads the file that `--config` names.
+    pub fn load(path: Option<&Path>) -> Outcome<Self> {
+        path.map_or_else(|| Ok(Self::default()), Self::read).map_err(Failure::Usage)
+    }
+
+    fn read(path: &Path) -> anyhow::Result<Self> {
+        let source = Source::read(path)?;
+        source.allow_only(
+            &[
+                field_names::<engine::EngineKeys>(),
+                field_names::<run::RunKeys>(),
+                field_names::<control::ControlKeys>(),
+                field_names::<routing::RoutingKeys>(),
+            ]
+            .concat(),
+        )?;
+        Ok(Self {
+            engine: source.keys()?,
+            run: source.keys()?,
+            control: source.keys()?,
+            routing: source.keys()?,
+            folder: path.parent().map(Path::to_owned).unwrap_or_default(),
+        })
+    }
+
+    /// A path written in the file, which is relative to the file's own folder.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        self.folder.join(path)
+    }
+}

@@ -1,0 +1,13 @@
+//! What the tests share: the corpus, the rules for skipping, and child processes.
+//!
+//! A test that needs root lives in a module named `kernel`, and one that needs a heavy peer or a browser
+//! in a module named `peers`. The Makefile selects them by those names.
+
+#![allow(clippy::expect_used, clippy::panic, reason = "a panic is how a test fails")]
+
+mod daemon;
+mod needs;
+
+pub use daemon::{Daemon, eventually};
+pub use needs::{corpus, has_program, is_root};
+pub use rustix::process::Signal;
