@@ -1,0 +1,90 @@
+//! The `AF_PACKET` socket (packet(7)) under every tap and sender.
+
+#![allow(unsafe_code, reason = "no safe wrapper covers the options of packet sockets")]
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use anyhow::{Context, anyhow};
+use libc::c_int;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with};
+
+/// A packet socket for one interface of the calling thread's namespace.
+#[derive(Debug)]
+pub struct PacketSocket {
+    fd: OwnedFd,
+    index: c_int,
+}
+
+impl PacketSocket {
+    /// Opens the socket. It neither sends nor receives until it is bound.
+    pub fn open(interface: &str) -> anyhow::Result<Self> {
+        let opened = socket_with(AddressFamily::PACKET, SocketType::RAW, SocketFlags::CLOEXEC, None);
+        let fd = opened.map_err(io::Error::from).map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => anyhow!("raw frames on {interface} need root: use sudo"),
+            _ => anyhow!(error).context("cannot open a packet socket"),
+        })?;
+        let index = netdevice::name_to_index(&fd, interface)
+            .map_err(|_| anyhow!("there is no interface {interface:?}: `ip link` lists them"))?;
+        Ok(Self { fd, index: index.cast_signed() })
+    }
+
+    /// Binds to every frame that arrives, whoever it is addressed to, and to none that leaves.
+    pub fn bind_to_receive(&self) -> anyhow::Result<()> {
+        let promiscuous = libc::packet_mreq {
+            mr_ifindex: self.index,
+            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        self.set(libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
+        self.set(libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
+        self.bind(libc::ETH_P_ALL as u16)
+    }
+
+    fn bind(&self, protocol: u16) -> anyhow::Result<()> {
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: protocol.to_be(),
+            sll_ifindex: self.index,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        let length = size_of_val(&address) as libc::socklen_t;
+        // SAFETY: the pointer and the length describe `address`, which outlives the call.
+        let status = unsafe { libc::bind(self.fd.as_raw_fd(), (&raw const address).cast(), length) };
+        check(status).context("cannot bind a packet socket")
+    }
+
+    /// Sets a socket option.
+    pub fn set<T>(&self, level: c_int, name: c_int, value: &T) -> anyhow::Result<()> {
+        let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+        // SAFETY: the pointer and the length describe `value`, which the kernel only reads.
+        let status = unsafe { libc::setsockopt(self.fd.as_raw_fd(), level, name, pointer, length) };
+        check(status).with_context(|| format!("cannot set option {name} of a packet socket"))
+    }
+
+    /// The frames that the socket had no room for since the last call.
+    pub fn take_drops(&self) -> anyhow::Result<u64> {
+        let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+        let mut length = size_of_val(&counts) as libc::socklen_t;
+        let (fd, pointer) = (self.fd.as_raw_fd(), (&raw mut counts).cast());
+        // SAFETY: the kernel writes at most `length` bytes to `counts`, and any bytes are valid there.
+        let status =
+            unsafe { libc::getsockopt(fd, libc::SOL_PACKET, libc::PACKET_STATISTICS, pointer, &mut length) };
+        check(status).context("cannot read a packet socket's counters")?;
+        Ok(counts.tp_drops.into())
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+fn check(status: c_int) -> io::Result<()> {
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
