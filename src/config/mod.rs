@@ -6,6 +6,7 @@
 
 pub mod control;
 pub mod engine;
+mod one_or_many;
 pub mod routing;
 pub mod run;
 mod source;
@@ -13,6 +14,7 @@ mod source;
 use std::path::{Path, PathBuf};
 
 use crate::failure::{Failure, Outcome};
+pub use one_or_many::OneOrMany;
 use source::{Source, field_names};
 
 /// A configuration file, or the defaults where there is none.

@@ -1,5 +1,28 @@
-//! SIP.
+//! Just enough SIP (RFC 3261) to classify, read in place.
+//!
+//! The reader is lenient, because a malformed emergency call is still an emergency call: it takes any
+//! letter case, bare LF, stray white space and a message cut off anywhere. Nothing here allocates or panics.
 
+mod address;
 mod escape;
+mod header;
+mod line_feeds;
+mod message;
+mod start_line;
 
+pub use address::{Address, Uri};
 pub use escape::Unescaped;
+pub use header::Header;
+pub use message::Message;
+pub use start_line::{Method, StartLine};
+
+/// Whether `text` begins with `prefix`, in any letter case.
+#[inline]
+pub(crate) fn starts_with(text: &[u8], prefix: &str) -> bool {
+    text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+}
+
+/// A decimal number that is all of `text`, but for white space around it.
+pub(crate) fn decimal<T: std::str::FromStr>(text: &[u8]) -> Option<T> {
+    str::from_utf8(text.trim_ascii()).ok()?.parse().ok()
+}

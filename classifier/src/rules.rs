@@ -1,0 +1,236 @@
+//! The class that a request earns by itself, before its call's history is known.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::dial::{CallerId, Country, DialPlan, Dialled, LocalDialling, Number};
+use crate::sip::{Address, Header, Message, Method, StartLine, starts_with};
+use crate::{Class, Network, NetworkSet, ServiceUrn};
+
+/// The evidence for a class.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reason {
+    /// The Request-URI names the service or is its number.
+    RequestUri,
+    /// The To header does.
+    To,
+    /// A REGISTER whose Contact has `;sos`.
+    SosRegistration,
+    /// `Priority`, from a trusted source.
+    PriorityHeader,
+    /// `Resource-Priority`, from a trusted source.
+    ResourcePriority,
+    /// The calling party's category, from a trusted source.
+    Cpc,
+    /// An `emergency-` purpose in `Call-Info`, from a trusted source.
+    CallInfo,
+    /// A centre calls a caller whose call-back window is open.
+    CallbackWindow,
+    /// The message belongs to a call of this class.
+    SameCall,
+    /// A header claims a class, but the source is not trusted.
+    UntrustedClaim,
+    /// Nothing sets the message apart.
+    NoEvidence,
+}
+
+impl Reason {
+    /// The name used in output.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::RequestUri => "request-uri",
+            Self::To => "to",
+            Self::SosRegistration => "sos-registration",
+            Self::PriorityHeader => "priority-header",
+            Self::ResourcePriority => "resource-priority",
+            Self::Cpc => "cpc",
+            Self::CallInfo => "call-info",
+            Self::CallbackWindow => "callback-window",
+            Self::SameCall => "same-call",
+            Self::UntrustedClaim => "untrusted-claim",
+            Self::NoEvidence => "no-evidence",
+        }
+    }
+}
+
+/// A message's class, and why it has it.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Verdict {
+    /// The class.
+    pub class: Class,
+    /// The evidence.
+    pub reason: Reason,
+    /// The service asked for, in the classes `emergency` and `test`.
+    pub service: Option<ServiceUrn>,
+    /// The number dialled, without prefixes.
+    pub number: Option<Number>,
+    /// What a prefix such as Japan's 184 asked for.
+    pub caller_id: Option<CallerId>,
+    /// The caller's home country, where it sent the call to the general centre.
+    pub roaming_from: Option<Country>,
+}
+
+impl Verdict {
+    /// An ordinary message.
+    pub const NORMAL: Self = Self::of(Class::Normal, Reason::NoEvidence);
+
+    pub(crate) const fn of(class: Class, reason: Reason) -> Self {
+        let service = if matches!(class, Class::Emergency) { Some(ServiceUrn::SOS) } else { None };
+        Self { class, reason, service, number: None, caller_id: None, roaming_from: None }
+    }
+
+    fn dialled(dialled: Dialled, reason: Reason) -> Self {
+        let Dialled { service, number, caller_id, roaming_from } = dialled;
+        Self { class: service.class(), reason, service: Some(service), number, caller_id, roaming_from }
+    }
+}
+
+/// What an operator configures about classes.
+#[derive(Clone, Debug, Default)]
+pub struct RuleSettings {
+    /// The countries served.
+    pub countries: Vec<Country>,
+    /// The operator's own numbers and prefixes.
+    pub dialling: LocalDialling,
+    /// The sources whose header claims count.
+    pub trusted: Vec<Network>,
+    /// Resource-Priority namespaces that give the class `priority`, besides `ets` and `wps`.
+    pub priority_namespaces: Vec<String>,
+}
+
+/// The dial plan and the trust that together judge a request.
+#[derive(Clone, Debug)]
+pub struct Rules {
+    plan: DialPlan,
+    trusted: NetworkSet,
+    priority_namespaces: Vec<String>,
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self::new(&RuleSettings::default())
+    }
+}
+
+impl Rules {
+    /// Compiles the settings.
+    pub fn new(settings: &RuleSettings) -> Self {
+        let standard = ["ets", "wps"].map(String::from);
+        Self {
+            plan: DialPlan::new(&settings.countries, &settings.dialling),
+            trusted: settings.trusted.iter().copied().collect(),
+            priority_namespaces: [&standard, &settings.priority_namespaces[..]].concat(),
+        }
+    }
+
+    /// The dial plan.
+    pub fn plan(&self) -> &DialPlan {
+        &self.plan
+    }
+
+    /// The countries served.
+    pub fn countries(&self) -> &[Country] {
+        self.plan.countries()
+    }
+
+    /// Whether header claims from `source` count.
+    pub fn trusts(&self, source: IpAddr) -> bool {
+        self.trusted.contains(source)
+    }
+
+    /// The verdict on one message taken by itself, or `None` if it is not SIP.
+    pub fn judge(&self, message: &[u8], source: IpAddr) -> Option<Verdict> {
+        Some(self.evidence(&Message::parse(message)?, source).unwrap_or(Verdict::NORMAL))
+    }
+
+    /// `None` where nothing sets the message apart, which is the case to be fast in.
+    #[inline]
+    pub(crate) fn evidence(&self, message: &Message, source: IpAddr) -> Option<Verdict> {
+        let StartLine::Request { method, uri, .. } = message.start() else { return None };
+        match method {
+            Method::Invite | Method::Message => {
+                if let Some(dialled) = self.plan.read(uri, message) {
+                    return Some(Verdict::dialled(dialled, Reason::RequestUri));
+                }
+                if let Some(dialled) = message.to().and_then(|to| self.plan.read(to.uri, message)) {
+                    return Some(Verdict::dialled(dialled, Reason::To));
+                }
+            }
+            // 3GPP TS 24.229: `sos` is a parameter of the URI, inside the brackets.
+            Method::Register
+                if message
+                    .list("Contact")
+                    .any(|contact| Address::parse(contact).uri.parameter("sos").is_some()) =>
+            {
+                return Some(Verdict::of(Class::Emergency, Reason::SosRegistration));
+            }
+            _ => {}
+        }
+        if message.may_claim() { self.claim(message, source) } else { None }
+    }
+
+    #[cold]
+    fn claim(&self, message: &Message, source: IpAddr) -> Option<Verdict> {
+        let claim = message.headers().filter_map(|header| self.strongest_claim_in(header)).min()?;
+        let (class, reason) = match claim {
+            _ if !self.trusts(source) => (Class::Normal, Reason::UntrustedClaim),
+            Claim::PriorityEmergency => (Class::Emergency, Reason::PriorityHeader),
+            Claim::CpcEmergency => (Class::Emergency, Reason::Cpc),
+            Claim::EmergencyPurpose => (Class::Emergency, Reason::CallInfo),
+            Claim::PsapCallback => (Class::Callback, Reason::PriorityHeader),
+            Claim::Esnet => (Class::Emergency, Reason::ResourcePriority),
+            Claim::PriorityNamespace => (Class::Priority, Reason::ResourcePriority),
+            Claim::CpcPriority => (Class::Priority, Reason::Cpc),
+        };
+        Some(Verdict::of(class, reason))
+    }
+
+    fn strongest_claim_in(&self, header: Header) -> Option<Claim> {
+        let is = |text: &[u8], word: &str| text.eq_ignore_ascii_case(word.as_bytes());
+        let read: &dyn Fn(&[u8]) -> Option<Claim> = if header.is("Priority") {
+            &|value| match value {
+                _ if is(value, "emergency") => Some(Claim::PriorityEmergency),
+                _ => is(value, "psap-callback").then_some(Claim::PsapCallback),
+            }
+        } else if header.is("Resource-Priority") {
+            &|value| match &value[..value.iter().position(|&byte| byte == b'.')?] {
+                namespace if is(namespace, "esnet") => Some(Claim::Esnet),
+                namespace => self
+                    .priority_namespaces
+                    .iter()
+                    .any(|known| is(namespace, known))
+                    .then_some(Claim::PriorityNamespace),
+            }
+        } else if header.is("Call-Info") {
+            &|value| {
+                starts_with(Address::parse(value).parameter("purpose")?, "emergency-")
+                    .then_some(Claim::EmergencyPurpose)
+            }
+        } else if header.is("From") || header.is("P-Asserted-Identity") {
+            &|value| {
+                let identity = Address::parse(value);
+                match identity.uri.parameter("cpc").or_else(|| identity.parameter("cpc"))? {
+                    category if is(category, "emergency") => Some(Claim::CpcEmergency),
+                    category => is(category, "priority").then_some(Claim::CpcPriority),
+                }
+            }
+        } else {
+            return None;
+        };
+        header.list().filter_map(read).min()
+    }
+}
+
+/// What headers can claim, strongest first. A call-back carries `esnet` too, and so outranks it.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+enum Claim {
+    PriorityEmergency,
+    CpcEmergency,
+    EmergencyPurpose,
+    PsapCallback,
+    Esnet,
+    PriorityNamespace,
+    CpcPriority,
+}
