@@ -1,8 +1,180 @@
 //! The settings of location, routing tables and LoST.
 
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::path::PathBuf;
+
+use anyhow::anyhow;
+use bluelight_classifier::ServiceUrn;
+use bluelight_mapping::http::Url;
+use bluelight_mapping::settings::{Held, Lost, Place, Server, Settings, TableFile};
+use bluelight_mapping::tables::Properties;
+use bluelight_mapping::{Location, Position, SipUri};
+use clap::Args;
 use serde::Deserialize;
+use serde::de::{self, Deserializer, Visitor};
+
+use super::Config;
+use crate::failure::{Failure, Outcome};
+
+/// The flags that `control`, `route` and `check` share.
+#[derive(Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Routing")]
+pub struct RoutingArgs {
+    /// Centres' boundaries, as GeoJSON or GeoPackage
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    pub boundaries: Vec<PathBuf>,
+
+    /// Centres by civic address, as CSV
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    pub civic_table: Vec<PathBuf>,
+
+    /// Offices by Japanese address code, as CSV
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    pub address_codes: Vec<PathBuf>,
+
+    /// Where a field comes from in files without NENA's names, such as 'uri=sip:psap-{N03_007}@example.net'
+    #[arg(long, value_name = "FIELD=TEMPLATE")]
+    pub property: Vec<Properties>,
+
+    /// Where a call goes when no centre covers it or none answers
+    #[arg(long, value_name = "URI")]
+    pub default_route: Option<SipUri>,
+
+    /// Where a caller is taken to be when nothing else says
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+    pub default_location: Option<Position>,
+
+    /// A location server whose references are followed
+    #[arg(long, value_name = "URL")]
+    pub held_server: Vec<Url>,
+
+    /// A LoST server to ask about areas that the tables don't hold; repeat it for each replica
+    #[arg(long, value_name = "URL")]
+    pub lost_server: Vec<Url>,
+}
 
 /// The keys of the configuration file.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct RoutingKeys {}
+pub struct RoutingKeys {
+    boundaries: Files,
+    civic_table: Files,
+    address_codes: Files,
+    #[serde(alias = "properties")]
+    property: Properties,
+    default_route: Option<SipUri>,
+    default_location: Option<Position>,
+    held_server: Vec<Url>,
+    lost_server: Vec<Url>,
+    alternates: HashMap<SipUri, Vec<SipUri>>,
+    service_fallbacks: BTreeMap<ServiceUrn, ServiceUrn>,
+    network_locations: Vec<Place>,
+    held: Held,
+    lost: Lost,
+    /// For the certificates of HELD, LoST and logging servers.
+    servers_ca: Option<PathBuf>,
+}
+
+impl RoutingArgs {
+    /// The settings that the flags and the file give together.
+    pub fn settings(&self, config: &Config) -> Outcome<Settings> {
+        let settings = self.merge(config);
+        if settings.tables.is_empty() && settings.lost.servers.is_empty() && settings.default_route.is_none()
+        {
+            return Err(Failure::usage(anyhow!(
+                "there is nothing to route by: give --boundaries FILE, or --config FILE"
+            )));
+        }
+        Ok(settings)
+    }
+
+    /// The same, even if they give nothing to route by.
+    pub fn merge(&self, config: &Config) -> Settings {
+        let keys = &config.routing;
+        let flagged = self.property.iter().rev().fold(Properties::default(), Properties::or);
+        let lists = [
+            (&self.boundaries, &keys.boundaries),
+            (&self.civic_table, &keys.civic_table),
+            (&self.address_codes, &keys.address_codes),
+        ];
+        let tables = lists.into_iter().flat_map(|(paths, files)| -> Vec<TableFile> {
+            let written = |file: &File| TableFile {
+                path: config.resolve(&file.file),
+                layer: file.layer.clone(),
+                properties: file.properties.clone(),
+            };
+            if paths.is_empty() {
+                files.0.iter().map(written).collect()
+            } else {
+                paths.iter().map(TableFile::from).collect()
+            }
+        });
+        let with_properties = |table: TableFile| TableFile {
+            properties: flagged.clone().or(&table.properties).or(&keys.property),
+            ..table
+        };
+
+        let (mut held, mut lost) = (keys.held.clone(), keys.lost.clone());
+        held.servers.extend(keys.held_server.iter().cloned());
+        if !self.held_server.is_empty() {
+            held.servers.clone_from(&self.held_server);
+        }
+        lost.servers.extend(Server::at(
+            if self.lost_server.is_empty() { &keys.lost_server } else { &self.lost_server }.clone(),
+        ));
+        Settings {
+            tables: tables.map(with_properties).collect(),
+            default_route: self.default_route.clone().or_else(|| keys.default_route.clone()),
+            alternates: keys.alternates.clone(),
+            fallbacks: keys.service_fallbacks.clone(),
+            network_locations: keys.network_locations.clone(),
+            default_location: self.default_location.or(keys.default_location).map(Location::at),
+            held,
+            lost,
+            ca_file: keys.servers_ca.as_deref().map(|path| config.resolve(path)),
+        }
+    }
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    file: PathBuf,
+    layer: Option<String>,
+    #[serde(default, alias = "property")]
+    properties: Properties,
+}
+
+/// A name, a table, or a list of either. An untagged enum would hide which key of a table is wrong.
+#[derive(Debug, Default)]
+struct Files(Vec<File>);
+
+impl<'de> Deserialize<'de> for Files {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Files {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a file's name, or a table with `file`")
+    }
+
+    fn visit_str<E: de::Error>(self, name: &str) -> Result<Self, E> {
+        Ok(Self(vec![File { file: name.into(), ..File::default() }]))
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<Self, A::Error> {
+        Ok(Self(vec![File::deserialize(de::value::MapAccessDeserializer::new(table))?]))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while let Some(Self(files)) = items.next_element()? {
+            self.0.extend(files);
+        }
+        Ok(self)
+    }
+}

@@ -1,0 +1,116 @@
+//! Civic addresses (RFC 5139).
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize, Serializer};
+
+use crate::text;
+use crate::xml::{self, Element};
+
+/// The elements of RFC 5139, in the order of its schema.
+const ELEMENTS: [&str; 31] = [
+    "country", "A1", "A2", "A3", "A4", "A5", "A6", "PRM", "PRD", "RD", "STS", "POD", "POM", "RDSEC", "RDBR",
+    "RDSUBBR", "HNO", "HNS", "LMK", "LOC", "FLR", "NAM", "PC", "BLD", "UNIT", "ROOM", "SEAT", "PLC", "PCN",
+    "POBOX", "ADDCODE",
+];
+
+/// Longer values are cut, so that a record's size is bounded.
+const MAX_CHARACTERS: usize = 256;
+
+/// The elements of an address, by their names in RFC 5139. Extensions (RFC 6848) don't route and are left out.
+#[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct CivicAddress(BTreeMap<usize, String>);
+
+fn index(name: &str) -> Option<usize> {
+    ELEMENTS.iter().position(|element| element.eq_ignore_ascii_case(name))
+}
+
+impl CivicAddress {
+    /// The value of an element such as `A1`.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(&index(name)?).map(String::as_str)
+    }
+
+    /// Sets an element, unless the value is empty. Returns whether RFC 5139 has an element of that name.
+    pub fn set(&mut self, name: &str, value: &str) -> bool {
+        let Some(index) = index(name) else { return false };
+        let value: String =
+            value.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(MAX_CHARACTERS).collect();
+        if !value.is_empty() {
+            self.0.insert(index, value);
+        }
+        true
+    }
+
+    /// The names and values, in the schema's order.
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        self.0.iter().map(|(index, value)| (ELEMENTS[*index], value.as_str()))
+    }
+
+    /// Reads a `civicAddress` element; `None` if it holds nothing.
+    pub(crate) fn read(element: &Element) -> Option<Self> {
+        let mut address = Self::default();
+        // In reverse, so that the first of two values stays.
+        for child in element.children.iter().rev() {
+            address.set(&child.name, child.text());
+        }
+        (!address.0.is_empty()).then_some(address)
+    }
+
+    pub(crate) fn write(&self) -> String {
+        let elements: String =
+            self.iter().map(|(name, value)| format!("<{name}>{}</{name}>", xml::escape(value))).collect();
+        format!(
+            r#"<civicAddress xmlns="urn:ietf:params:xml:ns:pidf:geopriv10:civicAddr">{elements}</civicAddress>"#
+        )
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for CivicAddress {
+    type Error = String;
+
+    fn try_from(elements: BTreeMap<String, String>) -> Result<Self, String> {
+        let mut address = Self::default();
+        match elements.iter().find(|(name, value)| !address.set(name.trim(), value)) {
+            Some((name, _)) => {
+                Err(format!("{name:?} is not an element of an address; they are {}", ELEMENTS.join(", ")))
+            }
+            None if address.0.is_empty() => {
+                Err("the address is empty: write one such as country=US,A1=NY".into())
+            }
+            None => Ok(address),
+        }
+    }
+}
+
+/// Reads `country=US,A1=NY,A3=New York`.
+impl FromStr for CivicAddress {
+    type Err = String;
+
+    fn from_str(written: &str) -> Result<Self, String> {
+        let pairs = written.split([',', ';']).filter(|pair| !pair.trim().is_empty()).map(|pair| {
+            let (name, value) = pair
+                .split_once('=')
+                .ok_or_else(|| format!("write {pair:?} as ELEMENT=VALUE, such as A1=NY"))?;
+            Ok((name.to_owned(), value.to_owned()))
+        });
+        pairs.collect::<Result<BTreeMap<_, _>, String>>()?.try_into()
+    }
+}
+
+impl Serialize for CivicAddress {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter())
+    }
+}
+
+impl fmt::Display for CivicAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let pairs: Vec<String> =
+            self.iter().map(|(name, value)| format!("{name}={}", text::printable(value))).collect();
+        f.write_str(&pairs.join(", "))
+    }
+}

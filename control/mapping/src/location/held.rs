@@ -1,0 +1,82 @@
+//! Location by reference: dereferencing with HELD (RFC 6753).
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Location, pidf};
+use crate::http::{Client, Limits, Url};
+use crate::settings::Held;
+use crate::xml::{self, Document};
+use crate::{Protocol, Query, text};
+
+const MEDIA_TYPE: &str = "application/held+xml";
+const REQUEST: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
+    <locationRequest xmlns=\"urn:ietf:params:xml:ns:geopriv:held\" responseTime=\"emergencyRouting\">\
+    <locationType exact=\"false\">geodetic civic</locationType></locationRequest>\n";
+
+/// One call can make this many requests, whatever it lists.
+const MAX_REFERENCES: usize = 3;
+
+/// The location behind the first reference that gives one.
+pub(super) async fn dereference(
+    references: &[&str],
+    settings: &Held,
+    client: Option<&Client>,
+    faults: &mut Vec<String>,
+    queries: &mut Vec<Query>,
+) -> Option<Location> {
+    let mut admitted: Vec<Url> = Vec::new();
+    for reference in references {
+        let url = reference.parse::<Url>().ok();
+        match url.as_ref().and_then(|url| settings.servers.iter().find_map(|server| server.admit(url))) {
+            Some(url) if !admitted.contains(&url) => admitted.push(url),
+            Some(_) => {}
+            // A reference is a key to the caller's location, so only its host is named.
+            None => faults.push(match url {
+                Some(url) => format!(
+                    "a reference to {} is not under a configured HELD server",
+                    text::excerpt(url.host())
+                ),
+                None => "a reference that is not an HTTP URL is not followed".into(),
+            }),
+        }
+    }
+    admitted.truncate(MAX_REFERENCES);
+    let end = Instant::now() + Duration::from_millis(settings.deadline_ms.into());
+    for (url, left) in admitted.iter().zip((1..=admitted.len() as u32).rev()) {
+        // A silent server must leave time for the next.
+        let limits = Limits {
+            deadline: end.saturating_duration_since(Instant::now()) / left,
+            max_bytes: settings.max_bytes,
+        };
+        let accept = [("Accept", "application/held+xml, application/pidf+xml")];
+        let response = match client?.post(url, MEDIA_TYPE, REQUEST.into(), &accept, limits).await {
+            Ok(response) if response.status == 200 => Ok(xml::decode(&response.body, None).into_owned()),
+            Ok(response) => Err(format!("HTTP status {}", response.status)),
+            Err(error) => Err(error.to_string()),
+        };
+        let found = response.as_deref().map_err(String::clone).and_then(read);
+        queries.push(Query {
+            protocol: Protocol::Held,
+            url: url.to_string(),
+            request: REQUEST.into(),
+            response,
+        });
+        match found {
+            Ok(location) => return Some(location),
+            Err(fault) => faults.push(format!("the HELD server {} gave no location: {fault}", url.host())),
+        }
+    }
+    None
+}
+
+fn read(response: &str) -> Result<Location, String> {
+    let root = Document::salvage(response)?.root;
+    // RFC 5985, section 8: errors come with HTTP status 200.
+    if root.is("error") {
+        return Err(format!("error {}", text::excerpt(root.attribute("code").unwrap_or_default())));
+    }
+    let mut faults = Vec::new();
+    pidf::within(&root, &mut faults).ok_or_else(|| faults.join("; "))
+}

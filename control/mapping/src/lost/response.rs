@@ -1,0 +1,172 @@
+//! The pieces of LoST answers, in the order and form that RFC 5222's schema demands.
+
+use std::fmt::Write;
+
+use bluelight_classifier::ServiceUrn;
+use geo::MultiPolygon;
+use jiff::Timestamp;
+
+use super::{DECLARATION, NAMESPACE};
+use crate::location::gml;
+use crate::settings::{Lost, ServerName};
+use crate::xml::escape;
+use crate::{Centre, CivicAddress, SipUri};
+
+/// The namespace of the one extension: where to report a wrong mapping, which RFC 5012 asks for.
+const EXTENSION: &str = "urn:x-bluelight:lost:1";
+
+/// An error or a warning (section 13).
+#[derive(Debug)]
+pub(super) struct Exception {
+    name: &'static str,
+    message: String,
+    attributes: String,
+}
+
+impl Exception {
+    pub fn new(name: &'static str, message: impl Into<String>) -> Self {
+        Self { name, message: message.into(), attributes: String::new() }
+    }
+
+    pub fn bad_request(message: impl Into<String>) -> Self {
+        Self::new("badRequest", message)
+    }
+
+    pub fn unknown_profiles(profiles: &[&str]) -> Self {
+        let token = |profile: &&str| match profile.len() {
+            1..=64 => profile.replace(|c: char| !c.is_ascii_alphanumeric() && !"-_.:".contains(c), "_"),
+            _ => "unnamed".into(),
+        };
+        let tokens: Vec<String> = profiles.iter().take(16).map(token).collect();
+        let attributes = format!(r#" unsupportedProfiles="{}""#, tokens.join(" "));
+        Self {
+            attributes,
+            ..Self::new("locationProfileUnrecognized", "use the profile geodetic-2d or civic")
+        }
+    }
+
+    pub fn is_loop(&self) -> bool {
+        self.name == "loop"
+    }
+
+    /// Whether a server that works has said no, as opposed to one that has failed.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.name, "notFound" | "serviceNotImplemented" | "locationInvalid")
+    }
+
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    fn write(&self) -> String {
+        format!(r#"<{}{} message="{}" xml:lang="en"/>"#, self.name, self.attributes, escape(&self.message))
+    }
+}
+
+pub(super) fn document(root: &str, attributes: &str, content: &str) -> String {
+    format!("{DECLARATION}<{root} xmlns=\"{NAMESPACE}\"{attributes}>{content}</{root}>\n")
+}
+
+pub(super) fn errors(own: &Lost, error: &Exception) -> String {
+    document("errors", &format!(r#" source="{}""#, own.name), &(error.write() + &contact(own)))
+}
+
+pub(super) fn warnings(own: &Lost, warnings: &[Exception]) -> String {
+    let content: String = warnings.iter().map(Exception::write).collect();
+    if content.is_empty() {
+        content
+    } else {
+        format!(r#"<warnings source="{}">{content}</warnings>"#, own.name)
+    }
+}
+
+pub(super) fn redirect(own: &Lost, target: &ServerName) -> String {
+    let attributes = format!(
+        r#" target="{target}" source="{}" message="that server holds this area" xml:lang="en""#,
+        own.name
+    );
+    document("redirect", &attributes, "")
+}
+
+pub(super) fn path(servers: &[ServerName]) -> String {
+    let vias: String = servers.iter().map(|name| format!(r#"<via source="{name}"/>"#)).collect();
+    if vias.is_empty() { vias } else { format!("<path>{vias}</path>") }
+}
+
+pub(super) fn location_used(id: &str) -> String {
+    if id.is_empty() { String::new() } else { format!(r#"<locationUsed id="{}"/>"#, escape(id)) }
+}
+
+fn contact(own: &Lost) -> String {
+    let element = |uri: &str| format!(r#"<errorContact xmlns="{EXTENSION}">{}</errorContact>"#, escape(uri));
+    own.contact.as_ref().map(|uri| element(uri.as_str())).unwrap_or_default()
+}
+
+/// Section 5.5: the shapes inside one `serviceBoundary` add up.
+pub(super) fn geodetic_boundary(region: &MultiPolygon) -> String {
+    let polygons: String = region.iter().map(gml::write_area).collect();
+    if polygons.is_empty() {
+        polygons
+    } else {
+        format!(r#"<serviceBoundary profile="geodetic-2d">{polygons}</serviceBoundary>"#)
+    }
+}
+
+pub(super) fn civic_boundary(address: &CivicAddress) -> String {
+    format!(r#"<serviceBoundary profile="civic">{}</serviceBoundary>"#, address.write())
+}
+
+pub(super) fn validation(address: &CivicAddress, valid: &[&str], invalid: &[&str]) -> String {
+    let names = address.iter().map(|(name, _)| name);
+    let unchecked: Vec<&str> =
+        names.filter(|name| !valid.contains(name) && !invalid.contains(name)).collect();
+    let lists = [("valid", valid), ("invalid", invalid), ("unchecked", &unchecked)];
+    let lists = lists
+        .iter()
+        .filter(|(_, names)| !names.is_empty())
+        .map(|(tag, names)| format!("<{tag}>{}</{tag}>", names.join(" ")));
+    format!("<locationValidation>{}</locationValidation>", lists.collect::<String>())
+}
+
+/// A `mapping` element (section 5).
+pub(super) struct Mapping<'a> {
+    pub centre: &'a Centre,
+    pub service: ServiceUrn,
+    /// The `serviceBoundary` or `serviceBoundaryReference`, if any.
+    pub boundary: String,
+    /// `None` forbids caching.
+    pub expires: Option<Timestamp>,
+    pub updated: Timestamp,
+    pub id: &'a str,
+}
+
+impl Mapping<'_> {
+    pub fn write(&self, own: &Lost) -> String {
+        let Self { centre, service, boundary, .. } = self;
+        let expires = self.expires.map_or("NO-CACHE".into(), |time| format!("{time:.0}"));
+        let mut xml = format!(
+            r#"<mapping expires="{expires}" lastUpdated="{:.0}" source="{}" sourceId="{}">"#,
+            self.updated,
+            own.name,
+            escape(self.id)
+        );
+        if let Some(name) = &centre.name {
+            let _ = write!(xml, r#"<displayName xml:lang="{}">{}</displayName>"#, own.language, escape(name));
+        }
+        let _ = write!(xml, "<service>{service}</service>{boundary}");
+        // Section 5.8: each scheme at most once.
+        let mut schemes = Vec::new();
+        for uri in centre.uris.iter().map(SipUri::as_str).chain(centre.other_uris.iter().map(String::as_str))
+        {
+            let scheme = uri.split(':').next();
+            if !schemes.contains(&scheme) {
+                schemes.push(scheme);
+                let _ = write!(xml, "<uri>{}</uri>", escape(uri));
+            }
+        }
+        if let Some(number) = &centre.number {
+            let _ = write!(xml, "<serviceNumber>{number}</serviceNumber>");
+        }
+        xml + &contact(own) + "</mapping>"
+    }
+}

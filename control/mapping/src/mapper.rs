@@ -1,0 +1,167 @@
+//! The tables in force, and the questions that are put to them.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arc_swap::ArcSwap;
+use bluelight_classifier::ServiceUrn;
+use jiff::Timestamp;
+
+use crate::decision::Step;
+use crate::location::{self, Evidence, Located};
+use crate::lost::{self, Resolver};
+use crate::{
+    Basis, Centre, Decision, Faults, Location, Role, Route, Settings, SipUri, Tables, http, service,
+};
+
+/// What shows that a file was rewritten or replaced: its inode, size and time of change.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+/// Locates calls, maps them to centres and answers LoST queries. All but loading may be called from many
+/// tasks at once, and each call sees one consistent set of tables.
+pub struct Mapper {
+    settings: Settings,
+    tables: ArcSwap<Tables>,
+    /// As they were before the last attempt to load. The lock keeps two reloads from racing.
+    stamps: Mutex<Vec<Stamp>>,
+    /// Only there if some server is configured.
+    client: Option<http::Client>,
+    resolver: Resolver,
+}
+
+impl Mapper {
+    /// Reads every file.
+    pub fn load(settings: Settings) -> Result<Self, Faults> {
+        let stamps = Mutex::new(stamps(&settings));
+        let tables = ArcSwap::from_pointee(Tables::load(&settings)?);
+        let has_servers = !settings.held.servers.is_empty() || !settings.lost.servers.is_empty();
+        let client = has_servers.then(|| http::Client::new(settings.ca_file.as_deref())).transpose()?;
+        let resolver = Resolver::new(&settings.lost, client.clone());
+        Ok(Self { settings, tables, stamps, client, resolver })
+    }
+
+    /// Reads every file again and swaps the tables in one step. After a fault the old ones stay. It blocks.
+    pub fn reload(&self) -> Result<(), Faults> {
+        let mut seen = self.stamps.lock().unwrap_or_else(PoisonError::into_inner);
+        *seen = stamps(&self.settings);
+        self.tables.store(Arc::new(Tables::load(&self.settings)?));
+        Ok(())
+    }
+
+    /// Whether a file has changed since the last attempt to load it. During a reload, it hasn't.
+    pub fn files_changed(&self) -> bool {
+        self.stamps.try_lock().is_ok_and(|seen| *seen != stamps(&self.settings))
+    }
+
+    /// What it was made from.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The tables in force.
+    pub fn tables(&self) -> Arc<Tables> {
+        self.tables.load_full()
+    }
+
+    /// Where a call goes when nothing else takes it.
+    pub fn default_route(&self) -> Option<&SipUri> {
+        self.settings.default_route.as_ref()
+    }
+
+    /// Whether the URI is that of a centre, an alternate or the default route, or one that a LoST server gave.
+    pub fn knows_centre(&self, uri: &str) -> bool {
+        uri.parse()
+            .is_ok_and(|uri| self.tables.load().centre(&uri).is_some() || self.resolver.knows_centre(&uri))
+    }
+
+    /// Finds a call's location: in its body, by reference, by its network, or the default.
+    pub async fn locate(&self, evidence: &Evidence<'_>) -> Located {
+        location::locate(evidence, &self.settings, self.client.as_ref()).await
+    }
+
+    /// The centres to try for a call.
+    pub async fn map(&self, location: Option<&Location>, service: ServiceUrn) -> Decision {
+        let tables = self.tables();
+        let mapped = service::for_call(service);
+        let (routes, queries, steps) = Default::default();
+        let mut decision = Decision { routes, service: mapped, basis: Basis::Default, queries, steps };
+        if mapped != service {
+            decision.steps.push(Step::MappedAs { asked: service, mapped });
+        }
+        let centre = match location.filter(|location| !location.is_empty()) {
+            Some(location) => self.find(&tables, location, &mut decision).await,
+            None => {
+                decision.steps.push(Step::NoLocation);
+                None
+            }
+        };
+        if centre.is_none() {
+            decision.steps.push(Step::Default { exists: self.default_route().is_some() });
+        }
+        decision.routes = self.routes(&tables, centre.as_ref());
+        decision
+    }
+
+    async fn find(
+        &self,
+        tables: &Tables,
+        location: &Location,
+        decision: &mut Decision,
+    ) -> Option<Arc<Centre>> {
+        let mut chain = service::chain(decision.service, &self.settings.fallbacks);
+        // Whatever it asked for, a call that came this far is an emergency.
+        if !chain.contains(&ServiceUrn::SOS) {
+            chain.push(ServiceUrn::SOS);
+        }
+        let found = tables.find(location, &chain, Timestamp::now(), &mut decision.steps);
+        let servers = self.resolver.servers_for(tables, found.as_ref().map(|found| &**found.entry));
+        if !servers.is_empty()
+            && let Some(centre) = self.resolver.map(&servers, location, &chain, decision).await
+        {
+            return Some(centre);
+        }
+        let found = found.filter(|found| !found.entry.centre.uris.is_empty())?;
+        (decision.service, decision.basis) = (found.service, found.by.basis());
+        Some(Arc::clone(&found.entry.centre))
+    }
+
+    fn routes(&self, tables: &Tables, centre: Option<&Arc<Centre>>) -> Vec<Route> {
+        let mut routes = Vec::new();
+        let mut others = Vec::new();
+        if let Some(centre) = centre {
+            routes.extend(centre.uris.iter().map(|uri| Route {
+                uri: uri.clone(),
+                role: Role::Primary,
+                centre: Arc::clone(centre),
+            }));
+            others.extend(tables.alternates(centre).map(|uri| (uri, Role::Alternate)));
+        }
+        for (uri, role) in others.into_iter().chain(self.default_route().map(|uri| (uri, Role::Default))) {
+            if routes.iter().all(|route| route.uri != *uri) {
+                let centre = tables.centre(uri).cloned().unwrap_or_else(|| Arc::new(Centre::at(uri.clone())));
+                routes.push(Route { uri: uri.clone(), role, centre });
+            }
+        }
+        routes
+    }
+
+    /// The answer to the body of a LoST request. Errors are answers too, and go with HTTP status 200.
+    pub async fn answer_lost(&self, body: &[u8]) -> String {
+        let tables = self.tables();
+        lost::Responder {
+            settings: &self.settings,
+            tables: &tables,
+            resolver: &self.resolver,
+            now: Timestamp::now(),
+        }
+        .answer(body)
+        .await
+    }
+}
+
+fn stamps(settings: &Settings) -> Vec<Stamp> {
+    let stamp = |metadata: std::fs::Metadata| {
+        (metadata.ino(), metadata.size(), metadata.ctime(), metadata.ctime_nsec())
+    };
+    settings.tables.iter().map(|table| std::fs::metadata(&table.path).ok().map(stamp)).collect()
+}

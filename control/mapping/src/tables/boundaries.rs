@@ -1,0 +1,263 @@
+//! The boundaries of one service, in an R-tree.
+//!
+//! Where boundaries overlap, the smaller one wins, so a city can be drawn on top of its county. Of two the
+//! same size, the one loaded first wins. An edge belongs to its boundary.
+
+use std::sync::{Arc, OnceLock};
+
+use geo::coordinate_position::CoordPos;
+use geo::{
+    Area, BooleanOps, BoundingRect, Centroid, Coord, CoordinatePosition, CoordsIter, InteriorPoint,
+    Intersects, LinesIter, MultiPolygon, Polygon, Rect, Translate,
+};
+use jiff::Timestamp;
+use ring::digest::{Context, SHA256};
+use rstar::primitives::{GeomWithData, Rectangle};
+use rstar::{AABB, RTree};
+
+use super::entry::Entry;
+use super::ring::shifts;
+use crate::{Fault, Position, Shape};
+
+/// A shape is measured against at most this many polygons, those that could hold most of it.
+const MAX_MEASURED: usize = 64;
+
+/// Neighbours that were digitised apart share slivers. Less than this part of the smaller is no overlap.
+const SLIVER: f64 = 1e-4;
+
+/// The area of one feature.
+#[derive(Debug)]
+pub(crate) struct Boundary {
+    pub entry: Arc<Entry>,
+    pub area: Arc<MultiPolygon>,
+    /// Changes whenever the [region](Boundaries::region) does (RFC 5222, section 5.6).
+    pub key: String,
+    /// The better ranked boundaries that may take some of its area.
+    rivals: Vec<usize>,
+    region: OnceLock<Arc<MultiPolygon>>,
+}
+
+/// A polygon's box, with the rank of its boundary and its index there.
+type Part = GeomWithData<Rectangle<[f64; 2]>, (usize, usize)>;
+
+#[derive(Debug, Default)]
+pub(crate) struct Boundaries {
+    /// Best ranked first.
+    ranked: Vec<Boundary>,
+    tree: RTree<Part>,
+}
+
+/// A boundary, and how much of a shape its centre has.
+pub(crate) struct Share<'a> {
+    pub boundary: &'a Boundary,
+    pub fraction: f64,
+}
+
+impl Boundaries {
+    pub fn new(features: Vec<(Arc<Entry>, Arc<MultiPolygon>)>) -> Self {
+        let mut features: Vec<_> =
+            features.into_iter().map(|(entry, area)| (size(&area), entry, area)).collect();
+        features.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let boundary = |(_, entry, area)| Boundary {
+            entry,
+            area,
+            key: String::new(),
+            rivals: Vec::new(),
+            region: OnceLock::new(),
+        };
+        let ranked: Vec<Boundary> = features.into_iter().map(boundary).collect();
+        let parts = ranked.iter().enumerate().flat_map(|(rank, boundary)| {
+            let boxes = boundary
+                .area
+                .iter()
+                .enumerate()
+                .filter_map(|(index, polygon)| Some((index, polygon.bounding_rect()?)));
+            boxes.map(move |(index, rect)| Part::new(envelope(rect).into(), (rank, index)))
+        });
+        let mut this = Self { tree: RTree::bulk_load(parts.collect()), ranked };
+
+        let digests: Vec<_> = this.ranked.iter().map(digest).collect();
+        for rank in 0..this.ranked.len() {
+            let boxes = this.ranked[rank].area.iter().filter_map(Polygon::bounding_rect);
+            let mut rivals: Vec<usize> = boxes
+                .flat_map(|rect| this.near(rect))
+                .map(|(other, ..)| other)
+                .filter(|other| *other < rank)
+                .collect();
+            rivals.sort_unstable();
+            rivals.dedup();
+            let mut key = Context::new(&SHA256);
+            rivals.iter().chain([&rank]).for_each(|each| key.update(digests[*each].as_ref()));
+            this.ranked[rank].key = super::token(key.finish());
+            this.ranked[rank].rivals = rivals;
+        }
+        this
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, Boundary> {
+        self.ranked.iter()
+    }
+
+    /// The polygons whose boxes meet `rect`: the boundary's rank, the polygon, its box, and the shift in
+    /// longitude that brings `rect` to it.
+    fn near(&self, rect: Rect) -> impl Iterator<Item = (usize, &Polygon, Rect, f64)> {
+        let extent = (self.tree.size() > 0)
+            .then(|| self.tree.root().envelope())
+            .map(|all| Rect::new(all.lower(), all.upper()));
+        extent.into_iter().flat_map(move |extent| shifts(rect, extent)).flat_map(move |shift| {
+            self.tree.locate_in_envelope_intersecting(&envelope(rect.translate(shift, 0.0))).map(
+                move |part| {
+                    let (rank, index) = part.data;
+                    (
+                        rank,
+                        &self.ranked[rank].area.0[index],
+                        Rect::new(part.geom().lower(), part.geom().upper()),
+                        shift,
+                    )
+                },
+            )
+        })
+    }
+
+    fn holding(&self, point: Coord, now: Timestamp) -> Option<&Boundary> {
+        let holders = self.near(Rect::new(point, point)).filter(|(rank, polygon, _, shift)| {
+            polygon.coordinate_position(&Coord { x: point.x + shift, y: point.y }) != CoordPos::Outside
+                && self.ranked[*rank].entry.in_force(now)
+        });
+        holders.map(|(rank, ..)| rank).min().map(|rank| &self.ranked[rank])
+    }
+
+    /// The centres that have some of the shape, the one with most first.
+    pub fn shares(&self, shape: &Shape, now: Timestamp) -> Vec<Share<'_>> {
+        let whole = |point| {
+            self.holding(point, now).map(|boundary| Share { boundary, fraction: 1.0 }).into_iter().collect()
+        };
+        let Some((footprint, rect)) =
+            shape.footprint().and_then(|polygon| polygon.bounding_rect().map(|rect| (polygon, rect)))
+        else {
+            return whole(shape.centre().coord());
+        };
+        let mut near: Vec<_> =
+            self.near(rect).filter(|(rank, ..)| self.ranked[*rank].entry.in_force(now)).collect();
+        // Most shapes are far from any edge, and then one point answers for all of them.
+        let has_edge_in = |polygon: &Polygon, rect: Rect| {
+            polygon.lines_iter().any(|edge| edge.bounding_rect().intersects(&rect))
+        };
+        if !near.iter().any(|(_, polygon, _, shift)| has_edge_in(polygon, rect.translate(*shift, 0.0))) {
+            return whole(rect.center());
+        }
+        if near.len() > MAX_MEASURED {
+            near.retain(|(_, _, own, shift)| footprint.intersects(&own.translate(-shift, 0.0)));
+            let room = |(_, _, own, shift): &(usize, &Polygon, Rect, f64)| {
+                common_area(own.translate(-shift, 0.0), rect)
+            };
+            near.sort_by(|a, b| room(b).total_cmp(&room(a)));
+            near.truncate(MAX_MEASURED);
+        }
+        near.sort_by_key(|(rank, ..)| *rank);
+        self.measure(&footprint, near.into_iter().map(|(rank, polygon, _, shift)| (rank, polygon, shift)))
+    }
+
+    /// `polygons` come best ranked first, so each can only have what those before it have left.
+    fn measure<'a>(
+        &self,
+        footprint: &Polygon,
+        polygons: impl Iterator<Item = (usize, &'a Polygon, f64)>,
+    ) -> Vec<Share<'_>> {
+        let mut left = MultiPolygon(vec![footprint.clone()]);
+        let mut shares: Vec<Share<'_>> = Vec::new();
+        for (rank, polygon, shift) in polygons {
+            let polygon = polygon.translate(-shift, 0.0);
+            let fraction = left.intersection(&polygon).unsigned_area() / footprint.unsigned_area();
+            if fraction < 1e-6 {
+                continue;
+            }
+            left = left.difference(&polygon);
+            let boundary = &self.ranked[rank];
+            match shares.iter_mut().find(|share| share.boundary.entry.routes_like(&boundary.entry)) {
+                Some(share) => share.fraction += fraction,
+                None => shares.push(Share { boundary, fraction }),
+            }
+        }
+        shares.sort_by(|a, b| b.fraction.total_cmp(&a.fraction));
+        shares
+    }
+
+    /// The overlaps of a boundary with those that rank above it, slivers apart.
+    fn losses<'a>(&'a self, boundary: &'a Boundary) -> impl Iterator<Item = (&'a Boundary, MultiPolygon)> {
+        let rivals = boundary.rivals.iter().map(|rank| &self.ranked[*rank]);
+        rivals.filter(|rival| rival.entry.contradicts(&boundary.entry)).flat_map(move |rival| {
+            let boxes = rival.area.bounding_rect().zip(boundary.area.bounding_rect());
+            let moved = boxes
+                .into_iter()
+                .flat_map(|(theirs, own)| shifts(theirs, own))
+                .map(|shift| rival.area.translate(shift, 0.0));
+            let common = moved.map(|area| area.intersection(&*boundary.area));
+            common
+                .filter(|common| common.unsigned_area() > SLIVER * rival.area.unsigned_area())
+                .map(move |common| (rival, common))
+        })
+    }
+
+    /// The part of a boundary's area in which it wins, which is all that a LoST client may cache it for.
+    pub fn region(&self, boundary: &Boundary, now: Timestamp) -> Arc<MultiPolygon> {
+        let compute = || {
+            let lost = self.losses(boundary).filter(|(rival, _)| rival.entry.in_force(now));
+            lost.fold(Arc::clone(&boundary.area), |region, (_, common)| Arc::new(region.difference(&common)))
+        };
+        if self.next_change(boundary, Timestamp::MIN).is_some() {
+            compute()
+        } else {
+            Arc::clone(boundary.region.get_or_init(compute))
+        }
+    }
+
+    /// When a rival next comes into force or leaves it.
+    pub fn next_change(&self, boundary: &Boundary, now: Timestamp) -> Option<Timestamp> {
+        let rivals = boundary.rivals.iter().map(|rank| &self.ranked[*rank].entry);
+        rivals.flat_map(|entry| [entry.effective, entry.expire]).flatten().filter(|time| *time > now).min()
+    }
+
+    /// A warning for each overlap between different centres.
+    pub fn overlaps(&self) -> impl Iterator<Item = Fault> {
+        self.ranked.iter().flat_map(|boundary| {
+            self.losses(boundary).map(|(rival, common)| {
+                let at = Position::wrapping(common.interior_point().unwrap_or_default().0);
+                let percent = 100.0 * common.unsigned_area() / rival.area.unsigned_area();
+                let other = &rival.entry.origin;
+                let other = if other.file == boundary.entry.origin.file { other.place.clone() } else { other.to_string() };
+                let message = format!("it overlaps {percent:.2}% of {other}, around {at}; that one is smaller or first, and wins there");
+                boundary.entry.origin.fault(message)
+            })
+        })
+    }
+}
+
+/// Proportional to the area on the ground, and rounded so that the same outline always ties.
+fn size(area: &MultiPolygon) -> f32 {
+    let latitude = area.centroid().unwrap_or_default().y();
+    (area.unsigned_area() * latitude.to_radians().cos()) as f32
+}
+
+fn digest(boundary: &Boundary) -> ring::digest::Digest {
+    let mut context = Context::new(&SHA256);
+    context.update(
+        &boundary
+            .area
+            .coords_iter()
+            .flat_map(|at| [at.x, at.y])
+            .flat_map(f64::to_be_bytes)
+            .collect::<Vec<u8>>(),
+    );
+    boundary.entry.centre.uris.iter().for_each(|uri| context.update(uri.as_str().as_bytes()));
+    context.finish()
+}
+
+fn envelope(rect: Rect) -> AABB<[f64; 2]> {
+    AABB::from_corners(rect.min().into(), rect.max().into())
+}
+
+fn common_area(a: Rect, b: Rect) -> f64 {
+    (a.max().x.min(b.max().x) - a.min().x.max(b.min().x))
+        * (a.max().y.min(b.max().y) - a.min().y.max(b.min().y))
+}

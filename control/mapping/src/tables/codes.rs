@@ -1,0 +1,97 @@
+//! Offices by address code, and the successors of discontinued codes.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::entry::{Entry, Origin};
+use crate::{AddressCode, Fault};
+
+/// A code may be replaced this many times over.
+const MAX_SUCCESSIONS: usize = 16;
+
+/// The offices of one service, by the area that a code stands for.
+#[derive(Debug, Default)]
+pub(crate) struct Offices(HashMap<AddressCode, Vec<Arc<Entry>>>);
+
+impl Offices {
+    /// Adds an office. Returns the one that it contradicts, if any.
+    pub fn insert(&mut self, code: AddressCode, entry: &Arc<Entry>) -> Option<Arc<Entry>> {
+        let entries = self.0.entry(code.area()).or_default();
+        let earlier = entries.iter().find(|other| other.contradicts(entry)).cloned();
+        if entries.iter().all(|other| other.is_dated()) {
+            entries.push(Arc::clone(entry));
+        }
+        earlier
+    }
+
+    pub fn remove(&mut self, code: AddressCode) {
+        self.0.remove(&code.area());
+    }
+
+    /// Takes the offices of `others` for the areas that have none here.
+    pub fn complete_from(&mut self, others: Self) {
+        for (area, entries) in others.0 {
+            self.0.entry(area).or_insert(entries);
+        }
+    }
+
+    /// The office of the longest prefix. Each discontinued prefix on the way is given to `replaced`, with its
+    /// successor.
+    pub fn find(
+        &self,
+        mut code: AddressCode,
+        successors: &Successors,
+        now: Timestamp,
+        mut replaced: impl FnMut(AddressCode, AddressCode),
+    ) -> Option<(AddressCode, &Arc<Entry>)> {
+        let office = |area: AddressCode| self.0.get(&area)?.iter().find(|entry| entry.in_force(now));
+        for _ in 0..MAX_SUCCESSIONS {
+            let area =
+                code.areas().find(|area| successors.0.contains_key(area) || office(*area).is_some())?;
+            let Some((successor, _)) = successors.0.get(&area) else { return Some((area, office(area)?)) };
+            replaced(area, *successor);
+            code = *successor;
+        }
+        None
+    }
+}
+
+/// What has replaced each discontinued area. Sections are numbered anew in a merger (A.4), so the rest of the
+/// old code is dropped.
+#[derive(Debug, Default)]
+pub(crate) struct Successors(HashMap<AddressCode, (AddressCode, Origin)>);
+
+impl Successors {
+    pub fn insert(&mut self, old: AddressCode, new: AddressCode, origin: Origin) -> Result<(), Fault> {
+        match self.0.get(&old.area()) {
+            Some((other, earlier)) if other.area() != new.area() => {
+                Err(origin.fault(format!("{old} already has the successor {other}, at {earlier}: keep one")))
+            }
+            _ => {
+                self.0.insert(old.area(), (new, origin));
+                Ok(())
+            }
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (AddressCode, &Origin)> {
+        self.0.values().map(|(new, origin)| (*new, origin))
+    }
+
+    /// A fault for each code whose successors never end.
+    pub fn loops(&self) -> Vec<Fault> {
+        let next = |code: &AddressCode| code.areas().find_map(|area| self.0.get(&area)).map(|(new, _)| *new);
+        let endless = self
+            .iter()
+            .filter(|(new, _)| std::iter::successors(Some(*new), next).nth(MAX_SUCCESSIONS - 1).is_some());
+        let mut faults: Vec<Fault> = endless
+            .map(|(new, origin)| {
+                origin.fault(format!("the successors from {new} form a loop: point to a code in use"))
+            })
+            .collect();
+        faults.sort_by_key(|fault| (fault.place.as_ref().map(String::len), fault.place.clone()));
+        faults
+    }
+}

@@ -1,0 +1,233 @@
+//! The routing tables: for each service a map of boundaries, civic addresses and address codes.
+//!
+//! A set of tables never changes. A reload builds another and swaps it in.
+
+mod addresses;
+mod boundaries;
+mod codes;
+pub(crate) mod crs;
+mod entry;
+mod geojson;
+mod geopackage;
+mod load;
+mod lookup;
+mod properties;
+pub(crate) mod ring;
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fmt::Write;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use bluelight_classifier::ServiceUrn;
+use geo::{MultiPolygon, Polygon};
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::json;
+
+pub use entry::Centre;
+pub(crate) use entry::Entry;
+pub(crate) use lookup::{Found, Match};
+pub use properties::Properties;
+
+use crate::{Fault, Faults, Settings, SipUri};
+
+/// Everything known about one service.
+#[derive(Debug, Default)]
+struct Map {
+    boundaries: boundaries::Boundaries,
+    addresses: addresses::Addresses,
+    offices: codes::Offices,
+}
+
+/// What was read from one file.
+#[derive(Clone, Debug, Serialize)]
+pub struct FileSummary {
+    /// The file.
+    pub file: PathBuf,
+    /// `GeoJSON`, `GeoPackage` or `CSV`.
+    pub format: &'static str,
+    /// The features or rows in use.
+    pub entries: usize,
+}
+
+/// One consistent reading of all the files.
+#[derive(Debug)]
+pub struct Tables {
+    maps: BTreeMap<ServiceUrn, Map>,
+    successors: codes::Successors,
+    /// In the order of the files, and by the key of each of their URIs.
+    centres: Vec<Arc<Centre>>,
+    by_uri: HashMap<String, Arc<Centre>>,
+    /// Alternates that have no area of their own.
+    standbys: Vec<SipUri>,
+    /// The configuration's alternates, by the key of a centre's URI.
+    alternates: HashMap<String, Vec<SipUri>>,
+    /// The LoST servers that have areas of their own, in lower case.
+    delegates: HashSet<String>,
+    /// The service and rank of each boundary, by its key.
+    keys: OnceLock<HashMap<String, (ServiceUrn, usize)>>,
+    files: Vec<FileSummary>,
+    warnings: Vec<Fault>,
+    loaded_at: SystemTime,
+}
+
+impl Tables {
+    /// Reads every file. One fault refuses them all.
+    pub fn load(settings: &Settings) -> Result<Self, Faults> {
+        match Self::inspect(settings) {
+            (tables, errors) if errors.is_empty() => Ok(tables),
+            (_, errors) => Err(Faults(errors)),
+        }
+    }
+
+    /// What can be read, and the faults for which [`load`](Self::load) would refuse it.
+    pub fn inspect(settings: &Settings) -> (Self, Vec<Fault>) {
+        load::load(settings)
+    }
+
+    fn empty() -> Self {
+        let (maps, successors, centres, by_uri, standbys, alternates, delegates, keys, files, warnings) =
+            Default::default();
+        let loaded_at = SystemTime::now();
+        Self {
+            maps,
+            successors,
+            centres,
+            by_uri,
+            standbys,
+            alternates,
+            delegates,
+            keys,
+            files,
+            warnings,
+            loaded_at,
+        }
+    }
+
+    fn enrol(&mut self, centre: &Arc<Centre>) {
+        if centre.uris.first().is_some_and(|uri| !self.by_uri.contains_key(uri.key())) {
+            self.centres.push(Arc::clone(centre));
+        }
+        for uri in &centre.uris {
+            self.by_uri.entry(uri.key().to_owned()).or_insert_with(|| Arc::clone(centre));
+        }
+        self.standbys.extend(centre.alternates.iter().cloned());
+    }
+
+    /// Adds the centres that only the configuration or a list of alternates names.
+    fn complete(&mut self, settings: &Settings) {
+        self.alternates =
+            settings.alternates.iter().map(|(uri, others)| (uri.key().to_owned(), others.clone())).collect();
+        let mut configured: Vec<SipUri> = settings.alternates.values().flatten().cloned().collect();
+        configured.sort_by(|a, b| a.key().cmp(b.key()));
+        for uri in std::mem::take(&mut self.standbys)
+            .into_iter()
+            .chain(configured)
+            .chain(settings.default_route.clone())
+        {
+            self.enrol(&Arc::new(Centre::at(uri)));
+        }
+    }
+
+    /// When the files were read.
+    pub fn loaded_at(&self) -> SystemTime {
+        self.loaded_at
+    }
+
+    /// What each file gave.
+    pub fn files(&self) -> &[FileSummary] {
+        &self.files
+    }
+
+    /// The flaws that were tolerated, apart from [overlaps](Self::overlaps).
+    pub fn warnings(&self) -> &[Fault] {
+        &self.warnings
+    }
+
+    /// A warning for each overlap between different centres of one service. It takes about as long as loading.
+    pub fn overlaps(&self) -> Vec<Fault> {
+        let mut seen = HashSet::new();
+        self.maps
+            .values()
+            .flat_map(|map| map.boundaries.overlaps())
+            .filter(|fault| seen.insert(fault.to_string()))
+            .collect()
+    }
+
+    /// The services that have a map.
+    pub fn services(&self) -> impl Iterator<Item = ServiceUrn> {
+        self.maps.keys().copied()
+    }
+
+    /// Every centre once, with alternates and the default route last.
+    pub fn centres(&self) -> Vec<Arc<Centre>> {
+        self.centres.clone()
+    }
+
+    /// The centre that has this URI, whatever its parameters.
+    pub fn centre(&self, uri: &SipUri) -> Option<&Arc<Centre>> {
+        self.by_uri.get(uri.key())
+    }
+
+    /// The alternates of a centre: those of its table, then those of the configuration.
+    pub fn alternates<'a>(&'a self, centre: &'a Centre) -> impl Iterator<Item = &'a SipUri> {
+        centre
+            .alternates
+            .iter()
+            .chain(centre.uris.iter().filter_map(|uri| self.alternates.get(uri.key())).flatten())
+    }
+
+    pub(crate) fn delegates_to(&self, server: &str) -> bool {
+        self.delegates.contains(&server.to_ascii_lowercase())
+    }
+
+    /// The region behind the key of a `serviceBoundaryReference`.
+    pub(crate) fn region(&self, key: &str, now: Timestamp) -> Option<Arc<MultiPolygon>> {
+        let keys = self.keys.get_or_init(|| {
+            let ranks = self.maps.iter().flat_map(|(service, map)| {
+                map.boundaries
+                    .iter()
+                    .enumerate()
+                    .map(move |(rank, boundary)| (boundary.key.clone(), (*service, rank)))
+            });
+            ranks.collect()
+        });
+        let (service, rank) = keys.get(key)?;
+        let boundaries = &self.maps.get(service)?.boundaries;
+        Some(boundaries.region(boundaries.iter().nth(*rank)?, now))
+    }
+
+    /// The boundaries in force as GeoJSON with NENA's property names, each after those that it wins over.
+    /// Longitudes run past 180 where an area crosses the antimeridian.
+    pub fn geojson(&self) -> String {
+        let round = |degrees: f64| (degrees * 1e6).round() / 1e6;
+        let rings = |polygon: &Polygon| -> Vec<Vec<[f64; 2]>> {
+            let rings = [polygon.exterior()].into_iter().chain(polygon.interiors());
+            rings.map(|ring| ring.coords().map(|at| [round(at.x), round(at.y)]).collect()).collect()
+        };
+        let mut features = Vec::new();
+        for (service, map) in &self.maps {
+            for boundary in
+                map.boundaries.iter().rev().filter(|boundary| boundary.entry.in_force(Timestamp::now()))
+            {
+                let centre = &boundary.entry.centre;
+                let properties = json!({"ServiceURN": service, "ServiceURI": centre.uris.first(), "ServiceNum": centre.number, "DsplayName": centre.name});
+                let geometry = json!({"type": "MultiPolygon", "coordinates": boundary.area.iter().map(rings).collect::<Vec<_>>()});
+                features.push(
+                    json!({"type": "Feature", "properties": properties, "geometry": geometry}).to_string(),
+                );
+            }
+        }
+        format!(r#"{{"type":"FeatureCollection","features":[{}]}}"#, features.join(",\n"))
+    }
+}
+
+/// 128 bits of a digest, in hexadecimal.
+pub(crate) fn token(digest: ::ring::digest::Digest) -> String {
+    digest.as_ref().iter().take(16).fold(String::new(), |mut token, byte| {
+        let _ = write!(token, "{byte:02x}");
+        token
+    })
+}

@@ -1,0 +1,156 @@
+//! How the properties of a feature, or the cells of a row, describe a centre.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::str::FromStr;
+use std::sync::LazyLock;
+
+use serde::Deserialize;
+
+use crate::{japan, text};
+
+/// What a table can say about an area.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) enum Field {
+    Uri,
+    Service,
+    Number,
+    Name,
+    Alternates,
+    AddressCode,
+    Successor,
+    LostServer,
+    Id,
+    Updated,
+    Effective,
+    Expire,
+}
+
+/// Each field's name in the configuration, and the names that tables use for it, NENA's first.
+pub(super) const FIELDS: [(Field, &str, &[&str]); 12] = [
+    (Field::Uri, "uri", &["ServiceURI", "URI"]),
+    (Field::Service, "service", &["ServiceURN", "URN"]),
+    (Field::Number, "number", &["ServiceNum", "ServiceNumber"]),
+    (Field::Name, "name", &["DsplayName", "DisplayName", "Name"]),
+    (Field::Alternates, "alternates", &["Alternates", "Alternate", "AlternateURI", "AltURI"]),
+    (Field::AddressCode, "address_code", japan::CODE_NAMES),
+    (Field::Successor, "successor", japan::SUCCESSOR_NAMES),
+    (Field::LostServer, "lost_server", &["LostServer"]),
+    (Field::Id, "id", &["NGUID"]),
+    (Field::Updated, "updated", &["DateUpdate"]),
+    (Field::Effective, "effective", &["Effective"]),
+    (Field::Expire, "expire", &["Expire"]),
+];
+
+static KEYS: LazyLock<[Vec<String>; 12]> =
+    LazyLock::new(|| FIELDS.map(|(_, _, names)| names.iter().map(|name| text::key(name)).collect()));
+
+/// A feature's properties or a row's cells, by [`text::key`] of their name. A null is empty.
+pub(super) type Values<'a> = &'a dyn Fn(&str) -> Option<&'a str>;
+
+/// Where fields come from when a file doesn't use the usual names. Each is the name of a property, or text
+/// in which `{NAME}` stands for one.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "BTreeMap<String, String>")]
+pub struct Properties(BTreeMap<Field, String>);
+
+/// The property, null or absent, for want of which a template gave no value.
+pub(super) struct Gap(pub String);
+
+impl Properties {
+    /// These, and those of `others` that these leave open.
+    #[must_use]
+    pub fn or(mut self, others: &Self) -> Self {
+        for (field, template) in &others.0 {
+            self.0.entry(*field).or_insert_with(|| template.clone());
+        }
+        self
+    }
+
+    /// Whether a field is read from the property with this key.
+    pub(super) fn uses(&self, key: &str) -> bool {
+        let named = self
+            .0
+            .values()
+            .flat_map(|template| template.split(['{', '}']))
+            .any(|name| text::key(name) == key);
+        named || key == "service" || KEYS.iter().flatten().any(|known| known == key)
+    }
+
+    /// The value of a field; empty if there is none.
+    pub(super) fn value<'a>(&self, field: Field, values: Values<'a>) -> Result<Cow<'a, str>, Gap> {
+        let Some(template) = self.0.get(&field) else {
+            let usual =
+                KEYS[field as usize].iter().filter_map(|key| values(key)).find(|value| !value.is_empty());
+            // Other data sets use "service" for other things, so it counts only when it holds one.
+            let is_service =
+                |value: &&str| value.to_ascii_lowercase().starts_with("urn:") || value.parse::<u16>().is_ok();
+            let plain = || values("service").filter(|_| field == Field::Service).filter(is_service);
+            return Ok(usual.or_else(plain).unwrap_or_default().into());
+        };
+        if !template.contains('{') {
+            return Ok(values(&text::key(template)).map_or_else(|| template.clone().into(), Cow::Borrowed));
+        }
+        let mut filled = String::new();
+        for piece in template.split_inclusive('}') {
+            let Some((literal, name)) = piece.trim_end_matches('}').split_once('{') else {
+                filled.push_str(piece);
+                continue;
+            };
+            let value =
+                values(&text::key(name)).filter(|value| !value.is_empty()).ok_or_else(|| Gap(name.into()))?;
+            filled.push_str(literal);
+            // What is put into the middle of a URI must not change its structure.
+            let is_inside_uri =
+                matches!(field, Field::Uri | Field::Alternates) && !filled.is_empty() && !value.contains(':');
+            if is_inside_uri { escape(value, &mut filled) } else { filled.push_str(value) }
+        }
+        Ok(filled.into())
+    }
+}
+
+fn escape(value: &str, uri: &mut String) {
+    for byte in value.bytes() {
+        if byte.is_ascii_alphanumeric() || b"-._~+".contains(&byte) {
+            uri.push(byte.into());
+        } else {
+            let _ = write!(uri, "%{byte:02X}");
+        }
+    }
+}
+
+impl TryFrom<BTreeMap<String, String>> for Properties {
+    type Error = String;
+
+    fn try_from(templates: BTreeMap<String, String>) -> Result<Self, String> {
+        let read = |(name, template): (String, String)| {
+            let key = text::key(&name);
+            let known = FIELDS
+                .iter()
+                .find(|(field, own, _)| text::key(own) == key || KEYS[*field as usize].contains(&key));
+            let names = || FIELDS.map(|(_, own, _)| own).join(", ");
+            let (field, ..) =
+                known.ok_or_else(|| format!("{name:?} is not a field; the fields are {}", names()))?;
+            let braces: String = template.matches(['{', '}']).collect();
+            if !braces.replace("{}", "").is_empty() {
+                return Err(format!(
+                    "the braces of {template:?} don't pair up: write {{NAME}} for a property"
+                ));
+            }
+            Ok((*field, template))
+        };
+        templates.into_iter().map(read).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+/// Reads `FIELD=TEMPLATE`.
+impl FromStr for Properties {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (name, template) =
+            text.split_once('=').ok_or("write FIELD=TEMPLATE, such as uri=sip:psap-{CODE}@example.net")?;
+        BTreeMap::from([(name.to_owned(), template.to_owned())]).try_into()
+    }
+}

@@ -1,0 +1,186 @@
+//! Text as people save and type it: encodings, widths and letter case.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{EUC_JP, Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::Fault;
+
+/// The largest table that is read.
+pub const MAX_FILE: u64 = 1 << 30;
+
+/// The bytes of a file of at most `limit` bytes.
+pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, Fault> {
+    let unreadable =
+        |error| Fault::new(path, format!("cannot read it: {error}; check the name and its permissions"));
+    let too_large = || Fault::new(path, format!("it is larger than the limit of {} MiB", limit >> 20));
+    let file = File::open(path).map_err(unreadable)?;
+    if file.metadata().map_err(unreadable)?.len() > limit {
+        return Err(too_large());
+    }
+    let mut bytes = Vec::new();
+    file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
+}
+
+/// The text of a file of at most `limit` bytes, in any encoding that [`decode`] knows.
+pub fn read(path: &Path, limit: u64) -> Result<String, Fault> {
+    let bytes = read_bytes(path, limit)?;
+    decode(&bytes).map(|(text, _)| text.into_owned()).map_err(|message| Fault::new(path, message))
+}
+
+/// The encoding that a byte-order mark or the zero bytes of UTF-16 show, and the bytes after the mark.
+pub(crate) fn marked(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
+    if let Some((encoding, length)) = Encoding::for_bom(bytes) {
+        return Some((encoding, &bytes[length..]));
+    }
+    let zeros = |skip| bytes.iter().take(512).skip(skip).step_by(2).filter(|byte| **byte == 0).count();
+    match (zeros(0), zeros(1)) {
+        (even, odd) if odd > 2 * even + 1 => Some((UTF_16LE, bytes)),
+        (even, odd) if even > 2 * odd + 1 => Some((UTF_16BE, bytes)),
+        _ => None,
+    }
+}
+
+/// Decodes UTF-8, UTF-16, Shift_JIS, EUC-JP or Windows-1252, and says which it was.
+pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, &'static Encoding), String> {
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
+        return Err("this is a workbook or an archive, not text: save or unpack it as CSV or GeoJSON".into());
+    }
+    let mark = marked(bytes);
+    let (encoding, bytes) = mark.unwrap_or((UTF_8, bytes));
+    let (text, damaged) = encoding.decode_without_bom_handling(bytes);
+    if text.trim_end_matches('\0').contains('\0') {
+        return Err("this is not a text file: export it as CSV, GeoJSON or GeoPackage".into());
+    }
+    if !damaged {
+        return Ok((text, encoding));
+    }
+    let broken = text.matches(char::REPLACEMENT_CHARACTER).count();
+    let mostly_sound = text.chars().filter(|c| !c.is_ascii()).count() > 4 * broken;
+    let legacy = (mark.is_none() && !mostly_sound).then(|| decode_legacy(bytes)).flatten();
+    legacy.ok_or_else(|| {
+        let sound = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+        let line = sound.matches('\n').count() + 1;
+        format!("line {line} is damaged or in an unknown encoding: save the file as UTF-8")
+    })
+}
+
+fn decode_legacy(bytes: &[u8]) -> Option<(Cow<'_, str>, &'static Encoding)> {
+    // Japanese comes in runs of characters, while a Western accent stands among ASCII letters.
+    let is_japanese = |text: &str| {
+        let pairs = || text.chars().zip(text.chars().skip(1));
+        let runs = pairs().filter(|(a, b)| !a.is_ascii() && !b.is_ascii()).count();
+        let accents = pairs().filter(|(a, b)| a.is_ascii_lowercase() && !b.is_ascii()).count();
+        runs > 0 && runs >= accents && !text.contains(|c| ('\u{e000}'..='\u{f8ff}').contains(&c) && runs < 4)
+    };
+    let japanese = [EUC_JP, SHIFT_JIS].into_iter().find_map(|encoding| {
+        let text = encoding.decode_without_bom_handling_and_without_replacement(bytes)?;
+        is_japanese(&text).then_some((text, encoding))
+    });
+    japanese.or_else(|| {
+        let western = !bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+        western.then(|| (WINDOWS_1252.decode_without_bom_handling(bytes).0, WINDOWS_1252))
+    })
+}
+
+/// Turns full-width digits, letters and signs, and the dashes and spaces typed with them, into ASCII.
+pub fn narrow(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() {
+        return Cow::Borrowed(text);
+    }
+    let narrowed = text.chars().map(|c| match c {
+        '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0).unwrap_or(c),
+        '\u{2010}'..='\u{2015}' | '\u{2212}' => '-',
+        '\u{2018}' | '\u{2019}' => '\'',
+        '\u{a0}' | '\u{3000}' => ' ',
+        _ => c,
+    });
+    Cow::Owned(narrowed.collect())
+}
+
+/// The form in which names are compared: NFKC, lower case, no full stops, single spaces.
+pub fn fold(text: &str) -> String {
+    let folded = narrow(text).nfkc().collect::<String>().to_lowercase().replace('ß', "ss").replace('.', "");
+    folded.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// The form in which the names of columns and properties are compared: `Service URI` is `serviceuri`.
+pub fn key(name: &str) -> String {
+    name.nfkc().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
+/// Replaces the characters that could move a terminal's cursor, forge a log line or reverse the text.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    let harmful = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if text.contains(harmful) { Cow::Owned(text.replace(harmful, "\u{fffd}")) } else { Cow::Borrowed(text) }
+}
+
+/// The start of somebody else's text, quoted, for a message.
+pub fn excerpt(text: &str) -> String {
+    match text.char_indices().nth(80) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// The candidate that `name` is probably a misspelling of.
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let name: String = name.to_lowercase().chars().take(200).collect();
+    let scored =
+        candidates.into_iter().map(|known| (strsim::osa_distance(&name, &known.to_lowercase()), known));
+    let (distance, best) = scored.min_by_key(|(distance, _)| *distance)?;
+    (distance <= (name.chars().count() / 3).clamp(1, 4)).then_some(best)
+}
+
+/// Decodes `%41` escapes, and `=41` ones when `mark` is `=`. A broken escape stays as it is.
+pub fn unescape(mut bytes: &[u8], mark: u8) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(bytes.len());
+    while let Some((&first, rest)) = bytes.split_first() {
+        let digit = |at: usize| char::from(*rest.get(at)?).to_digit(16);
+        let escaped = (first == mark).then(|| Some(digit(0)? * 16 + digit(1)?)).flatten();
+        plain.push(escaped.map_or(first, |byte| byte as u8));
+        bytes = if escaped.is_some() { &rest[2..] } else { rest };
+    }
+    plain
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn unmarked_encodings_are_told_apart() {
+        for (text, encoding) in [
+            ("code,name\n13104,新宿区\n", SHIFT_JIS),
+            ("code,name\n13104,新宿区\n", EUC_JP),
+            ("code,name\n１３１０４,ｼﾝｼﾞｭｸ\n", SHIFT_JIS),
+            ("A3\nMünchen\nOrléans\nGröße\n", WINDOWS_1252),
+            ("A3\nMünchen,新宿区\n", UTF_8),
+        ] {
+            assert_eq!(decode(&encoding.encode(text).0), Ok((text.into(), encoding)));
+        }
+        let wide: Vec<u8> = "a,b\n区".encode_utf16().flat_map(u16::to_be_bytes).collect();
+        assert_eq!(decode(&wide), Ok(("a,b\n区".into(), UTF_16BE)));
+    }
+
+    #[test]
+    fn damage_is_named_and_not_taken_for_a_code_page() {
+        let damaged = ["name\n東京都新宿区西新宿\nx".as_bytes(), b"\xff\n"].concat();
+        assert!(decode(&damaged).unwrap_err().starts_with("line 3 "));
+        assert!(decode(b"PK\x03\x04...").unwrap_err().contains("workbook"));
+    }
+
+    #[test]
+    fn names_compare_across_case_width_and_composition() {
+        assert_eq!(fold("  ST.  Ｍary\u{2019}s "), "st mary's");
+        assert_eq!(fold("Mu\u{308}nchen Straße"), fold("MÜNCHEN STRASSE"));
+        assert_eq!(key("Service_URI "), "serviceuri");
+        assert_eq!(printable("a\u{1b}[2J\n"), "a\u{fffd}[2J\u{fffd}");
+        assert_eq!(unescape(b"%41%4%", b'%'), b"A%4%");
+    }
+}
