@@ -8,6 +8,7 @@ mod network;
 mod rules;
 mod service_urn;
 pub mod sip;
+pub mod wire;
 
 pub use class::Class;
 pub use dial::{CallerId, Country};
