@@ -9,7 +9,7 @@ pub mod engine;
 mod one_or_many;
 pub mod routing;
 pub mod run;
-mod source;
+pub mod source;
 
 use std::path::{Path, PathBuf};
 

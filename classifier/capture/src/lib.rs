@@ -1,0 +1,231 @@
+//! Reads captures and SIP text files as people have them, and writes captures.
+//!
+//! [`Reader`] tells the format from the first bytes, never from a name, and needs no seeking. It lends each
+//! frame straight out of its buffer. A damaged file gives all that comes before the damage, and a
+//! [`Warning`].
+
+mod foreign;
+mod input;
+mod link;
+mod pcap;
+mod pcapng;
+mod text;
+mod writer;
+
+use std::io::{self, Cursor, Read};
+use std::ops::Range;
+use std::time::Duration;
+
+use bluelight_classifier::wire::LinkType;
+use flate2::read::MultiGzDecoder;
+
+use input::Input;
+pub use writer::Writer;
+
+/// No frame or block is longer, even with segmentation offload.
+const MAX_RECORD: usize = 16 << 20;
+const GZIP_LAYERS: usize = 2;
+
+/// One frame of a capture, or one message of a text file.
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    /// Counted from 1, as Wireshark does.
+    pub number: u64,
+    /// Since the Unix epoch; zero where the file has no times.
+    pub time: Duration,
+    /// `None` for a SIP message out of a text file.
+    pub link: Option<LinkType>,
+    /// What the file holds of it.
+    pub bytes: &'a [u8],
+    /// Its length on the wire.
+    pub original_length: usize,
+}
+
+/// Why a file can't be read at all.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The operating system's reason.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// It is something else.
+    #[error("this is {what}, not a capture (pcap, pcapng) or a SIP message{cure}")]
+    Foreign {
+        /// What it is.
+        what: &'static str,
+        /// What to do about it, after a colon, or nothing.
+        cure: &'static str,
+    },
+    /// It ends before any frame could begin.
+    #[error("the capture is cut off inside its file header")]
+    NoHeader,
+    /// None of its frames is of a kind that we read.
+    #[error("its link type is {}; we read Ethernet, Linux cooked, raw IP and loopback", link::name(*.0))]
+    LinkType(u32),
+    /// A text file past the limit.
+    #[error("a text file may hold {} MiB of SIP at most: split it", text::MAX_BYTES >> 20)]
+    TextTooLong,
+}
+
+/// What a file lacks.
+#[derive(Clone, Debug, Eq, PartialEq, thiserror::Error)]
+pub enum Warning {
+    /// It ends in the middle of a frame.
+    #[error("the file is cut off at frame {0}; what it holds was read")]
+    CutOff(u64),
+    /// It makes no sense from some point on.
+    #[error("the file is damaged at frame {0} ({1}); the rest was not read")]
+    Damaged(u64, String),
+    /// Frames were longer on the wire.
+    #[error("{0} frames were truncated by a short snap length, so calls may be missed; capture with -s 0")]
+    Snapped(u64),
+    /// Frames of some interface are of a kind that we don't read.
+    #[error("{frames} frames were passed over, because we don't read the link type {}", link::name(*.link_type))]
+    LinkType {
+        /// The last such link type.
+        link_type: u32,
+        /// How many frames.
+        frames: u64,
+    },
+}
+
+/// A frame as a format finds it.
+struct Found {
+    time: Duration,
+    link_type: u32,
+    /// In the input's buffer.
+    bytes: Range<usize>,
+    original_length: usize,
+}
+
+/// Why a format can't go on.
+enum Stop {
+    End,
+    /// With the part of the last frame that is there.
+    CutOff(Option<Found>),
+    Damaged(&'static str),
+}
+
+enum Format {
+    Pcap(pcap::Pcap),
+    Pcapng(pcapng::Pcapng),
+    Text(text::Messages),
+}
+
+/// Reads pcap, pcapng or SIP text, compressed with gzip or not.
+pub struct Reader<'a> {
+    input: Input<'a>,
+    format: Format,
+    number: u64,
+    snapped: u64,
+    passed_over: (u32, u64),
+    ended: bool,
+    flaw: Option<Warning>,
+}
+
+impl<'a> Reader<'a> {
+    /// Reads enough of `source` to know its format.
+    pub fn new(source: impl Read + 'a) -> Result<Self, Error> {
+        let mut input = Input::new(Box::new(source));
+        for _ in 0..GZIP_LAYERS {
+            if input.peek(2).starts_with(&[0x1f, 0x8b]) {
+                let (start, rest) = input.into_parts();
+                input = Input::new(Box::new(MultiGzDecoder::new(Cursor::new(start).chain(rest))));
+            }
+        }
+        let format = match input.peek(4).first_chunk().copied() {
+            Some(pcapng::MAGIC) => Ok(Format::Pcapng(pcapng::Pcapng::default())),
+            Some(magic) if pcap::has_magic(magic) => pcap::Pcap::new(&mut input).map(Format::Pcap),
+            _ => text::Messages::new(&mut input).map(Format::Text),
+        };
+        // Blank lines before a SIP message can spell pcapng's magic number.
+        let format = match format {
+            Ok(Format::Pcapng(_))
+                if !pcapng::has_byte_order(input.peek(12)) && input.peek(12).len() >= 12 =>
+            {
+                text::Messages::new(&mut input).map(Format::Text)
+            }
+            format => format,
+        };
+        let format = format.map_err(|error| input.take_error().map_or(error, Error::Io))?;
+        Ok(Self { input, format, number: 0, snapped: 0, passed_over: (0, 0), ended: false, flaw: None })
+    }
+
+    /// Whether this is a text file of SIP messages.
+    pub fn is_text(&self) -> bool {
+        matches!(self.format, Format::Text(_))
+    }
+
+    /// The next record, or `None` at the end. Frames of a link type that we don't read are passed over.
+    #[inline]
+    pub fn next_record(&mut self) -> Option<Record<'_>> {
+        let (link, found) = loop {
+            let found = match &mut self.format {
+                _ if self.ended => return None,
+                Format::Pcap(pcap) => pcap.next(&mut self.input),
+                Format::Pcapng(pcapng) => pcapng.next(&mut self.input),
+                Format::Text(_) => return self.next_message(),
+            };
+            let found = found.map_or_else(|stop| self.stop(stop), Some)?;
+            self.number += 1;
+            match link::from_number(found.link_type) {
+                Some(link) => break (link, found),
+                None => self.passed_over = (found.link_type, self.passed_over.1 + 1),
+            }
+        };
+        // Some drivers count the four bytes of the frame check sequence but don't deliver them.
+        self.snapped += u64::from(found.original_length > found.bytes.len() + 4 && !self.ended);
+        let Found { time, bytes, original_length, .. } = found;
+        Some(Record {
+            number: self.number,
+            time,
+            link: Some(link),
+            bytes: self.input.bytes(bytes),
+            original_length,
+        })
+    }
+
+    fn next_message(&mut self) -> Option<Record<'_>> {
+        let Format::Text(messages) = &mut self.format else { return None };
+        let bytes = messages.next()?;
+        self.number += 1;
+        Some(Record {
+            number: self.number,
+            time: Duration::ZERO,
+            link: None,
+            bytes,
+            original_length: bytes.len(),
+        })
+    }
+
+    #[cold]
+    fn stop(&mut self, stop: Stop) -> Option<Found> {
+        self.ended = true;
+        let frame = self.number + 1;
+        let (flaw, last) = match stop {
+            Stop::End => (None, None),
+            Stop::CutOff(last) => (Some(Warning::CutOff(frame)), last),
+            Stop::Damaged(why) => (Some(Warning::Damaged(frame, why.to_owned())), None),
+        };
+        self.flaw = flaw;
+        last
+    }
+
+    /// What the file lacked. Call it after the last record.
+    pub fn finish(mut self) -> Result<Vec<Warning>, Error> {
+        let (link_type, frames) = self.passed_over;
+        if frames > 0 && frames == self.number {
+            return Err(Error::LinkType(link_type));
+        }
+        let flaw = match self.input.take_error() {
+            Some(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                self.flaw.or(Some(Warning::CutOff(self.number + 1)))
+            }
+            Some(error) if error.raw_os_error().is_some() => return Err(error.into()),
+            Some(error) => Some(Warning::Damaged(self.number + 1, error.to_string())),
+            None => self.flaw,
+        };
+        let snapped = (self.snapped > 0).then_some(Warning::Snapped(self.snapped));
+        let passed_over = (frames > 0).then_some(Warning::LinkType { link_type, frames });
+        Ok([flaw, snapped, passed_over].into_iter().flatten().collect())
+    }
+}
