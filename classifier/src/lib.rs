@@ -1,8 +1,14 @@
 //! Frames in, verdicts out: wire formats, SIP scanning, dial plans, call tracking and scheduling.
+//!
+//! There is no I/O here and no clock: the caller passes the time. Start at [`Engine`], which reads frames
+//! with [`wire`] and [`sip`], and judges each message by the [`Rules`] and by what its call has done.
 
 mod class;
 pub mod dial;
+mod engine;
+mod fair;
 pub mod handoff;
+mod hash;
 pub mod limits;
 mod network;
 mod rules;
@@ -12,6 +18,11 @@ pub mod wire;
 
 pub use class::Class;
 pub use dial::{CallerId, Country};
+pub use engine::{
+    Call, CallKey, CallSnapshot, Capacity, Counters, Custody, Engine, Flow, Frame, FrameId, Memory, Observer,
+    Phase, Rank, Ruling, Seen, Side,
+};
+pub use fair::{Fairness, Sender};
 pub use network::{Network, NetworkError, NetworkSet, Transport};
 pub use rules::{Reason, RuleSettings, Rules, Verdict};
 pub use service_urn::{NotAServiceUrn, ServiceUrn};

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::dial::{CallerId, Country, DialPlan, Dialled, LocalDialling, Number};
 use crate::sip::{Address, Header, Message, Method, StartLine, starts_with};
-use crate::{Class, Network, NetworkSet, ServiceUrn};
+use crate::{Class, Fairness, Network, NetworkSet, ServiceUrn};
+
+const SIP_PORT: u16 = 5060;
 
 /// The evidence for a class.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
@@ -98,6 +100,10 @@ pub struct RuleSettings {
     pub trusted: Vec<Network>,
     /// Resource-Priority namespaces that give the class `priority`, besides `ets` and `wps`.
     pub priority_namespaces: Vec<String>,
+    /// The ports of SIP on a live wire; none means 5060. In a capture every port is looked at.
+    pub sip_ports: Vec<u16>,
+    /// Who counts as one sender, and for how much.
+    pub fairness: Fairness,
 }
 
 /// The dial plan and the trust that together judge a request.
@@ -106,6 +112,8 @@ pub struct Rules {
     plan: DialPlan,
     trusted: NetworkSet,
     priority_namespaces: Vec<String>,
+    sip_ports: Vec<u16>,
+    fairness: Fairness,
 }
 
 impl Default for Rules {
@@ -122,6 +130,12 @@ impl Rules {
             plan: DialPlan::new(&settings.countries, &settings.dialling),
             trusted: settings.trusted.iter().copied().collect(),
             priority_namespaces: [&standard, &settings.priority_namespaces[..]].concat(),
+            sip_ports: if settings.sip_ports.is_empty() {
+                vec![SIP_PORT]
+            } else {
+                settings.sip_ports.clone()
+            },
+            fairness: settings.fairness.clone(),
         }
     }
 
@@ -133,6 +147,16 @@ impl Rules {
     /// The countries served.
     pub fn countries(&self) -> &[Country] {
         self.plan.countries()
+    }
+
+    /// The ports of SIP on a live wire.
+    pub fn sip_ports(&self) -> &[u16] {
+        &self.sip_ports
+    }
+
+    /// Who counts as one sender.
+    pub fn fairness(&self) -> &Fairness {
+        &self.fairness
     }
 
     /// Whether header claims from `source` count.

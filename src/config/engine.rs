@@ -43,6 +43,8 @@ impl EngineArgs {
     pub fn rules(&self, config: &Config) -> Rules {
         let keys = &config.engine;
         Rules::new(&RuleSettings {
+            sip_ports: Vec::new(),
+            fairness: Default::default(),
             countries: keys.country.unless_given(&self.country),
             trusted: keys.trusted.unless_given(&self.trusted),
             priority_namespaces: keys.priority_namespaces.0.clone(),

@@ -1,0 +1,361 @@
+//! Follows calls, so that every message of one shares its class.
+//!
+//! A call is known by its Call-ID *and* its caller's address. Only the caller, the hosts that the call has
+//! reached, the core side and trusted sources can speak in it, so a guessed Call-ID gains nothing and ends
+//! nothing.
+
+use std::net::IpAddr;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::callback::Windows;
+use super::ordinary::{Bucket, Buckets};
+use super::{Capacity, Counters, Flow, Rank, Side, lock};
+use crate::fair::FairTable;
+use crate::hash::HashKey;
+use crate::network::address_bits;
+use crate::sip::{Address, Message, Method, StartLine};
+use crate::{Class, Network, Reason, Rules, ServiceUrn, Verdict};
+
+/// 64 × T1: how long retransmissions can go on (RFC 3261 section 17).
+const LINGER: u32 = 32;
+/// A caller may wait long in a centre's queue.
+const RINGING: u32 = 15 * 60;
+/// An answered call may send nothing until its BYE.
+const TALKING: u32 = 12 * 60 * 60;
+
+/// Names a call that has a class.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
+pub struct CallKey {
+    call_id: u64,
+    /// The address that made the call.
+    pub caller: IpAddr,
+}
+
+/// How far a call has come.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Phase {
+    /// Not answered yet.
+    Calling,
+    /// Answered.
+    Talking,
+    /// Over, but for retransmissions.
+    Ended,
+}
+
+/// Who routes a call.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Custody {
+    /// Nobody has said.
+    Open,
+    /// The servers that it was addressed to.
+    Wire,
+    /// The control process.
+    Control,
+}
+
+/// A call that has a class, as a message leaves it.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Call {
+    /// Its name.
+    pub key: CallKey,
+    /// How far it has come.
+    pub phase: Phase,
+    /// Who routes it.
+    pub custody: Custody,
+    /// The second at which it is forgotten, unless it speaks again.
+    pub expiry: u32,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+struct Entry {
+    call: Call,
+    class: Class,
+    service: Option<ServiceUrn>,
+    /// Hashes of the host called, and of the Contact and Record-Route hosts in its answers.
+    parties: [u32; 6],
+}
+
+/// The urgent and test calls in progress, to carry over a restart on the same boot.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct CallSnapshot {
+    hash_key: [u64; 3],
+    calls: Vec<Entry>,
+}
+
+/// A message in its surroundings.
+#[derive(Clone, Copy)]
+pub(super) struct Sighting<'a> {
+    pub message: &'a Message<'a>,
+    pub flow: Flow,
+    pub side: Side,
+    pub now: Duration,
+}
+
+impl Sighting<'_> {
+    fn second(&self) -> u32 {
+        self.now.as_secs() as u32
+    }
+}
+
+/// A message is either ordinary, with a rank, or has a verdict worth keeping.
+pub(super) enum Standing {
+    Ordinary(Rank),
+    Judged(Verdict, Rank, Option<Call>),
+}
+
+pub(super) struct Calls {
+    key: HashKey,
+    buckets: Buckets,
+    classed: Mutex<FairTable<CallKey, Entry>>,
+    windows: Windows,
+}
+
+impl Calls {
+    pub fn new(capacity: &Capacity) -> Self {
+        Self {
+            key: HashKey::random(),
+            buckets: Buckets::new(capacity.ordinary_calls),
+            classed: Mutex::new(FairTable::new(capacity.urgent_calls)),
+            windows: Windows::new(capacity.urgent_calls),
+        }
+    }
+
+    /// Judges a message in the light of its call, and records what it does to the call.
+    #[inline]
+    pub fn judge(&self, rules: &Rules, sighting: &Sighting, counters: &mut Counters) -> Standing {
+        let Sighting { message, flow, .. } = *sighting;
+        let Some(call_id) = message.call_id().map(|id| self.key.bytes(id)) else {
+            let verdict = rules.evidence(message, flow.source.ip()).unwrap_or(Verdict::NORMAL);
+            return Standing::Judged(verdict, Rank::of(verdict.class), None);
+        };
+        let bucket = self.buckets.of(call_id);
+        bucket.prefetch();
+        let evidence = rules.evidence(message, flow.source.ip());
+        if evidence.is_none() && !bucket.has_locked_entries() && !self.windows.any() {
+            return Standing::Ordinary(self.ordinary(bucket, call_id, sighting));
+        }
+        self.judge_closely(rules, call_id, evidence.unwrap_or(Verdict::NORMAL), sighting, counters)
+    }
+
+    #[inline(never)]
+    fn judge_closely(
+        &self,
+        rules: &Rules,
+        call_id: u64,
+        mut verdict: Verdict,
+        sighting: &Sighting,
+        counters: &mut Counters,
+    ) -> Standing {
+        if verdict.class > Class::Callback && self.windows.admit(&self.key, &self.buckets, sighting) {
+            verdict = Verdict::of(Class::Callback, Reason::CallbackWindow);
+        }
+        let bucket = self.buckets.of(call_id);
+        let call = (verdict.class != Class::Normal || bucket.has_locked_entries())
+            .then(|| self.follow(rules, call_id, &mut verdict, sighting, counters))
+            .flatten();
+        let rank = if verdict.class.is_urgent() {
+            Rank::of(verdict.class)
+        } else {
+            self.ordinary(bucket, call_id, sighting)
+        };
+        Standing::Judged(verdict, rank, call)
+    }
+
+    #[inline]
+    fn ordinary(&self, bucket: &Bucket, call_id: u64, sighting: &Sighting) -> Rank {
+        let Sighting { message, flow, side, .. } = *sighting;
+        let hosts = self.host(flow.source.ip()).wrapping_add(self.host(flow.destination.ip()));
+        let fingerprint = (call_id >> 32) as u32 ^ hosts;
+        let now = sighting.second();
+        let known = bucket.expiry(fingerprint, now);
+        let from_servers = side == Side::Core || (side == Side::Unknown && message.method().is_none());
+        if known.is_none() && !from_servers {
+            return if message.opens_call() { Rank::New } else { Rank::Unproven };
+        }
+        let at_least = |life| known.unwrap_or(0).max(now.saturating_add(life));
+        let expiry = match (message.start(), message.cseq_method()) {
+            (_, Some(Method::Bye)) => now.saturating_add(LINGER),
+            (StartLine::Response(200..300), Some(Method::Invite)) => at_least(TALKING),
+            (_, Some(Method::Invite)) if from_servers => at_least(RINGING),
+            _ if from_servers => at_least(LINGER),
+            _ => return Rank::Established,
+        };
+        bucket.set(fingerprint, expiry);
+        Rank::Established
+    }
+
+    /// Finds or begins the message's call, and gives the message the call's class.
+    fn follow(
+        &self,
+        rules: &Rules,
+        call_id: u64,
+        verdict: &mut Verdict,
+        sighting: &Sighting,
+        counters: &mut Counters,
+    ) -> Option<Call> {
+        let Sighting { message, flow, side, .. } = *sighting;
+        let (source, destination, now) = (flow.source.ip(), flow.destination.ip(), sighting.second());
+        let mut table = lock(&self.classed);
+        let [own, others] = [source, destination].map(|caller| CallKey { call_id, caller });
+        let live = |key| table.get(key).filter(|entry| entry.call.expiry > now);
+        let may_speak = |entry: &&Entry| {
+            side == Side::Core || entry.parties.contains(&self.host(source)) || rules.trusts(source)
+        };
+        let opens = message.opens_call();
+
+        let known = live(&own).or_else(|| live(&others).filter(may_speak));
+        // A new request under an old Call-ID is judged afresh, unless it repeats or continues a live call.
+        let superseded = |entry: &Entry| match entry.call.phase {
+            _ if !opens => false,
+            Phase::Ended => true,
+            _ => {
+                message.method() == Some(Method::Register)
+                    || (entry.call.key == own && verdict.class < entry.class)
+            }
+        };
+        let key = match known.map(|entry| (entry.call.key, superseded(entry))) {
+            Some((key, false)) => key,
+            known => {
+                // A retransmission, or a second try with credentials, stays with whoever has the call.
+                let old = known
+                    .and_then(|(key, _)| table.remove(&key))
+                    .inspect(|_| self.buckets.of(call_id).remove_locked_entry());
+                if verdict.class == Class::Normal {
+                    return None;
+                }
+                let phase = if opens { Phase::Calling } else { Phase::Talking };
+                let custody = old.map_or(Custody::Open, |old| old.call.custody);
+                let call = Call { key: own, phase, custody, expiry: 0 };
+                let entry = Entry {
+                    call,
+                    class: verdict.class,
+                    service: verdict.service,
+                    parties: [self.host(destination); 6],
+                };
+                counters.evicted_calls += u64::from(self.insert(&mut table, rules, entry, now));
+                own
+            }
+        };
+
+        let entry = table.touch(&key)?;
+        self.advance(entry, sighting);
+        // A header in a later request doesn't change the call's class: a call-back's BYE has `esnet` too.
+        let dialled = matches!(verdict.reason, Reason::RequestUri | Reason::To);
+        if verdict.class != entry.class && !(dialled && verdict.class < entry.class) {
+            *verdict = Verdict { service: entry.service, ..Verdict::of(entry.class, Reason::SameCall) };
+        }
+        Some(entry.call)
+    }
+
+    /// True if another live call had to go.
+    fn insert(&self, table: &mut FairTable<CallKey, Entry>, rules: &Rules, entry: Entry, now: u32) -> bool {
+        let key = entry.call.key;
+        self.buckets.of(key.call_id).add_locked_entry();
+        let displaced = table.insert(rules.fairness().sender(key.caller), key, entry);
+        displaced.is_some_and(|(old, entry)| {
+            self.buckets.of(old.call_id).remove_locked_entry();
+            entry.call.expiry > now && entry.call.phase != Phase::Ended
+        })
+    }
+
+    fn advance(&self, entry: &mut Entry, sighting: &Sighting) {
+        let message = sighting.message;
+        let method = message.method().or_else(|| message.cseq_method());
+        entry.call.phase = match (entry.call.phase, message.start(), method) {
+            (_, _, Some(Method::Bye)) => Phase::Ended,
+            (Phase::Calling, StartLine::Response(200..300), Some(Method::Invite)) => Phase::Talking,
+            (
+                Phase::Calling,
+                StartLine::Response(200..),
+                Some(Method::Invite | Method::Message | Method::Register),
+            ) => Phase::Ended,
+            // Where only the caller's direction passes through us.
+            (Phase::Calling, StartLine::Request { .. }, Some(Method::Ack)) => Phase::Talking,
+            (phase, ..) => phase,
+        };
+        let now = sighting.second();
+        entry.call.expiry = match (entry.call.phase, method) {
+            (Phase::Talking, _) => now.saturating_add(TALKING),
+            (Phase::Calling, Some(Method::Invite)) => now.saturating_add(RINGING),
+            (Phase::Calling, _) => entry.call.expiry.max(now.saturating_add(LINGER)),
+            (Phase::Ended, _) => now.saturating_add(LINGER),
+        };
+        // Later requests may come straight from these hosts (RFC 3261 section 12.1).
+        if matches!(message.start(), StartLine::Response(101..300))
+            && sighting.flow.source.ip() != entry.call.key.caller
+        {
+            let named = message.list("Contact").take(1).chain(message.list("Record-Route"));
+            let hosts = named.filter_map(|value| Address::parse(value).uri.host_address());
+            entry.parties[1..].iter_mut().zip(hosts).for_each(|(party, host)| *party = self.host(host));
+        }
+    }
+
+    #[inline]
+    fn host(&self, address: IpAddr) -> u32 {
+        self.key.words(0, address_bits(address)) as u32
+    }
+
+    /// Records a message that the control process sends to a caller, whose call it thereby claims.
+    pub fn sent_by_control(&self, rules: &Rules, class: Class, sighting: &Sighting) -> Option<Call> {
+        let (flow, now) = (sighting.flow, sighting.second());
+        let key =
+            CallKey { call_id: self.key.bytes(sighting.message.call_id()?), caller: flow.destination.ip() };
+        let mut table = lock(&self.classed);
+        let reopened = |entry: &Entry| entry.call.phase == Phase::Ended && sighting.message.opens_call();
+        if table.get(&key).is_none_or(|entry| entry.call.expiry <= now || reopened(entry)) {
+            let call = Call { key, phase: Phase::Calling, custody: Custody::Control, expiry: 0 };
+            let service = Verdict::of(class, Reason::SameCall).service;
+            self.insert(
+                &mut table,
+                rules,
+                Entry { call, class, service, parties: [self.host(flow.source.ip()); 6] },
+                now,
+            );
+        }
+        let entry = table.touch(&key)?;
+        entry.call.custody = Custody::Control;
+        self.advance(entry, sighting);
+        Some(entry.call)
+    }
+
+    pub fn set_custody(&self, key: CallKey, custody: Custody) {
+        if let Some(entry) = lock(&self.classed).get_mut(&key) {
+            entry.call.custody = custody;
+        }
+    }
+
+    pub fn open_callback_window(&self, rules: &Rules, caller: &[u8], centre: Network, until: Duration) {
+        self.windows.open(&self.key, &self.buckets, rules, caller, centre, until);
+    }
+
+    pub fn expire(&self, now: Duration) {
+        let due = |entry: &Entry| u64::from(entry.call.expiry) <= now.as_secs();
+        lock(&self.classed).sweep(due, |key, _| self.buckets.of(key.call_id).remove_locked_entry());
+        self.windows.expire(&self.buckets, now);
+    }
+
+    pub fn len(&self) -> usize {
+        lock(&self.classed).len()
+    }
+
+    pub fn snapshot(&self) -> CallSnapshot {
+        // Calls that nobody has answered are left out: a flood makes many, and a real caller will repeat.
+        let table = lock(&self.classed);
+        let calls = table.iter().map(|(_, entry)| entry).filter(|entry| entry.call.phase == Phase::Talking);
+        CallSnapshot { hash_key: self.key.0, calls: calls.cloned().collect() }
+    }
+
+    /// The tables must be empty, because the hash key changes.
+    pub fn restore(&mut self, rules: &Rules, snapshot: CallSnapshot) {
+        self.key = HashKey(snapshot.hash_key);
+        let mut table = lock(&self.classed);
+        for entry in snapshot.calls {
+            self.insert(&mut table, rules, entry, 0);
+        }
+    }
+}

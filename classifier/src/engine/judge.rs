@@ -1,0 +1,110 @@
+//! From a message to its report: the verdict, the counters and the observer.
+
+use std::time::Duration;
+
+use super::calls::{Calls, Sighting, Standing};
+use super::stream::{Event, Part, Promotion};
+use super::{Call, Counters, Flow, FrameId, Observer, Rank, Seen, Side};
+use crate::sip::Message;
+use crate::{Class, Reason, Rules, Verdict};
+
+/// How a message came.
+#[derive(Clone, Copy)]
+pub(super) struct Carriage<'a> {
+    /// The first and the last frame.
+    pub frames: [FrameId; 2],
+    pub whole: bool,
+    pub link_header: Option<&'a [u8]>,
+}
+
+pub(super) struct Judge<'a> {
+    pub rules: &'a Rules,
+    pub calls: &'a Calls,
+    pub counters: &'a mut Counters,
+}
+
+impl Judge<'_> {
+    #[inline]
+    pub fn report(
+        &mut self,
+        sighting: &Sighting,
+        carriage: Carriage,
+        observer: &mut impl Observer,
+    ) -> (Class, Rank) {
+        let (class, rank, _) = self.report_call(sighting, carriage, observer);
+        (class, rank)
+    }
+
+    #[inline]
+    fn report_call(
+        &mut self,
+        sighting: &Sighting,
+        carriage: Carriage,
+        observer: &mut impl Observer,
+    ) -> (Class, Rank, Option<Call>) {
+        let standing = self.calls.judge(self.rules, sighting, self.counters);
+        let (verdict, rank, call) = match &standing {
+            Standing::Ordinary(rank) => (&Verdict::NORMAL, *rank, None),
+            Standing::Judged(verdict, rank, call) => (verdict, *rank, *call),
+        };
+        let (
+            Sighting { message, flow, side, .. },
+            Carriage { frames: [first_frame, frame], whole, link_header },
+        ) = (*sighting, carriage);
+        self.counters.messages[verdict.class.index()] += 1;
+        self.counters.untrusted_claims += u64::from(verdict.reason == Reason::UntrustedClaim);
+        self.counters.partial_messages += u64::from(!whole);
+        observer.message(&Seen {
+            message,
+            verdict,
+            rank,
+            call,
+            flow,
+            side,
+            frame,
+            first_frame,
+            whole,
+            link_header,
+        });
+        (verdict.class, rank, call)
+    }
+
+    pub fn stream_event(
+        &mut self,
+        flow: Flow,
+        side: Side,
+        promotion: &mut Promotion,
+        event: Event,
+        now: Duration,
+        observer: &mut impl Observer,
+    ) {
+        let Event::Message(part, bytes, frames) = event else { return self.counters.stream_gaps += 1 };
+        let Some(message) = &Message::parse(bytes) else { return };
+        let sighting = Sighting { message, flow, side, now };
+        let (class, call) = match part {
+            Part::Glimpse => self.glimpse(&sighting),
+            _ => {
+                self.counters.oversized_messages += u64::from(part == Part::Oversized);
+                let carriage = Carriage { frames, whole: part == Part::Whole, link_header: None };
+                let (class, _, call) = self.report_call(&sighting, carriage, observer);
+                (class, call)
+            }
+        };
+        if class.is_urgent() {
+            promotion.note(class, call, now);
+        }
+    }
+
+    /// The class of a message whose rest is still to come. The servers may answer once its headers are
+    /// there, so from then on its call is followed.
+    fn glimpse(&mut self, sighting: &Sighting) -> (Class, Option<Call>) {
+        if sighting.message.header_length().is_none() {
+            let evidence = self.rules.evidence(sighting.message, sighting.flow.source.ip());
+            return (evidence.map_or(Class::Normal, |verdict| verdict.class), None);
+        }
+        match self.calls.judge(self.rules, sighting, self.counters) {
+            Standing::Ordinary(_) => (Class::Normal, None),
+            Standing::Judged(verdict, _, call) => (verdict.class, call),
+        }
+    }
+}

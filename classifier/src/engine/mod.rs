@@ -1,0 +1,440 @@
+//! Frames in, verdicts out. `classify` on a capture and `run` on a wire both use this.
+
+mod callback;
+mod calls;
+mod fragments;
+mod judge;
+mod ordinary;
+mod report;
+mod stream;
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+pub use calls::{Call, CallKey, CallSnapshot, Custody, Phase};
+pub use report::{Counters, Flow, Frame, FrameId, Observer, Rank, Ruling, Seen, Side};
+
+use crate::handoff::Envelope;
+use crate::sip::Message;
+use crate::wire::{Content, Fragment, Packet, Tcp, Udp, protocol};
+use crate::{Class, Network, Reason, Rules, Transport, Verdict, limits};
+use calls::{Calls, Sighting};
+use fragments::{Assembly, DatagramKey, Fragments};
+use judge::{Carriage, Judge};
+use stream::{Protocol, Segment, Streams};
+
+const SIP_TLS_PORT: u16 = 5061;
+const IPSEC_NAT_PORT: u16 = 4500;
+
+/// The sizes of the tables. All their memory is reserved at the start, and touched as it is needed.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    /// Ordinary calls that the servers have answered.
+    pub ordinary_calls: usize,
+    /// Calls of any other class; also call-back windows.
+    pub urgent_calls: usize,
+    /// Datagrams that lack fragments.
+    pub datagrams: usize,
+    /// The frames of all those datagrams.
+    pub fragments: usize,
+    /// How long a datagram waits for its fragments.
+    pub fragment_patience: Duration,
+    /// TCP connections.
+    pub connections: usize,
+    /// Directions of TCP connections that are in the middle of a message.
+    pub partial_streams: usize,
+}
+
+impl Capacity {
+    /// For a wire. Fragments that wait hold up a call, so they don't wait long.
+    pub const LIVE: Self = Self {
+        ordinary_calls: 1 << 20,
+        urgent_calls: 1 << 16,
+        datagrams: 1024,
+        fragments: 4096,
+        fragment_patience: Duration::from_millis(500),
+        connections: 1 << 16,
+        partial_streams: 1024,
+    };
+
+    /// For a capture, where the rank of an ordinary message doesn't matter.
+    pub const CAPTURE: Self =
+        Self { ordinary_calls: 1 << 13, fragment_patience: Duration::from_secs(30), ..Self::LIVE };
+
+    /// For a text file of messages, and for tests.
+    pub const SMALL: Self =
+        Self { urgent_calls: 4096, datagrams: 16, connections: 64, partial_streams: 8, ..Self::CAPTURE };
+}
+
+/// What the engines of all workers know together: a call's two directions may use different queues.
+pub struct Memory {
+    calls: Calls,
+    fragments: Mutex<Fragments>,
+    streams: Mutex<Streams>,
+}
+
+impl Memory {
+    /// Empty tables.
+    pub fn new(capacity: &Capacity) -> Self {
+        let (fragments, streams) = (Mutex::new(Fragments::new(capacity)), Mutex::new(Streams::new(capacity)));
+        Self { calls: Calls::new(capacity), fragments, streams }
+    }
+
+    /// Tables that know the calls of an earlier process, whose clock ours continues.
+    pub fn restored(capacity: &Capacity, rules: &Rules, snapshot: CallSnapshot) -> Self {
+        let mut memory = Self::new(capacity);
+        memory.calls.restore(rules, snapshot);
+        memory
+    }
+
+    /// The answered calls that have a class.
+    pub fn snapshot(&self) -> CallSnapshot {
+        self.calls.snapshot()
+    }
+
+    /// How many calls with a class are followed.
+    pub fn urgent_calls(&self) -> usize {
+        self.calls.len()
+    }
+
+    /// How many frames wait for the rest of their datagram.
+    pub fn held_fragments(&self) -> usize {
+        lock(&self.fragments).frames()
+    }
+
+    /// Records who routes a call.
+    pub fn set_custody(&self, key: CallKey, custody: Custody) {
+        self.calls.set_custody(key, custody);
+    }
+}
+
+/// No holder of our locks can panic, and if one did, forwarding on is still the right thing.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// One worker's reader of frames. It allocates nothing after it is made.
+///
+/// The time is any clock that the caller keeps to: since boot, or a capture's own.
+pub struct Engine {
+    rules: Arc<Rules>,
+    memory: Arc<Memory>,
+    counters: Counters,
+    /// One for each level at which a tunnel's datagram may be fragmented again.
+    spares: Vec<Assembly>,
+}
+
+impl Engine {
+    /// An engine that shares `memory` with any others.
+    pub fn new(rules: Arc<Rules>, memory: Arc<Memory>) -> Self {
+        let spares = (0..=limits::TUNNEL_DEPTH).map(|_| Assembly::new()).collect();
+        Self { rules, memory, counters: Counters::default(), spares }
+    }
+
+    /// The rules in force.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// Changes the rules. Calls in progress keep their class.
+    pub fn set_rules(&mut self, rules: Arc<Rules>) {
+        self.rules = rules;
+    }
+
+    /// What this engine has met.
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// Reads a frame.
+    #[inline]
+    pub fn read(&mut self, frame: Frame, now: Duration, observer: &mut impl Observer) {
+        self.counters.frames += 1;
+        let Some(packet) = Packet::parse(frame.link, frame.bytes) else {
+            return observer.frames(&[frame.id], frame.side, None);
+        };
+        let link_header = match packet.layers() {
+            [only] => frame.bytes.get(..only.header as usize),
+            _ => None,
+        };
+        self.packet(&packet, &Arrival { frames: &[frame.id], side: frame.side, link_header, now }, observer);
+    }
+
+    /// Reads a message that came in no frame. Its source counts as trusted only if `any` is.
+    pub fn read_message(&mut self, id: FrameId, bytes: &[u8], now: Duration, observer: &mut impl Observer) {
+        let Some(message) = Message::parse(bytes) else { return };
+        let nowhere = SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0));
+        let flow = Flow { source: nowhere, destination: nowhere, transport: Transport::Udp };
+        let carriage = Carriage { frames: [id; 2], whole: true, link_header: None };
+        self.judge().report(
+            &Sighting { message: &message, flow, side: Side::Unknown, now },
+            carriage,
+            observer,
+        );
+    }
+
+    /// Follows a message that the control process sends to a caller.
+    pub fn sent_by_control(&mut self, envelope: &Envelope, now: Duration, observer: &mut impl Observer) {
+        let Some(message) = &Message::parse(envelope.message) else { return };
+        let (class, side) = (envelope.class, Side::Core);
+        let flow =
+            Flow { source: envelope.source, destination: envelope.destination, transport: Transport::Udp };
+        let call =
+            self.memory.calls.sent_by_control(&self.rules, class, &Sighting { message, flow, side, now });
+        let (verdict, rank) = (&Verdict::of(class, Reason::SameCall), Rank::of(class));
+        observer.message(&Seen {
+            message,
+            verdict,
+            rank,
+            call,
+            flow,
+            side,
+            frame: 0,
+            first_frame: 0,
+            whole: true,
+            link_header: None,
+        });
+    }
+
+    /// Until `until`, INVITEs from `centre` to `caller` have the class `callback`.
+    pub fn open_callback_window(&self, caller: &[u8], centre: Network, until: Duration) {
+        self.memory.calls.open_callback_window(&self.rules, caller, centre, until);
+    }
+
+    /// Gives up what has waited too long. Call it several times a second.
+    pub fn expire(&mut self, now: Duration, observer: &mut impl Observer) {
+        self.release(now, now, observer);
+        self.memory.calls.expire(now);
+    }
+
+    /// Gives up all that waits, at the end of the input.
+    pub fn finish(&mut self, now: Duration, observer: &mut impl Observer) {
+        self.release(Duration::MAX, now, observer);
+    }
+
+    fn release(&mut self, due: Duration, now: Duration, observer: &mut impl Observer) {
+        if let Some(mut assembly) = self.spares.pop() {
+            loop {
+                let Some(key) = lock(&self.memory.fragments).expire(due, &mut assembly) else { break };
+                self.counters.incomplete_datagrams += 1;
+                self.datagram(key, &assembly, None, now, observer);
+            }
+            self.spares.push(assembly);
+        }
+        let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
+        lock(&self.memory.streams).expire(due, &mut |flow, side, promotion, event| {
+            judge.stream_event(flow, side, promotion, event, now, observer);
+        });
+    }
+
+    #[inline]
+    fn judge(&mut self) -> Judge<'_> {
+        Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters }
+    }
+
+    #[inline]
+    fn packet(&mut self, packet: &Packet, arrival: &Arrival, observer: &mut impl Observer) {
+        let ruling = match &packet.content {
+            Content::Udp(udp) => self.udp(packet, udp, arrival, observer),
+            Content::Tcp(tcp) => self.tcp(packet, tcp, arrival, observer),
+            Content::Fragment(fragment) => return self.fragment(packet, fragment, arrival, observer),
+            Content::TooDeep => count(&mut self.counters.too_deep),
+            Content::Other(protocol::ESP) => count(&mut self.counters.ipsec_packets),
+            Content::Other(protocol::SCTP) => count(&mut self.counters.sctp_packets),
+            Content::Other(_) => None,
+        };
+        observer.frames(arrival.frames, arrival.side, ruling.as_ref());
+    }
+
+    #[inline]
+    fn is_sip_port(&self, (source, destination): (u16, u16)) -> bool {
+        self.rules.sip_ports().iter().any(|&port| port == source || port == destination)
+    }
+
+    fn count_tls(&mut self, ports: (u16, u16)) -> Option<Ruling> {
+        let is_sip = self.is_sip_port(ports) || ports.0 == SIP_TLS_PORT || ports.1 == SIP_TLS_PORT;
+        self.counters.sip_tls_packets += u64::from(is_sip);
+        count(&mut self.counters.tls_packets)
+    }
+
+    #[inline]
+    fn udp(
+        &mut self,
+        packet: &Packet,
+        udp: &Udp,
+        arrival: &Arrival,
+        observer: &mut impl Observer,
+    ) -> Option<Ruling> {
+        let Arrival { side, link_header, now, .. } = *arrival;
+        let ports = udp.ports();
+        if side != Side::Unknown && !self.is_sip_port(ports) {
+            return None;
+        }
+        let Some(message) = &Message::parse(udp.payload()) else {
+            return match udp.payload() {
+                // RFC 3948: zero in place of an SPI means IKE.
+                [spi @ .., _, _, _, _]
+                    if (ports.0 == IPSEC_NAT_PORT || ports.1 == IPSEC_NAT_PORT)
+                        && !spi.starts_with(&[0; 4]) =>
+                {
+                    count(&mut self.counters.ipsec_packets)
+                }
+                // A DTLS record (RFC 9147 section 4).
+                [20..=25, 0xfe, 0xfc..=0xff, ..] => self.count_tls(ports),
+                _ => None,
+            };
+        };
+        let flow = flow(packet, ports, Transport::Udp);
+        let carriage = Carriage { frames: arrival.span(), whole: packet.missing == 0, link_header };
+        let (class, rank) = self.judge().report(&Sighting { message, flow, side, now }, carriage, observer);
+        Some(Ruling { class, rank, cost: 1, source: packet.source, side, stream: None })
+    }
+
+    #[inline(never)]
+    fn tcp(
+        &mut self,
+        packet: &Packet,
+        tcp: &Tcp,
+        arrival: &Arrival,
+        observer: &mut impl Observer,
+    ) -> Option<Ruling> {
+        let Arrival { side, now, .. } = *arrival;
+        let on_sip_port = self.is_sip_port(tcp.ports());
+        if side != Side::Unknown && !on_sip_port {
+            return None;
+        }
+        let flow = flow(packet, tcp.ports(), Transport::Tcp);
+        let sender = self.rules.fairness().sender(packet.source);
+        let segment = Segment {
+            tcp: *tcp,
+            missing: packet.missing,
+            flow,
+            side,
+            sender,
+            on_sip_port,
+            frames: arrival.span(),
+        };
+        let (mut evicted, mut found_sip) = (0, false);
+        let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
+        let (protocol, class) = lock(&self.memory.streams).read(
+            &segment,
+            now,
+            &mut evicted,
+            &mut |from, side, promotion, event| {
+                found_sip |= from == flow && event.begins_in(segment.frames[0]);
+                judge.stream_event(from, side, promotion, event, now, observer);
+            },
+        );
+        self.counters.evicted_streams += evicted;
+        match protocol {
+            Protocol::Tls if !tcp.payload().is_empty() => self.count_tls(tcp.ports()),
+            Protocol::MaybeSip if on_sip_port || found_sip || class.is_urgent() => {
+                // Counting by the bytes charges a retransmission again, as it must if the first was shed.
+                let cost = stream::count_starts(tcp.payload()).max(found_sip.into());
+                Some(Ruling {
+                    class,
+                    rank: Rank::of(class),
+                    cost,
+                    source: packet.source,
+                    side,
+                    stream: Some(flow),
+                })
+            }
+            _ => None,
+        }
+    }
+
+    #[inline(never)]
+    fn fragment(
+        &mut self,
+        packet: &Packet,
+        fragment: &Fragment,
+        arrival: &Arrival,
+        observer: &mut impl Observer,
+    ) {
+        let Arrival { frames, side, link_header, now } = *arrival;
+        let Some(mut assembly) = self.spares.pop_if(|_| frames.len() <= limits::FRAGMENTS) else {
+            self.counters.too_deep += 1;
+            return observer.frames(frames, side, Some(&unreadable(packet.source, side)));
+        };
+        let (source, destination) = (packet.source, packet.destination);
+        let protocol = if source.is_ipv4() { fragment.protocol } else { 0 };
+        let key =
+            DatagramKey { source, destination, id: fragment.id, protocol, from_core: side == Side::Core };
+        let sender = self.rules.fairness().sender(source);
+        let left = lock(&self.memory.fragments).add(
+            key,
+            sender,
+            fragment,
+            packet.missing,
+            frames,
+            side,
+            now,
+            &mut assembly,
+        );
+        if let Some(left) = left {
+            self.counters.evicted_datagrams += u64::from(!assembly.is_complete());
+            self.datagram(left, &assembly, link_header.filter(|_| left == key), now, observer);
+        }
+        self.spares.push(assembly);
+    }
+
+    /// Reads a datagram that has left the table of fragments, complete or not.
+    fn datagram(
+        &mut self,
+        key: DatagramKey,
+        assembly: &Assembly,
+        link_header: Option<&[u8]>,
+        now: Duration,
+        observer: &mut impl Observer,
+    ) {
+        let (payload, missing) = assembly.payload();
+        let mut packet = Packet::reassembled(key.source, key.destination, assembly.protocol, payload);
+        packet.missing = packet.missing.max(missing);
+        let link_header = link_header.filter(|_| packet.layers().len() == 1);
+        let arrival = Arrival { frames: &assembly.frames, side: assembly.side, link_header, now };
+        match packet.content {
+            _ if assembly.is_complete() => self.packet(&packet, &arrival, observer),
+            Content::Udp(_) => self.packet(&packet, &arrival, observer),
+            // It may be part of a SIP message, so it must not be a way around the limit.
+            _ => observer.frames(arrival.frames, arrival.side, Some(&unreadable(key.source, arrival.side))),
+        }
+    }
+}
+
+/// The frames of one packet.
+#[derive(Clone, Copy)]
+struct Arrival<'a> {
+    frames: &'a [FrameId],
+    side: Side,
+    link_header: Option<&'a [u8]>,
+    now: Duration,
+}
+
+impl Arrival<'_> {
+    /// The first and the last frame.
+    #[inline]
+    fn span(&self) -> [FrameId; 2] {
+        [self.frames.iter().min(), self.frames.last()].map(|id| id.copied().unwrap_or(0))
+    }
+}
+
+#[inline]
+fn flow(packet: &Packet, (source, destination): (u16, u16), transport: Transport) -> Flow {
+    Flow {
+        source: (packet.source, source).into(),
+        destination: (packet.destination, destination).into(),
+        transport,
+    }
+}
+
+fn unreadable(source: IpAddr, side: Side) -> Ruling {
+    Ruling { class: Class::Normal, rank: Rank::New, cost: 1, source, side, stream: None }
+}
+
+/// Counts a packet that gets no ruling.
+fn count(counter: &mut u64) -> Option<Ruling> {
+    *counter += 1;
+    None
+}

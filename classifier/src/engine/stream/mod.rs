@@ -1,0 +1,231 @@
+//! TCP connections: their bytes in order, cut into messages, and the class that each has been promoted to.
+
+mod framer;
+mod half;
+
+use std::time::Duration;
+
+pub(super) use framer::{Part, count_starts};
+pub(super) use half::Event;
+
+use super::{Call, CallKey, Capacity, Flow, FrameId, Phase, Side};
+use crate::Class;
+use crate::fair::{FairTable, Sender};
+use crate::wire::Tcp;
+use half::{Buffer, Data, Half};
+
+/// How long a stream may stay silent in the middle of a message or before a gap.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Gets what one direction of a connection gives up, and may promote the connection.
+pub(super) type Sink<'a> = dyn FnMut(Flow, Side, &mut Promotion, Event) + 'a;
+
+/// The urgent calls that a connection carries.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Promotion {
+    /// Those that last longest, each with its class and the second at which it expires.
+    calls: [Option<(Option<CallKey>, Class, u32)>; 3],
+}
+
+impl Promotion {
+    pub fn note(&mut self, class: Class, call: Option<Call>, now: Duration) {
+        let (key, expiry) =
+            call.map_or((None, (now + PATIENCE).as_secs() as u32), |call| (Some(call.key), call.expiry));
+        let is_over = call.is_some_and(|call| call.phase == Phase::Ended);
+        let worth = |place: &Option<(Option<CallKey>, Class, u32)>| {
+            place.map(|(known, _, expiry)| (known != key, expiry))
+        };
+        let own = self.calls.iter().position(|place| place.is_some_and(|(known, ..)| known == key));
+        let weakest = (0..self.calls.len()).min_by_key(|&index| worth(&self.calls[index]));
+        if let Some(place) = own.or(weakest).map(|index| &mut self.calls[index])
+            && (own.is_some() || !is_over || place.is_none())
+        {
+            *place = Some((key, class, expiry));
+        }
+    }
+
+    fn class(&self, now: Duration) -> Class {
+        let live = self.calls.iter().flatten().filter(|(.., expiry)| u64::from(*expiry) > now.as_secs());
+        live.map(|(_, class, _)| *class).min().unwrap_or(Class::Normal)
+    }
+}
+
+/// What a connection has turned out to carry.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(super) enum Protocol {
+    /// SIP, or nothing that says otherwise.
+    #[default]
+    MaybeSip,
+    Tls,
+    /// Something else, from its first byte. SIP quoted in it is no call.
+    Other,
+}
+
+#[derive(Default)]
+struct Connection {
+    halves: [Half; 2],
+    first_sequences: [Option<u32>; 2],
+    protocol: Protocol,
+    promotion: Promotion,
+}
+
+impl Connection {
+    fn has_seen_sip(&self) -> bool {
+        self.halves.iter().any(|half| half.framer.has_seen_sip)
+    }
+}
+
+struct Held {
+    buffer: Buffer,
+    side: Side,
+    deadline: Duration,
+}
+
+/// A segment in its surroundings.
+pub(super) struct Segment<'a> {
+    pub tcp: Tcp<'a>,
+    pub missing: usize,
+    pub flow: Flow,
+    pub side: Side,
+    pub sender: Sender,
+    pub on_sip_port: bool,
+    /// The first and the last frame that carried it.
+    pub frames: [FrameId; 2],
+}
+
+pub(super) struct Streams {
+    connections: FairTable<Flow, Connection>,
+    held: FairTable<Flow, Held>,
+    /// Never empty between calls.
+    free: Vec<Buffer>,
+}
+
+/// The name of a connection, and which of its halves `flow` is.
+fn connection_of(flow: Flow) -> (Flow, usize) {
+    if flow.source <= flow.destination { (flow, 0) } else { (flow.reversed(), 1) }
+}
+
+impl Streams {
+    pub fn new(capacity: &Capacity) -> Self {
+        Self {
+            connections: FairTable::new(capacity.connections),
+            held: FairTable::new(capacity.partial_streams),
+            free: (0..=capacity.partial_streams).map(|_| Buffer::new()).collect(),
+        }
+    }
+
+    /// Reads a segment. Gives what its connection carries and its class, and counts evictions in `evicted`.
+    pub fn read(
+        &mut self,
+        segment: &Segment,
+        now: Duration,
+        evicted: &mut u64,
+        sink: &mut Sink,
+    ) -> (Protocol, Class) {
+        let Segment { tcp, flow, side, sender, .. } = *segment;
+        let (key, half) = connection_of(flow);
+        let length = tcp.payload().len() + segment.missing;
+        if self.connections.touch(&key).is_none() {
+            if length == 0 && !tcp.opens() {
+                return (Protocol::MaybeSip, Class::Normal);
+            }
+            if let Some((old, mut connection)) = self.connections.insert(sender, key, Connection::default()) {
+                *evicted += u64::from(connection.has_seen_sip());
+                for flow in [old, old.reversed()] {
+                    if let Some(held) = self.held.remove(&flow) {
+                        self.free.push(finish(flow, held, Some(&mut connection), sink));
+                    }
+                }
+            }
+        }
+
+        if !tcp.opens() && (tcp.acknowledgment().is_some() || length > 0) {
+            self.hear_peer(flow.reversed(), tcp.acknowledgment(), sink);
+        }
+        let held = self.held.remove(&flow).map(|held| held.buffer);
+        let (Some(mut buffer), Some(connection)) =
+            (held.or_else(|| self.free.pop()), self.connections.get_mut(&key))
+        else {
+            return (Protocol::MaybeSip, Class::Normal);
+        };
+        connection.receive(half, &mut buffer, segment, sink);
+        let outcome = (connection.protocol, connection.promotion.class(now));
+
+        if buffer.is_empty() {
+            self.free.push(buffer);
+        } else if let Some((old, held)) =
+            self.held.insert(sender, flow, Held { buffer, side, deadline: now + PATIENCE })
+        {
+            let connection = self.connections.get_mut(&connection_of(old).0);
+            *evicted += u64::from(connection.as_ref().is_some_and(|connection| connection.has_seen_sip()));
+            self.free.push(finish(old, held, connection, sink));
+        }
+        outcome
+    }
+
+    fn hear_peer(&mut self, flow: Flow, acknowledgment: Option<u32>, sink: &mut Sink) -> Option<()> {
+        let (key, half) = connection_of(flow);
+        let Held { buffer, side, .. } = self.held.get_mut(&flow)?;
+        let Connection { halves, promotion, .. } = self.connections.get_mut(&key)?;
+        halves[half].acknowledged(buffer, acknowledgment, &mut |event| sink(flow, *side, promotion, event));
+        if buffer.is_empty() {
+            self.free.push(self.held.remove(&flow)?.buffer);
+        }
+        Some(())
+    }
+
+    /// Gives up the streams that have been silent in the middle of something for too long.
+    pub fn expire(&mut self, now: Duration, sink: &mut Sink) {
+        while let Some((flow, held)) = self.held.take_oldest(|held| held.deadline <= now) {
+            self.free.push(finish(flow, held, self.connections.get_mut(&connection_of(flow).0), sink));
+        }
+    }
+}
+
+impl Connection {
+    fn receive(&mut self, half: usize, buffer: &mut Buffer, segment: &Segment, sink: &mut Sink) {
+        let Segment { tcp, missing, flow, side, frames, .. } = *segment;
+        let (sequence, bytes) = (tcp.sequence(), tcp.payload());
+        if tcp.opens() && self.first_sequences[half] != Some(sequence) {
+            self.halves[half].finish(buffer, &mut |event| sink(flow, side, &mut self.promotion, event));
+            self.halves[half] = Half::opened_at(sequence);
+            self.first_sequences[half] = Some(sequence);
+            self.protocol = Protocol::MaybeSip;
+        }
+        if !self.has_seen_sip() && !bytes.is_empty() {
+            let first_line =
+                bytes[..bytes.len().min(1024)].split(|&byte| byte == b'\r').next().unwrap_or_default();
+            let is_http = first_line.starts_with(b"HTTP/1.") || first_line.ends_with(b" HTTP/1.1");
+            if is_tls_record(bytes) {
+                self.protocol = Protocol::Tls;
+            } else if is_http && !segment.on_sip_port {
+                self.protocol = Protocol::Other;
+            } else if self.protocol == Protocol::Tls && framer::starts_message(bytes) {
+                self.protocol = Protocol::MaybeSip;
+            }
+        }
+
+        let Self { halves, promotion, protocol, first_sequences } = self;
+        let mut sink = |event: Event<'_>| sink(flow, side, promotion, event);
+        if *protocol == Protocol::MaybeSip && bytes.len() + missing > 0 {
+            halves[half].receive(buffer, Data { sequence, bytes, missing, frames }, &mut sink);
+        }
+        if tcp.closes() && halves[half].is_at(sequence.wrapping_add((bytes.len() + missing) as u32)) {
+            halves[half].finish(buffer, &mut sink);
+            first_sequences[half] = None;
+        }
+    }
+}
+
+/// RFC 8446 section 5.1: a content type, a version and a length.
+fn is_tls_record(bytes: &[u8]) -> bool {
+    matches!(bytes, [20..=23, 3, 0..=4, 0..=0x48, _, ..])
+}
+
+fn finish(flow: Flow, mut held: Held, connection: Option<&mut Connection>, sink: &mut Sink) -> Buffer {
+    let mut forgotten = Connection::default();
+    let Connection { halves, promotion, .. } = connection.unwrap_or(&mut forgotten);
+    halves[connection_of(flow).1]
+        .finish(&mut held.buffer, &mut |event| sink(flow, held.side, promotion, event));
+    held.buffer
+}

@@ -1,0 +1,70 @@
+//! A fast hash with a secret key, so that senders can't aim at one bucket.
+
+use std::hash::{BuildHasher, Hasher, RandomState};
+
+/// The secret. Tables that must agree on hashes share one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct HashKey(pub [u64; 3]);
+
+/// Multiplies to 128 bits and folds the halves together, so that every input bit reaches every output bit.
+#[inline(always)]
+fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}
+
+impl HashKey {
+    pub fn random() -> Self {
+        let state = RandomState::new();
+        Self([0, 1, 2].map(|index: u8| state.hash_one(index)))
+    }
+
+    #[inline(always)]
+    pub fn words(&self, state: u64, words: u128) -> u64 {
+        fold(words as u64 ^ self.0[0], (words >> 64) as u64 ^ self.0[1] ^ state)
+    }
+
+    #[inline]
+    pub fn bytes(&self, bytes: &[u8]) -> u64 {
+        let mut state = self.0[2].wrapping_mul(bytes.len() as u64 | 1 << 32);
+        for chunk in bytes.as_chunks::<16>().0 {
+            state = self.words(state, u128::from_le_bytes(*chunk));
+        }
+        let last = match bytes.last_chunk::<16>() {
+            Some(chunk) => u128::from_le_bytes(*chunk),
+            None => bytes.iter().fold(0, |word, &byte| word << 8 | u128::from(byte)),
+        };
+        fold(self.words(state, last), self.0[2] | 1)
+    }
+}
+
+impl BuildHasher for HashKey {
+    type Hasher = KeyedHasher;
+
+    fn build_hasher(&self) -> KeyedHasher {
+        KeyedHasher { key: *self, state: 0 }
+    }
+}
+
+pub(crate) struct KeyedHasher {
+    key: HashKey,
+    state: u64,
+}
+
+impl Hasher for KeyedHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        self.write_u64(self.key.bytes(bytes));
+    }
+
+    fn write_u64(&mut self, word: u64) {
+        self.write_u128(word.into());
+    }
+
+    fn write_u128(&mut self, words: u128) {
+        self.state = self.key.words(self.state, words);
+    }
+
+    fn finish(&self) -> u64 {
+        fold(self.state, self.key.0[2] | 1)
+    }
+}
