@@ -30,8 +30,8 @@ pub(crate) const CODE_NAMES: &[&str] =
 /// The names under which tables hold the successor of a discontinued code.
 pub(crate) const SUCCESSOR_NAMES: &[&str] = &["Successor", "新住所コード", "移行先コード"];
 
-/// The service that a table means by an emergency number.
-pub(crate) fn service_of_number(number: &str) -> Option<ServiceUrn> {
+/// The service behind 110, 118 or 119.
+pub fn service_of_number(number: &str) -> Option<ServiceUrn> {
     let urn = match number {
         "110" => "urn:service:sos.police",
         "118" => "urn:service:sos.marine",

@@ -18,7 +18,7 @@ pub use conveyance::{Evidence, Located, LocationSource};
 pub use position::{Position, PositionError};
 pub use shape::Shape;
 
-use crate::{AddressCode, japan};
+use crate::{AddressCode, japan, text};
 
 /// One place, described in up to three ways.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -55,6 +55,22 @@ impl Location {
     /// A PIDF-LO document that holds it, about the URI `entity`.
     pub fn to_pidf(&self, entity: &str) -> String {
         pidf::write(self, entity)
+    }
+
+    /// Whether it lies in `area`: its centre in that shape, its address code under that code, or its address
+    /// with every element of that address.
+    pub fn is_within(&self, area: &Self) -> bool {
+        let in_shape = self.position().zip(area.shape.as_ref()).is_some_and(|(at, shape)| shape.covers(at));
+        let in_address = match (area.address_code, &area.civic, &self.civic) {
+            (Some(code), ..) => {
+                self.address_code.is_some_and(|own| own.areas().any(|above| above == code.area()))
+            }
+            (None, Some(wanted), Some(own)) => wanted
+                .iter()
+                .all(|(name, value)| own.get(name).is_some_and(|own| text::fold(own) == text::fold(value))),
+            _ => false,
+        };
+        in_shape || in_address
     }
 
     /// The address, with the address code in it.

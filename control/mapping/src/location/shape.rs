@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use geo::{Area, Centroid, ConvexHull, Coord, LineString, Polygon};
+use geo::{Area, Centroid, ConvexHull, Coord, Intersects, LineString, Polygon};
 use serde::Serialize;
 
 use super::Position;
@@ -10,9 +10,6 @@ use crate::tables::ring;
 
 /// The sides of the polygon that stands for a full turn of a curve. Its area is within 0.2% of a circle's.
 const SIDES: u32 = 64;
-
-/// A caller's polygon is thinned to this many corners, to bound the cost of a look-up.
-const MAX_CORNERS: usize = 256;
 
 /// Where a caller may be. Lengths are metres; angles are degrees clockwise from north.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -32,6 +29,9 @@ pub enum Shape {
 }
 
 impl Shape {
+    /// A polygon with more corners is thinned to this many, to bound the cost of a look-up.
+    pub const MAX_CORNERS: usize = 256;
+
     /// A point with no altitude.
     pub fn point(centre: Position) -> Self {
         Self::Point { centre, altitude: None }
@@ -82,6 +82,14 @@ impl Shape {
         }
     }
 
+    /// Whether the position is inside or on the edge.
+    pub(crate) fn covers(&self, position: Position) -> bool {
+        let Coord { x, y } = position.coord();
+        self.footprint().is_some_and(|ground| {
+            [x, x + 360.0, x - 360.0].iter().any(|x| ground.intersects(&Coord { x: *x, y }))
+        })
+    }
+
     /// The ground that it covers, in degrees that may run past the antimeridian; `None` if it has no area.
     pub(crate) fn footprint(&self) -> Option<Polygon> {
         let exterior = match *self {
@@ -129,7 +137,7 @@ fn ellipse(centre: Position, semi_major: f64, semi_minor: f64, orientation: f64)
 }
 
 fn outline(corners: &[Position]) -> LineString {
-    let stride = corners.len().div_ceil(MAX_CORNERS).max(1);
+    let stride = corners.len().div_ceil(Shape::MAX_CORNERS).max(1);
     let mut exterior: LineString = corners.iter().step_by(stride).map(|corner| corner.coord()).collect();
     exterior.close();
     ring::unwrap(&mut exterior);

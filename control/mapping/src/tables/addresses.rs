@@ -152,7 +152,7 @@ impl Addresses {
         let without = |left_out| path.iter().filter(move |(element, _)| *element != left_out);
         self.jurisdictions.extend(value(JURISDICTION));
         let node = if value(JURISDICTION).is_some() && value(POSTAL_COMMUNITY).is_some() {
-            // Either name finds the row (RFC 5012, Lo2). Jurisdictions may share a postal name.
+            // Either name finds the row (RFC 5012, Lo3). Jurisdictions may share a postal name.
             let by_postal_name = self.grow(without(JURISDICTION));
             self.nodes[by_postal_name].districts.push(Arc::clone(district));
             self.grow(without(POSTAL_COMMUNITY))

@@ -290,6 +290,9 @@ impl Loader<'_> {
             }
         }
         self.tables.delegates.extend(entry.server.as_ref().map(|name| name.as_str().to_ascii_lowercase()));
+        for service in &entry.services {
+            self.tables.maps.entry(*service).or_default().origin.get_or_insert_with(|| origin.clone());
+        }
         self.entries += 1;
         Some(Arc::new(entry))
     }

@@ -36,6 +36,8 @@ use crate::{Fault, Faults, Settings, SipUri};
 /// Everything known about one service.
 #[derive(Debug, Default)]
 struct Map {
+    /// The first feature or row that has it.
+    origin: Option<entry::Origin>,
     boundaries: boundaries::Boundaries,
     addresses: addresses::Addresses,
     offices: codes::Offices,
@@ -159,6 +161,11 @@ impl Tables {
     /// The services that have a map.
     pub fn services(&self) -> impl Iterator<Item = ServiceUrn> {
         self.maps.keys().copied()
+    }
+
+    /// A fault at the first feature or row that has the service.
+    pub fn fault_of(&self, service: ServiceUrn, message: &str) -> Option<Fault> {
+        Some(self.maps.get(&service)?.origin.as_ref()?.fault(message))
     }
 
     /// Every centre once, with alternates and the default route last.

@@ -1,0 +1,269 @@
+//! One run through the rules, which ends with the next step.
+
+use std::time::Duration;
+
+use bluelight_mapping::{Role, SipUri, text};
+
+use super::{Diversion, Effect, Failure, Given, Progress, Step, Target};
+use crate::cause::{Cause, Kind};
+use crate::rules::{Disposal, Facts, MAX_DEPTH, Policy, PolicyName, PolicyType, Remark, Rule};
+use crate::{Event, Notice, Obstacle, RuleName, States};
+
+pub(super) struct Round<'a> {
+    given: &'a Given,
+    progress: &'a mut Progress,
+    facts: Facts<'a>,
+    /// The policies that are running, outermost first.
+    running: Vec<&'a Policy>,
+    /// The centres left so far, with the cause's code and value, and the reason in words.
+    leaving: Vec<(SipUri, Cause, String)>,
+}
+
+/// A centre that was settled on.
+struct Choice {
+    uri: SipUri,
+    why: String,
+    is_default: bool,
+    ring_limit: Option<Duration>,
+    rule: Option<RuleName>,
+}
+
+impl Choice {
+    fn new(uri: &SipUri, why: &str) -> Self {
+        Self { uri: uri.clone(), why: why.into(), is_default: false, ring_limit: None, rule: None }
+    }
+}
+
+enum Outcome {
+    Route(Choice),
+    Busy(RuleName),
+    /// No rule was true, or there was a loop.
+    Stuck(String),
+    /// The centres that it leads to have all failed or can't take calls.
+    Exhausted,
+}
+
+impl<'a> Round<'a> {
+    pub fn new(
+        given: &'a Given,
+        progress: &'a mut Progress,
+        states: &'a States,
+        failed: &'a [SipUri],
+    ) -> Self {
+        let facts =
+            Facts { call: &given.call, states, failed, mappings: &given.mappings, normal: &given.decision };
+        Self { given, progress, facts, running: Vec::new(), leaving: Vec::new() }
+    }
+
+    pub fn run(mut self, after: Option<Failure>) -> Option<Step> {
+        if let Some(last) = self.facts.failed.last() {
+            let (kind, reason) = after.unwrap_or(Failure::Unreachable).cause();
+            self.leaving.push((last.clone(), self.cause(kind), reason));
+        }
+        let outcome = match self.given.policies.origination(self.given.call.queue(), self.facts.now()) {
+            Some(policy) => self.policy(policy),
+            None => self.invoke(&PolicyName { kind: PolicyType::NormalNextHop, qualifier: None }),
+        };
+        let choice = match outcome {
+            Outcome::Route(choice) => choice,
+            Outcome::Busy(rule) => return Some(Step::Busy { rule }),
+            Outcome::Exhausted => self.fall_back(None)?,
+            Outcome::Stuck(reason) => {
+                self.note(|| format!("{reason}, so the default route takes the call"));
+                self.fall_back(Some(reason))?
+            }
+        };
+        Some(Step::Try(self.target(choice)))
+    }
+
+    fn policy(&mut self, policy: &'a Policy) -> Outcome {
+        if self.running.len() == MAX_DEPTH
+            || self.running.iter().any(|running| std::ptr::eq(*running, policy))
+        {
+            return Outcome::Stuck(format!("{} is invoked in a loop", policy.name));
+        }
+        self.note(|| format!("the rules of {} run", policy.name));
+        self.running.push(policy);
+        let outcome = policy.rules.iter().find_map(|rule| self.rule(policy, rule));
+        self.running.pop();
+        outcome.unwrap_or_else(|| Outcome::Stuck(format!("no rule of {} routes the call", policy.name)))
+    }
+
+    /// What a rule does with the call, or `None` if the next rule has its turn.
+    fn rule(&mut self, policy: &'a Policy, rule: &'a Rule) -> Option<Outcome> {
+        let mut facts = self.facts;
+        let label = || format!("rule {:?} (priority {})", rule.id, rule.priority);
+        if let Some(unmet) = rule.conditions.iter().find(|condition| !facts.test(condition)) {
+            self.note(|| format!("{} is false: its {} does not hold", label(), unmet.name));
+            return None;
+        }
+        self.note(|| match rule.conditions.iter().map(|condition| condition.name).collect::<Vec<_>>() {
+            names if names.is_empty() => format!("{} is true: it has no conditions", label()),
+            names => format!("{} is true, by its {}", label(), names.join(" and ")),
+        });
+        let before = std::mem::replace(&mut self.facts, facts);
+        self.remark(policy, rule);
+        let outcome = match &rule.disposal {
+            None => Outcome::Exhausted,
+            Some(Disposal::Busy) => Outcome::Busy(policy.name_of(rule)),
+            Some(Disposal::Invoke(name)) => self.invoke(name),
+            Some(Disposal::Route { recipient: None, ring_limit, .. }) => match self.mapped() {
+                Some(choice) => Outcome::Route(Choice {
+                    ring_limit: *ring_limit,
+                    rule: Some(policy.name_of(rule)),
+                    ..choice
+                }),
+                None => Outcome::Exhausted,
+            },
+            Some(Disposal::Route { recipient: Some(uri), ring_limit, cause })
+                if self.is_open(uri, |obstacle| obstacle.is_total) =>
+            {
+                self.divert_by(rule, cause.as_ref(), uri);
+                let choice = Choice::new(uri, &format!("rule {}", rule.id));
+                Outcome::Route(Choice { ring_limit: *ring_limit, rule: Some(policy.name_of(rule)), ..choice })
+            }
+            Some(Disposal::Route { .. }) => Outcome::Exhausted,
+        };
+        if matches!(outcome, Outcome::Exhausted) {
+            self.facts = before;
+            return None;
+        }
+        Some(outcome)
+    }
+
+    fn invoke(&mut self, name: &PolicyName) -> Outcome {
+        let normal = self
+            .facts
+            .normal_next_hop()
+            .filter(|_| name.kind == PolicyType::NormalNextHop)
+            .map(SipUri::as_str);
+        let qualifier = name.qualifier.as_deref().or(normal).unwrap_or_default();
+        match self.given.policies.find(name.kind, qualifier, self.facts.now()) {
+            Some(policy) => self.policy(policy),
+            None if name.kind == PolicyType::NormalNextHop => {
+                self.mapped().map_or(Outcome::Exhausted, Outcome::Route)
+            }
+            None => Outcome::Stuck(format!("{name} is not in force")),
+        }
+    }
+
+    /// The first of the mapped centre and its alternates that can take the call.
+    fn mapped(&mut self) -> Option<Choice> {
+        let normal = self.facts.normal;
+        let mut routes = normal.routes.iter().filter(|route| route.role != Role::Default);
+        let route = routes.find(|route| self.is_open(&route.uri, |_| true))?;
+        Some(Choice::new(
+            &route.uri,
+            if route.role == Role::Primary { normal.basis.as_str() } else { "alternate" },
+        ))
+    }
+
+    /// The default route, then the mapped centres that rules passed by, then those that states ruled out.
+    fn fall_back(&mut self, stuck: Option<String>) -> Option<Choice> {
+        if let Some(uri) = self.given.default_route.as_ref().filter(|uri| self.is_open(uri, |_| true)) {
+            if let Some((normal, reason)) = self.facts.normal_next_hop().zip(stuck) {
+                self.leave(normal, self.cause(Kind::NoRule), reason);
+            }
+            return Some(Choice { is_default: true, ..Choice::new(uri, "default") });
+        }
+        self.mapped().or_else(|| {
+            let uri = self.progress.reserve.iter().find(|uri| !self.facts.failed.contains(uri))?.clone();
+            self.note(|| format!("nothing else is left, so {uri} is tried whatever its state"));
+            Some(Choice {
+                is_default: self.given.default_route.as_ref() == Some(&uri),
+                ..Choice::new(&uri, "last resort")
+            })
+        })
+    }
+
+    /// Whether the call may go there. A centre with an obstacle that `counts` is left, and kept in reserve.
+    fn is_open(&mut self, uri: &SipUri, counts: impl Fn(&Obstacle) -> bool) -> bool {
+        if self.facts.failed.contains(uri) {
+            self.note(|| format!("{uri} has already failed this call"));
+            return false;
+        }
+        let Some(obstacle) = self.facts.states.obstacle(uri).filter(counts) else { return true };
+        self.note(|| format!("{uri} is passed over: {obstacle}"));
+        self.leave(uri, self.cause(obstacle.cause), obstacle.to_string());
+        if !self.progress.reserve.contains(uri) {
+            self.progress.reserve.push(uri.clone());
+        }
+        false
+    }
+
+    fn leave(&mut self, uri: &SipUri, cause: Cause, reason: String) {
+        let mut left = self.progress.left.iter().chain(self.leaving.iter().map(|(from, ..)| from));
+        if !left.any(|from| from == uri) {
+            self.leaving.push((uri.clone(), cause, reason));
+        }
+    }
+
+    /// Records that a rule sends the call to `recipient` rather than where it was going.
+    fn divert_by(&mut self, rule: &Rule, written: Option<&Cause>, recipient: &SipUri) {
+        let own = written.cloned().or_else(|| rule.cause().map(|kind| self.cause(kind)));
+        if let Some(normal) = self.facts.normal_next_hop().filter(|normal| normal.key() != recipient.key()) {
+            let cause = own.clone().unwrap_or_else(|| self.cause(Kind::Policy));
+            let reason = cause.text.clone();
+            self.leave(normal, cause, reason);
+        }
+        // The centre that gets the call reads the last entry, so that one has the rule's id and its stated cause.
+        if let Some((_, cause, reason)) = self.leaving.last_mut() {
+            *reason = format!("{}: {reason}", rule.id);
+            *cause = written.unwrap_or(cause).clone();
+        }
+    }
+
+    fn remark(&mut self, policy: &Policy, rule: &Rule) {
+        let key = || (policy.name.to_string(), rule.id.clone());
+        if rule.remarks.is_empty() || self.progress.remarked.contains(&key()) {
+            return;
+        }
+        self.progress.remarked.push(key());
+        for remark in &rule.remarks {
+            let message = match remark {
+                Remark::Log(message) => message.clone(),
+                Remark::Notify(notice) => {
+                    let queue = self.facts.normal_next_hop().cloned();
+                    self.progress.effects.push(Effect::Notify(Notice {
+                        queue,
+                        rule: rule.id.clone(),
+                        ..notice.clone()
+                    }));
+                    format!(
+                        "notify {} with urgency {}: {}",
+                        notice.event_code, notice.urgency, notice.comment
+                    )
+                }
+            };
+            self.note(|| format!("it logs {}", text::excerpt(&message)));
+            self.progress.effects.push(Effect::Log(Event::rule_message(policy.name_of(rule), message)));
+        }
+    }
+
+    fn target(mut self, choice: Choice) -> Target {
+        let Choice { uri, why, is_default, ring_limit, rule } = choice;
+        self.leaving.retain(|(from, ..)| *from != uri);
+        let cause = self
+            .leaving
+            .last()
+            .map_or_else(|| self.cause(Kind::NormalNextHop).value, |(_, cause, _)| cause.value.clone());
+        let diversions = self.leaving.into_iter().map(|(from, cause, reason)| {
+            let text = text::printable(&reason).replace(['"', '\\'], "'").chars().take(160).collect();
+            Diversion { from, cause: cause.code, text }
+        });
+        let mapped =
+            self.facts.normal.routes.iter().find(|route| route.uri == uri).map(|route| &route.centre);
+        let name = mapped.or_else(|| self.given.tables.centre(&uri)).and_then(|centre| centre.name.clone());
+        Target { uri, name, why, is_default, ring_limit, diversions: diversions.collect(), rule, cause }
+    }
+
+    fn cause(&self, kind: Kind) -> Cause {
+        self.given.policies.cause(kind).clone()
+    }
+
+    fn note(&mut self, reason: impl FnOnce() -> String) {
+        if let Some(reasons) = &mut self.progress.reasons {
+            reasons.push(reason());
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! The conditions of a rule, as they are written.
+
+use bluelight_classifier::{Network, ServiceUrn};
+use bluelight_mapping::location::pidf;
+use bluelight_mapping::{Location, Shape, SipUri};
+use serde_json::Value;
+
+use super::Reader;
+use super::object::{Object, one_of};
+use super::period::Period;
+use crate::cause::Kind;
+use crate::state::Aspect;
+
+/// Stands for the centre that the call maps to, wherever a rule names a centre.
+pub(super) const NORMAL_NEXT_HOP: &str = "Normal-NextHop";
+
+const SUPPORTED: [&str; 15] = [
+    "TimePeriodCondition",
+    "SipHeaderCondition",
+    "CallSourceCondition",
+    "RequestUriCondition",
+    "IncomingQueueCondition",
+    "NormalNextHopCondition",
+    "CallingNumberVerificationStatusCondition",
+    "LocationCondition",
+    "LostServiceUrnCondition",
+    "SdpOfferCondition",
+    "MimeBodyCondition",
+    "QueueStateCondition",
+    "ServiceStateCondition",
+    "ElementStateCondition",
+    "SecurityPostureCondition",
+];
+
+/// The members of `SdpOfferCondition`: the one for a medium, the one for its languages, and SDP's names.
+const MEDIA: [(&str, &str, &[&str]); 5] = [
+    ("audio", "langAudio", &["audio"]),
+    ("video", "langVideo", &["video"]),
+    ("rtt", "langRtt", &["text"]),
+    ("im", "langIm", &["message"]),
+    ("text", "langText", &["text", "message"]),
+];
+
+#[derive(Debug)]
+pub(crate) struct Condition {
+    /// Its `conditionType`.
+    pub name: &'static str,
+    pub(super) test: Test,
+    pub(super) negated: bool,
+}
+
+#[derive(Debug)]
+pub(super) enum Test {
+    Period(Period),
+    Text { subject: Subject, substring: bool, content: String },
+    HeaderMissing(String),
+    HeaderErroneous(String),
+    SourceIn(Network),
+    Within(Box<Location>),
+    Maps(ServiceUrn),
+    Offers(Vec<Offer>),
+    HasPart(Vec<String>),
+    State { aspect: Aspect, whose: Whose, value: String },
+}
+
+/// The text that a condition compares.
+#[derive(Debug)]
+pub(super) enum Subject {
+    Header(String),
+    Source,
+    RequestUri,
+    IncomingQueue,
+    NormalNextHop,
+    Verification,
+}
+
+/// A medium that must, or must not, be offered; in one of the languages, if any are given.
+#[derive(Debug)]
+pub(super) struct Offer {
+    pub media: &'static [&'static str],
+    pub wanted: bool,
+    pub languages: Vec<String>,
+}
+
+/// The centre whose state a condition is about.
+#[derive(Debug)]
+pub(super) enum Whose {
+    NormalNextHop,
+    Uri(SipUri),
+    /// The one that covers the caller for this service.
+    Service(ServiceUrn),
+    /// Any at this host, or whose service gives itself this name.
+    Named(String),
+}
+
+impl Condition {
+    pub(super) fn read(value: &Value, reader: &mut Reader<'_>) -> Result<Self, String> {
+        let mut object = Object::new(value, "a condition")?;
+        let name = one_of("condition", object.need("conditionType", Object::text)?, &SUPPORTED)?;
+        let mut read = || {
+            let (test, inverted) = Test::read(name, &mut object, reader)?;
+            Ok((test, inverted != object.flag("negation")?.unwrap_or(false)))
+        };
+        let outcome = read().and_then(|read| object.finish().map(|()| read));
+        outcome
+            .map(|(test, negated)| Self { name, test, negated })
+            .map_err(|message: String| format!("{name}: {message}"))
+    }
+
+    /// The cause to give for a rule that has this condition and names none.
+    pub(super) fn cause(&self) -> Option<Kind> {
+        match &self.test {
+            Test::Period(_) => Some(Kind::TimeOfDay),
+            // A rule also asks whether the centre that it diverts to is well, and that is not why it diverts.
+            Test::State { aspect, value, .. } if (value == aspect.normal()) == self.negated => {
+                Some(aspect.cause())
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Test {
+    /// The test, and whether its operator inverts it.
+    fn read(name: &str, object: &mut Object<'_>, reader: &mut Reader<'_>) -> Result<(Self, bool), String> {
+        let test = match name {
+            "TimePeriodCondition" => Self::Period(Period::read(object, reader.settings.time_zone.as_ref())?),
+            "SipHeaderCondition" => return header(object, reader),
+            "CallSourceCondition" => return comparison(Subject::Source, object),
+            "RequestUriCondition" => return comparison(Subject::RequestUri, object),
+            "IncomingQueueCondition" => return comparison(Subject::IncomingQueue, object),
+            "NormalNextHopCondition" => return comparison(Subject::NormalNextHop, object),
+            "CallingNumberVerificationStatusCondition" => return comparison(Subject::Verification, object),
+            "LocationCondition" => Self::Within(Box::new(area(object)?)),
+            "LostServiceUrnCondition" => Self::Maps(reader.service(object.need("urn", Object::text)?)?),
+            "SdpOfferCondition" => Self::Offers(offers(object)?),
+            "MimeBodyCondition" => Self::HasPart(object.need("mimeList", Object::words)?),
+            "QueueStateCondition" => return state(Aspect::Queue, "queue", object, reader),
+            "ServiceStateCondition" => return state(Aspect::Service, "service", object, reader),
+            "ElementStateCondition" => return state(Aspect::Element, "element", object, reader),
+            _ => return state(Aspect::SecurityPosture, "service", object, reader),
+        };
+        Ok((test, false))
+    }
+}
+
+fn comparison(subject: Subject, object: &mut Object<'_>) -> Result<(Test, bool), String> {
+    let operator = one_of("operator", object.need("operator", Object::text)?, &["EQ", "SS", "NE"])?;
+    let content = object.need("content", Object::text)?;
+    let test = match (subject, content.parse()) {
+        (Subject::Source, Ok(network)) if operator != "SS" => Test::SourceIn(network),
+        (subject, _) => Test::Text { subject, substring: operator == "SS", content: content.to_owned() },
+    };
+    Ok((test, operator == "NE"))
+}
+
+fn header(object: &mut Object<'_>, reader: &Reader<'_>) -> Result<(Test, bool), String> {
+    let field = object.need("field", Object::text)?.trim_end_matches(':').to_owned();
+    if one_of("operator", object.need("operator", Object::text)?, &["EQ", "SS", "IS", "NE"])? != "IS" {
+        return comparison(Subject::Header(field), object);
+    }
+    let name =
+        reader.registries.check("SIPHeaderIsOperatorConditions", object.need("content", Object::text)?)?;
+    let is_missing = one_of("IS test", name, &["missing", "erroneous"])? == "missing";
+    Ok((if is_missing { Test::HeaderMissing(field) } else { Test::HeaderErroneous(field) }, false))
+}
+
+fn area(object: &mut Object<'_>) -> Result<Location, String> {
+    let mut location = Object::new(object.get("location").ok_or("location is missing")?, "location")?;
+    let mut faults = Vec::new();
+    let area = pidf::read(location.need("lo", Object::text)?.as_bytes(), None, &mut faults);
+    let mut area = area.ok_or_else(|| format!("lo: {}", faults.join("; ")))?;
+    match location
+        .text("profile")?
+        .map(|name| one_of("profile", name, &["civic", "geodetic", "geodetic-2d"]))
+        .transpose()?
+    {
+        Some("civic") => area.shape = None,
+        Some(_) => (area.civic, area.address_code) = (None, None),
+        None => {}
+    }
+    location.text("label").and(location.text("lang"))?;
+    location.finish()?;
+    match &area.shape {
+        Some(Shape::Point { .. }) => {
+            Err("lo is a point, or its size is unreadable, so no caller can be inside it".into())
+        }
+        Some(Shape::Polygon { corners, .. }) if corners.len() > Shape::MAX_CORNERS => Err(format!(
+            "lo has more than {} corners: simplify it, or make it a boundary",
+            Shape::MAX_CORNERS
+        )),
+        _ if area.is_empty() => Err("lo holds nothing of its profile".into()),
+        _ => Ok(area),
+    }
+}
+
+fn offers(object: &mut Object<'_>) -> Result<Vec<Offer>, String> {
+    let mut offers = Vec::new();
+    for (medium, in_languages, media) in MEDIA {
+        offers.extend(object.flag(medium)?.map(|wanted| Offer { media, wanted, languages: Vec::new() }));
+        let languages = object.words(in_languages)?.filter(|languages| !languages.is_empty());
+        offers.extend(languages.map(|languages| Offer { media, wanted: true, languages }));
+    }
+    Ok(offers)
+}
+
+fn state(
+    aspect: Aspect,
+    member: &'static str,
+    object: &mut Object<'_>,
+    reader: &mut Reader<'_>,
+) -> Result<(Test, bool), String> {
+    let name = object.need(member, Object::text)?;
+    let whose = match name.split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
+        _ if name.eq_ignore_ascii_case(NORMAL_NEXT_HOP) => Whose::NormalNextHop,
+        Some("urn") => Whose::Service(reader.service(name)?),
+        _ if aspect == Aspect::Queue || name.contains('@') => Whose::Uri(reader.centre(name)?),
+        Some("sip" | "sips" | "tel") => Whose::Uri(reader.centre(name)?),
+        _ => Whose::Named(name.to_owned()),
+    };
+    // The schema calls it `condition` here and `operator` everywhere else.
+    let operator = match object.text("operator")? {
+        Some(operator) => operator,
+        None => object.need("condition", Object::text)?,
+    };
+    let inverted = one_of("operator", operator, &["EQ", "NE"])? == "NE";
+    let value = reader.registries.check(aspect.name(), object.need("value", Object::text)?)?.to_owned();
+    Ok((Test::State { aspect, whose, value }, inverted))
+}

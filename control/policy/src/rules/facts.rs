@@ -1,0 +1,176 @@
+//! Whether a condition holds for a call.
+
+use bluelight_classifier::ServiceUrn;
+use bluelight_mapping::{Decision, LocationSource, SipUri};
+use jiff::Timestamp;
+
+use super::condition::{Condition, Subject, Test, Whose};
+use crate::call::uri_in;
+use crate::state::{Aspect, is_at};
+use crate::{Call, CentreState, EmergencyUrn, States};
+
+/// Everything that a condition can ask about.
+#[derive(Clone, Copy)]
+pub(crate) struct Facts<'a> {
+    pub call: &'a Call,
+    pub states: &'a States,
+    /// The centres that have failed this call, and so are `Unreachable` for it.
+    pub failed: &'a [SipUri],
+    /// The mappings of the services that rules name.
+    pub mappings: &'a [(ServiceUrn, Decision)],
+    /// The mapping that gives the Normal-NextHop.
+    pub normal: &'a Decision,
+}
+
+impl<'a> Facts<'a> {
+    pub fn now(&self) -> Timestamp {
+        self.call.time.try_into().unwrap_or_default()
+    }
+
+    pub fn normal_next_hop(&self) -> Option<&'a SipUri> {
+        self.normal.routes.first().map(|route| &route.uri)
+    }
+
+    fn mapping(&self, service: ServiceUrn) -> Option<&'a Decision> {
+        self.mappings
+            .iter()
+            .find(|(own, decision)| *own == service && !decision.is_default())
+            .map(|(_, decision)| decision)
+    }
+
+    /// Whether the condition holds. A `LostServiceUrnCondition` that finds a centre makes it the Normal-NextHop.
+    pub fn test(&mut self, condition: &Condition) -> bool {
+        let request = &self.call.request;
+        let holds = match &condition.test {
+            Test::Period(period) => period.holds(self.now()),
+            Test::Text { subject, substring: true, content } => {
+                self.texts(subject).iter().any(|text| text.to_lowercase().contains(&content.to_lowercase()))
+            }
+            Test::Text { subject, content, .. } => {
+                self.texts(subject).iter().any(|text| is_same(text, content))
+            }
+            Test::HeaderMissing(name) => request.headers(name).is_empty(),
+            Test::HeaderErroneous(name) => {
+                request.headers(name).iter().any(|value| self.is_erroneous(name, value))
+            }
+            Test::SourceIn(network) => network.contains(self.call.source),
+            Test::Within(area) => {
+                self.call.location.as_ref().is_some_and(|location| location.is_within(area))
+            }
+            Test::Maps(service) => self.mapping(*service).map(|decision| self.normal = decision).is_some(),
+            Test::Offers(offers) => {
+                let streams = self.call.streams();
+                offers.iter().all(|offer| {
+                    let is_wanted = |tag: &String| {
+                        offer
+                            .languages
+                            .iter()
+                            .any(|wanted| tag == wanted || tag.starts_with(&format!("{wanted}-")))
+                    };
+                    let mut of_medium =
+                        streams.iter().filter(|stream| offer.media.contains(&stream.media.as_str()));
+                    of_medium
+                        .any(|stream| offer.languages.is_empty() || stream.languages.iter().any(is_wanted))
+                        == offer.wanted
+                })
+            }
+            Test::HasPart(types) => self.call.parts().iter().any(|part| types.contains(&part.media_type)),
+            Test::State { aspect, whose, value } => {
+                self.values(*aspect, whose).iter().any(|own| own.eq_ignore_ascii_case(value))
+            }
+        };
+        holds != condition.negated
+    }
+
+    fn texts(&self, subject: &Subject) -> Vec<String> {
+        let request = &self.call.request;
+        match subject {
+            // The whole value, each item of a list, and the URI of each.
+            Subject::Header(name) => {
+                let items = request
+                    .headers(name)
+                    .into_iter()
+                    .flat_map(|value| [value].into_iter().chain(value.split(',')));
+                items.flat_map(|item| [item.trim().to_owned(), uri_in(item).to_owned()]).collect()
+            }
+            Subject::Source => {
+                let via = request
+                    .headers("Via")
+                    .first()
+                    .and_then(|via| via.split([';', ',']).next()?.split_whitespace().last());
+                let host = via.map(|sent_by| {
+                    sent_by
+                        .rsplit_once(':')
+                        .filter(|_| !sent_by.ends_with(']'))
+                        .map_or(sent_by, |(host, _)| host)
+                });
+                [self.call.source.to_string()].into_iter().chain(host.map(str::to_owned)).collect()
+            }
+            Subject::RequestUri => vec![request.uri().to_owned()],
+            Subject::IncomingQueue => vec![self.call.queue().to_owned()],
+            Subject::NormalNextHop => self.normal_next_hop().map(SipUri::to_string).into_iter().collect(),
+            Subject::Verification => {
+                let identities =
+                    ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| request.headers(name));
+                let parameters = identities
+                    .flat_map(|value| value.split([';', '>', '@']))
+                    .filter_map(|pair| pair.split_once('='));
+                parameters
+                    .filter(|(name, _)| name.trim().eq_ignore_ascii_case("verstat"))
+                    .map(|(_, status)| status.trim().to_owned())
+                    .take(1)
+                    .collect()
+            }
+        }
+    }
+
+    fn is_erroneous(&self, name: &str, value: &str) -> bool {
+        let unquoted: String = value.replace("\\\\", "").replace("\\\"", "").split('"').step_by(2).collect();
+        let quotes = value.replace("\\\\", "").replace("\\\"", "").matches('"').count();
+        let gave_no_location = name.eq_ignore_ascii_case("Geolocation")
+            && matches!(
+                self.call.location_source,
+                LocationSource::Network | LocationSource::Default | LocationSource::None
+            );
+        value.trim().is_empty()
+            || quotes % 2 == 1
+            || unquoted.matches('<').count() != unquoted.matches('>').count()
+            || gave_no_location
+    }
+
+    /// The values of the centres that a condition means; the normal one if nothing is known of any.
+    fn values(&self, aspect: Aspect, whose: &Whose) -> Vec<String> {
+        let value = |key: &str, state: &CentreState| {
+            let mut state = state.clone();
+            state.reachable &= !self.failed.iter().any(|uri| uri.key() == key);
+            state.value(aspect).to_owned()
+        };
+        let of = |uri: &SipUri| value(uri.key(), &self.states.get(uri));
+        let values: Vec<String> = match whose {
+            Whose::NormalNextHop => self.normal_next_hop().map(of).into_iter().collect(),
+            Whose::Uri(uri) => vec![of(uri)],
+            Whose::Service(service) => self
+                .mapping(*service)
+                .and_then(|decision| decision.routes.first())
+                .map(|route| of(&route.uri))
+                .into_iter()
+                .collect(),
+            Whose::Named(name) => {
+                let failed = self.failed.iter().filter(|uri| is_at(uri.key(), name)).map(of);
+                self.states.named(name).map(|(key, state)| value(key, state)).chain(failed).collect()
+            }
+        };
+        if values.is_empty() { vec![aspect.normal().to_owned()] } else { values }
+    }
+}
+
+/// Equality without letter case, and by their own rules for URIs and URNs.
+pub(crate) fn is_same(a: &str, b: &str) -> bool {
+    fn both<T: std::str::FromStr>(a: &str, b: &str) -> Option<(T, T)> {
+        a.parse().ok().zip(b.parse().ok())
+    }
+    a.eq_ignore_ascii_case(b)
+        || both::<SipUri>(a, b).is_some_and(|(a, b)| a.key() == b.key())
+        || both::<EmergencyUrn>(a, b).is_some_and(|(a, b)| a == b)
+        || both::<ServiceUrn>(a, b).is_some_and(|(a, b)| a == b)
+}

@@ -1,0 +1,216 @@
+//! Rule sets in the JSON of NENA's Policy Store. Whatever can't be evaluated is refused when it is loaded.
+
+mod action;
+mod condition;
+mod facts;
+mod object;
+mod period;
+mod reader;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use bluelight_classifier::ServiceUrn;
+use bluelight_mapping::{Fault, Faults, SipUri, text};
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+use serde::Serialize;
+
+pub(crate) use action::{Disposal, Remark};
+use condition::Condition;
+pub(crate) use facts::{Facts, is_same};
+use reader::Reader;
+
+use crate::cause::{Cause, Kind};
+use crate::{Registries, RegistryFile};
+
+/// Policies may invoke one another this deep.
+pub(crate) const MAX_DEPTH: usize = 16;
+
+/// What [`Policies`] are made from.
+#[derive(Clone, Debug, Default)]
+pub struct PolicySettings {
+    /// Files that each hold a policy or a list of them.
+    pub policies: Vec<PathBuf>,
+    /// More values for the registries.
+    pub registries: Vec<RegistryFile>,
+    /// The zone of the hours in time conditions.
+    pub time_zone: Option<TimeZone>,
+}
+
+impl PolicySettings {
+    /// Every file that is read.
+    pub fn files(&self) -> impl Iterator<Item = &Path> {
+        self.policies.iter().chain(self.registries.iter().map(|file| &file.path)).map(PathBuf::as_path)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum PolicyType {
+    Origination,
+    NormalNextHop,
+    Other,
+}
+
+impl PolicyType {
+    pub const ALL: [Self; 3] = [Self::Origination, Self::NormalNextHop, Self::Other];
+
+    pub fn as_str(self) -> &'static str {
+        ["OriginationRoutePolicy", "NormalNexthopRoutePolicy", "OtherRoutePolicy"][self as usize]
+    }
+}
+
+/// What tells one policy from another: its type, and its queue or, for other policies, its id.
+#[derive(Clone, Debug)]
+pub(crate) struct PolicyName {
+    pub kind: PolicyType,
+    pub qualifier: Option<String>,
+}
+
+impl PartialEq for PolicyName {
+    fn eq(&self, other: &Self) -> bool {
+        self.kind == other.kind
+            && is_same(
+                self.qualifier.as_deref().unwrap_or_default(),
+                other.qualifier.as_deref().unwrap_or_default(),
+            )
+    }
+}
+
+impl fmt::Display for PolicyName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.kind.as_str())?;
+        self.qualifier.as_ref().map_or(Ok(()), |qualifier| write!(f, " {}", text::printable(qualifier)))
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Policy {
+    pub name: PolicyName,
+    pub owner: String,
+    pub expires: Option<Timestamp>,
+    /// Highest priority first.
+    pub rules: Vec<Rule>,
+    file: PathBuf,
+}
+
+#[derive(Debug)]
+pub(crate) struct Rule {
+    pub id: String,
+    pub priority: u64,
+    pub conditions: Vec<Condition>,
+    pub disposal: Option<Disposal>,
+    pub remarks: Vec<Remark>,
+}
+
+impl Rule {
+    /// The cause that its conditions suggest.
+    pub fn cause(&self) -> Option<Kind> {
+        self.conditions.iter().find_map(Condition::cause)
+    }
+}
+
+/// Which rule of which policy.
+#[derive(Clone, Debug, Eq, PartialEq, Serialize)]
+pub struct RuleName {
+    /// The rule's `id`.
+    pub id: String,
+    /// Its `priority`.
+    pub priority: u64,
+    /// The policy's `policyType`.
+    pub policy_type: &'static str,
+    /// The policy's `policyOwner`.
+    pub policy_owner: String,
+}
+
+impl Policy {
+    pub fn name_of(&self, rule: &Rule) -> RuleName {
+        RuleName {
+            id: rule.id.clone(),
+            priority: rule.priority,
+            policy_type: self.name.kind.as_str(),
+            policy_owner: self.owner.clone(),
+        }
+    }
+}
+
+/// All the rules in force. The default has none, and leaves calls to the mapping and the centres' states.
+#[derive(Debug, Default)]
+pub struct Policies {
+    policies: Vec<Policy>,
+    registries: Registries,
+    /// Looked up once, because every call needs one.
+    causes: OnceLock<[Cause; 12]>,
+    services: Vec<ServiceUrn>,
+    centres: Vec<SipUri>,
+    warnings: Vec<Fault>,
+}
+
+impl Policies {
+    /// Reads every file. One fault refuses them all.
+    pub fn load(settings: &PolicySettings) -> Result<Self, Faults> {
+        let registries = Registries::load(&settings.registries)?;
+        let mut reader = Reader::new(settings, &registries);
+        settings.policies.iter().for_each(|path| reader.file(path));
+        let found = reader.finish()?;
+        Ok(Self { registries, ..found })
+    }
+
+    /// How many policies and rules there are.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.policies.len(), self.policies.iter().map(|policy| policy.rules.len()).sum())
+    }
+
+    /// What is allowed but is probably not meant.
+    pub fn warnings(&self) -> &[Fault] {
+        &self.warnings
+    }
+
+    /// The registries that the rules were checked against.
+    pub fn registries(&self) -> &Registries {
+        &self.registries
+    }
+
+    /// The centres that rules route to or ask the state of.
+    pub fn recipients(&self) -> Vec<SipUri> {
+        self.centres.clone()
+    }
+
+    /// The queues that have a `NormalNexthopRoutePolicy`, each with its file.
+    pub fn next_hops(&self) -> impl Iterator<Item = (&str, &Path)> {
+        let of_centres = self.policies.iter().filter(|policy| policy.name.kind == PolicyType::NormalNextHop);
+        of_centres.filter_map(|policy| Some((policy.name.qualifier.as_deref()?, policy.file.as_path())))
+    }
+
+    pub(crate) fn cause(&self, kind: Kind) -> &Cause {
+        &self.causes.get_or_init(|| Kind::ALL.map(|kind| Cause::of(kind, &self.registries)))[kind as usize]
+    }
+
+    /// The services that rules need mapped.
+    pub(crate) fn services(&self) -> &[ServiceUrn] {
+        &self.services
+    }
+
+    fn in_force(&self, kind: PolicyType, now: Timestamp) -> impl Iterator<Item = &Policy> {
+        self.policies
+            .iter()
+            .filter(move |policy| policy.name.kind == kind && policy.expires.is_none_or(|end| now < end))
+    }
+
+    /// The policy with this qualifier, or else the one that has none.
+    pub(crate) fn find(&self, kind: PolicyType, qualifier: &str, now: Timestamp) -> Option<&Policy> {
+        let own = self
+            .in_force(kind, now)
+            .find(|policy| policy.name.qualifier.as_ref().is_some_and(|own| is_same(own, qualifier)));
+        own.or_else(|| self.in_force(kind, now).find(|policy| policy.name.qualifier.is_none()))
+    }
+
+    /// The first policy for a call to a queue. If only one was written, it is for every call.
+    pub(crate) fn origination(&self, queue: &str, now: Timestamp) -> Option<&Policy> {
+        let is_alone =
+            || self.policies.iter().filter(|policy| policy.name.kind == PolicyType::Origination).count() == 1;
+        self.find(PolicyType::Origination, queue, now)
+            .or_else(|| self.in_force(PolicyType::Origination, now).find(|_| is_alone()))
+    }
+}
