@@ -10,16 +10,17 @@ use bluelight_mapping::http::Url;
 use bluelight_mapping::settings::{Held, Lost, Place, Server, Settings, TableFile};
 use bluelight_mapping::tables::Properties;
 use bluelight_mapping::{Location, Position, SipUri};
+use bluelight_policy::{LogSettings, PolicySettings, RegistryFile};
 use clap::Args;
+use jiff::tz::TimeZone;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
 
-use super::Config;
+use super::{Config, OneOrMany};
 use crate::failure::{Failure, Outcome};
 
 /// The flags that `control`, `route` and `check` share.
 #[derive(Args, Clone, Debug, Default)]
-#[command(next_help_heading = "Routing")]
 pub struct RoutingArgs {
     /// Centres' boundaries, as GeoJSON or GeoPackage
     #[arg(long, value_name = "FILE", num_args = 1..)]
@@ -52,6 +53,18 @@ pub struct RoutingArgs {
     /// A LoST server to ask about areas that the tables don't hold; repeat it for each replica
     #[arg(long, value_name = "URL")]
     pub lost_server: Vec<Url>,
+
+    /// Routing rules, in the JSON of NENA's Policy Store
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    pub policy: Vec<PathBuf>,
+
+    /// More values for a registry, as CSV in IANA's form (may be repeated)
+    #[arg(long, value_name = "[NAME=]FILE")]
+    pub registry: Vec<RegistryFile>,
+
+    /// The zone of the hours in rules, such as Asia/Tokyo [default: the offset of each rule's dateStart]
+    #[arg(long, value_name = "ZONE")]
+    pub time_zone: Option<String>,
 }
 
 /// The keys of the configuration file.
@@ -65,8 +78,8 @@ pub struct RoutingKeys {
     property: Properties,
     default_route: Option<SipUri>,
     default_location: Option<Position>,
-    held_server: Vec<Url>,
-    lost_server: Vec<Url>,
+    held_server: OneOrMany<Url>,
+    lost_server: OneOrMany<Url>,
     alternates: HashMap<SipUri, Vec<SipUri>>,
     service_fallbacks: BTreeMap<ServiceUrn, ServiceUrn>,
     network_locations: Vec<Place>,
@@ -74,6 +87,10 @@ pub struct RoutingKeys {
     lost: Lost,
     /// For the certificates of HELD, LoST and logging servers.
     servers_ca: Option<PathBuf>,
+    policy: OneOrMany<PathBuf>,
+    registry: OneOrMany<RegistryFile>,
+    time_zone: Option<String>,
+    log_events: LogSettings,
 }
 
 impl RoutingArgs {
@@ -116,13 +133,11 @@ impl RoutingArgs {
         };
 
         let (mut held, mut lost) = (keys.held.clone(), keys.lost.clone());
-        held.servers.extend(keys.held_server.iter().cloned());
+        held.servers.extend(keys.held_server.0.iter().cloned());
         if !self.held_server.is_empty() {
             held.servers.clone_from(&self.held_server);
         }
-        lost.servers.extend(Server::at(
-            if self.lost_server.is_empty() { &keys.lost_server } else { &self.lost_server }.clone(),
-        ));
+        lost.servers.extend(Server::at(keys.lost_server.unless_given(&self.lost_server)));
         Settings {
             tables: tables.map(with_properties).collect(),
             default_route: self.default_route.clone().or_else(|| keys.default_route.clone()),
@@ -134,6 +149,40 @@ impl RoutingArgs {
             lost,
             ca_file: keys.servers_ca.as_deref().map(|path| config.resolve(path)),
         }
+    }
+
+    /// The policies and registries that the flags and the file give together.
+    pub fn policy_settings(&self, config: &Config) -> Outcome<PolicySettings> {
+        let keys = &config.routing;
+        let policies = OneOrMany(keys.policy.0.iter().map(|path| config.resolve(path)).collect());
+        let zone = |name: &String| {
+            TimeZone::get(name).map_err(|_| {
+                Failure::usage(anyhow!(
+                    "the time zone {name:?} is unknown: write one such as Asia/Tokyo, and install tzdata"
+                ))
+            })
+        };
+        Ok(PolicySettings {
+            policies: policies.unless_given(&self.policy),
+            registries: keys.registries(&self.registry, config),
+            time_zone: self.time_zone.as_ref().or(keys.time_zone.as_ref()).map(zone).transpose()?,
+        })
+    }
+
+    /// Where log events go.
+    pub fn log_settings(&self, config: &Config) -> LogSettings {
+        let written = config.routing.log_events.clone();
+        let resolve = |path: Option<PathBuf>| path.map(|path| config.resolve(&path));
+        LogSettings { file: resolve(written.file), signing_key: resolve(written.signing_key), ..written }
+    }
+}
+
+impl RoutingKeys {
+    /// The files of registry values: those of the flag if it was given, else those of the key.
+    pub fn registries(&self, flag: &[RegistryFile], config: &Config) -> Vec<RegistryFile> {
+        let resolve =
+            |file: &RegistryFile| RegistryFile { name: file.name.clone(), path: config.resolve(&file.path) };
+        OneOrMany(self.registry.0.iter().map(resolve).collect()).unless_given(flag)
     }
 }
 

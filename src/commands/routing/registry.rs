@@ -1,0 +1,129 @@
+//! `bluelight registry`: the emergency registries, listed and looked up.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::anyhow;
+use bluelight_mapping::text;
+use bluelight_policy::{EmergencyUrn, Registries, Registry, RegistryFile};
+use clap::Args;
+use serde_json::{Map, Value};
+
+use super::Format;
+use crate::config::Config;
+use crate::failure::{Failure, Outcome};
+
+#[derive(Args)]
+#[command(after_help = "Exit status: 0 if it is found, 1 if it isn't.")]
+pub struct RegistryArgs {
+    /// A registry to list, or a URN or a value to look up in all of them [default: list the registries]
+    name: Option<String>,
+
+    /// A value to look up in that registry
+    value: Option<String>,
+
+    /// More values for a registry, as CSV in IANA's form (may be repeated)
+    #[arg(long, value_name = "[NAME=]FILE")]
+    registry: Vec<RegistryFile>,
+
+    /// The configuration file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// How to print the rows
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+}
+
+/// Rows under the names of their columns.
+struct Table {
+    columns: Vec<&'static str>,
+    rows: Vec<Vec<String>>,
+}
+
+impl RegistryArgs {
+    pub fn run(self) -> Outcome {
+        let config = Config::load(self.config.as_deref())?;
+        let registries =
+            Registries::load(&config.routing.registries(&self.registry, &config)).map_err(Failure::usage)?;
+        let table = self.look_up(&registries).map_err(|message| anyhow!(message))?;
+        match self.format {
+            Format::Text => table.write(&mut io::stdout().lock())?,
+            Format::Json => writeln!(io::stdout(), "{:#}", table.json())?,
+        }
+        Ok(())
+    }
+
+    fn look_up(&self, registries: &Registries) -> Result<Table, String> {
+        let Some(name) = self.name.as_deref().filter(|name| *name != "list") else {
+            let summary = |registry: &Registry| {
+                vec![registry.name.into(), registry.section.into(), registry.rows().len().to_string()]
+            };
+            return Ok(Table {
+                columns: vec!["Registry", "Section", "Values"],
+                rows: registries.iter().map(summary).collect(),
+            });
+        };
+        let (registry, value) = match (registries.named(name), &self.value) {
+            (Err(unknown), None) => return anywhere(registries, name, unknown),
+            (registry, value) => (registry?, value),
+        };
+        let rows = match value {
+            Some(value) => registry.row(registry.check(value)?).map(<[String]>::to_vec).into_iter().collect(),
+            None => registry.rows().to_vec(),
+        };
+        Ok(Table { columns: registry.columns.clone(), rows })
+    }
+}
+
+/// The rows that a URN leads through, or those of any registry that have the value.
+fn anywhere(registries: &Registries, name: &str, unknown: String) -> Result<Table, String> {
+    let lower = name.to_ascii_lowercase();
+    let found: Vec<(&Registry, &[String])> = if lower.starts_with("urn:service:") {
+        registries.resolve(name)?
+    } else if lower.starts_with("urn:") {
+        registries.resolve(name.parse::<EmergencyUrn>().map_err(|error| error.to_string())?.as_str())?
+    } else {
+        registries.iter().filter_map(|registry| Some((registry, registry.row(name)?))).collect()
+    };
+    if found.is_empty() {
+        let near = text::nearest(name, registries.iter().flat_map(Registry::values))
+            .filter(|_| !unknown.ends_with('?'));
+        return Err(near.map_or(unknown, |near| {
+            format!("no registry has {}; did you mean {near:?}?", text::excerpt(name))
+        }));
+    }
+    let row = |(registry, row): (&Registry, &[String])| {
+        vec![registry.name.into(), row[0].clone(), row[1..].join("; ")]
+    };
+    Ok(Table { columns: vec!["Registry", "Value", "Entry"], rows: found.into_iter().map(row).collect() })
+}
+
+impl Table {
+    fn write(&self, out: &mut impl Write) -> io::Result<()> {
+        let header: Vec<String> = self.columns.iter().map(|name| name.to_uppercase()).collect();
+        let lines = || [&header].into_iter().chain(&self.rows);
+        let widths: Vec<usize> = (0..header.len())
+            .map(|at| lines().map(|line| line[at].chars().count()).max().unwrap_or(0).min(80))
+            .collect();
+        lines().try_for_each(|line| {
+            let cells: Vec<String> = line
+                .iter()
+                .zip(&widths)
+                .map(|(cell, width)| format!("{:width$}", text::printable(cell)))
+                .collect();
+            writeln!(out, "{}", cells.join("  ").trim_end())
+        })
+    }
+
+    fn json(&self) -> Value {
+        let object = |row: &Vec<String>| {
+            self.columns
+                .iter()
+                .map(|name| (*name).to_owned())
+                .zip(row.iter().cloned().map(Value::from))
+                .collect::<Map<_, _>>()
+        };
+        self.rows.iter().map(object).collect()
+    }
+}

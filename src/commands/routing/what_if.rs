@@ -1,0 +1,91 @@
+//! The circumstances that `route` is asked to suppose.
+
+use std::str::FromStr;
+use std::time::SystemTime;
+
+use anyhow::anyhow;
+use bluelight_mapping::{SipUri, Tables, text};
+use bluelight_policy::{Policies, Report, States};
+use clap::Args;
+use jiff::Timestamp;
+
+use crate::failure::{Failure, Outcome};
+
+#[derive(Args)]
+#[command(next_help_heading = "What if")]
+pub struct WhatIfArgs {
+    /// This centre is down; with no URI, the one that covers the caller (may be repeated)
+    #[arg(long, value_name = "URI", num_args = 0..=1, default_missing_value = "")]
+    down: Vec<String>,
+
+    /// A centre has this state, as in 'sip:psap@example.net queueState=Full'; with no URI, the one that covers
+    /// the caller (may be repeated)
+    #[arg(long, value_name = "[URI ]STATE=VALUE")]
+    assume: Vec<Assumption>,
+
+    /// The rules run at this time, such as 2030-04-01T23:00:00+09:00 [default: now]
+    #[arg(long, value_name = "TIME")]
+    at: Option<Timestamp>,
+}
+
+#[derive(Clone)]
+struct Assumption {
+    centre: String,
+    report: Report,
+}
+
+impl FromStr for Assumption {
+    type Err = &'static str;
+
+    fn from_str(written: &str) -> Result<Self, Self::Err> {
+        let (centre, state) = written.trim().rsplit_once(' ').unwrap_or(("", written));
+        let report = state
+            .split_once('=')
+            .and_then(|(name, value)| serde_json::from_value(serde_json::json!({name: value})).ok());
+        let report = report
+            .ok_or("give serviceState, elementState, queueState or securityPosture, as in queueState=Full")?;
+        Ok(Self { centre: centre.trim().into(), report })
+    }
+}
+
+impl WhatIfArgs {
+    pub fn time(&self) -> SystemTime {
+        self.at.map_or_else(SystemTime::now, SystemTime::from)
+    }
+
+    /// The states that the flags suppose. `mapped` holds the routes of the caller's own mapping.
+    pub fn states(&self, mapped: &[SipUri], tables: &Tables, policies: &Policies) -> Outcome<States> {
+        let in_tables = tables.centres().into_iter().flat_map(|centre| centre.uris.clone());
+        let known: Vec<SipUri> =
+            mapped.iter().cloned().chain(in_tables).chain(policies.recipients()).collect();
+        // A misspelt URI would suppose nothing, and the answer would look like a real one.
+        let centre = |written: &str| -> Outcome<Option<SipUri>> {
+            if written.is_empty() {
+                return Ok(mapped.first().cloned());
+            }
+            let uri: SipUri = written.parse().map_err(Failure::usage)?;
+            if known.iter().any(|own| own.key() == uri.key()) {
+                return Ok(Some(uri));
+            }
+            let near = text::nearest(written, known.iter().map(SipUri::as_str))
+                .map(|near| format!("; did you mean {near}?"));
+            Err(Failure::usage(anyhow!("no table or rule has the centre {uri}{}", near.unwrap_or_default())))
+        };
+        let mut states = States::default();
+        for written in &self.down {
+            if let Some(uri) = centre(written)? {
+                states.set_reachable(&uri, false);
+            }
+        }
+        for assumption in &self.assume {
+            assumption
+                .report
+                .check(policies.registries())
+                .map_err(|message| Failure::usage(anyhow!(message)))?;
+            if let Some(uri) = centre(&assumption.centre)? {
+                states.report(&uri, &assumption.report);
+            }
+        }
+        Ok(states)
+    }
+}
