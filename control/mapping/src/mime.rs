@@ -107,13 +107,20 @@ struct Headers {
 impl Headers {
     /// The headers end at an empty line, or at the first line that is no header.
     fn read(piece: &[u8]) -> (Self, &[u8]) {
+        // The examples of RFC 6442 and RFC 8148 have an empty line before the headers, or indent them.
+        let starts_header = |text: &[u8]| {
+            text.trim_ascii_start().get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"content-"))
+        };
+        let piece = if starts_header(piece) { piece.trim_ascii_start() } else { piece };
         let mut fields: Vec<(String, String)> = Vec::new();
         let mut length = 0;
         for line in piece.split_inclusive(|byte| *byte == b'\n') {
             let content = String::from_utf8_lossy(line);
             let is_name =
-                |name: &str| name.trim_end().bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-            let is_folded = content.starts_with([' ', '\t']) && !content.trim_start().starts_with("<?");
+                |name: &str| name.trim().bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+            let is_folded = content.starts_with([' ', '\t'])
+                && !content.trim_start().starts_with("<?")
+                && !starts_header(line);
             match (content.split_once(':'), fields.last_mut()) {
                 _ if content.trim().is_empty() => {
                     length += line.len();
@@ -174,6 +181,10 @@ mod tests {
             ("Multipart/Mixed; Boundary=\"b\"", format!("preamble\r\n{body}epilogue")),
             ("multipart/mixed;boundary=other", body.to_owned()),
             ("multipart/mixed;boundary=--b", body.to_owned()),
+            (
+                "multipart/mixed;boundary=b",
+                body.replace("--b\r\n", "--b\r\n\r\n ").replace("\nContent-ID", "\n Content-ID"),
+            ),
             ("application/sdp", body.replace("\r\n", "\n")),
             ("multipart/mixed;boundary=b", body.replace("--b--\r\n", "")),
             ("multipart/mixed;boundary=b", body.replace("v=0\r\n--b", "v=0--b--")),

@@ -25,7 +25,7 @@ fn urn(path: &str) -> Option<ServiceUrn> {
 pub fn canonical(service: ServiceUrn) -> ServiceUrn {
     let real = service.path().strip_prefix("test.").and_then(urn);
     match service.path() {
-        "sos" | "sos.psap" | "test" => ServiceUrn::SOS,
+        "sos" | "sos.psap" | "test" | "test.psap" => ServiceUrn::SOS,
         _ => real.map_or(service, canonical),
     }
 }

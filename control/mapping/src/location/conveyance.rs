@@ -184,9 +184,9 @@ fn is_location(part: &Part<'_>) -> bool {
 
 /// Skips what a lost boundary has left before the XML, such as a session description and part headers.
 fn from_markup(body: &[u8]) -> &[u8] {
-    memmem::find(body, b"\n<")
-        .filter(|_| !body.trim_ascii_start().starts_with(b"<"))
-        .map_or(body, |at| &body[at + 1..])
+    let lines = body.split_inclusive(|byte| *byte == b'\n');
+    let before = lines.take_while(|line| !line.trim_ascii_start().starts_with(b"<")).map(<[u8]>::len).sum();
+    if text::marked(body).is_some() || before == body.len() { body } else { &body[before..] }
 }
 
 #[cfg(test)]

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use geo::{BoundingRect, Contains, Intersects, Rect};
 use jiff::Timestamp;
+use ring::digest::{SHA256, digest};
 
 use super::answer::Answer;
 use super::request::Question;
+use crate::tables::token;
 use crate::{Shape, SipUri};
 
 const MAX_BYTES: usize = 64 << 20;
@@ -23,7 +25,9 @@ pub(super) struct Key {
 
 impl Key {
     pub fn new(server: &str, question: &Question) -> Self {
-        Self { subject: format!("{server} {:?}", question.wants), place: question.place().1 }
+        // A digest, because a polygon can be as long as a request.
+        let place = token(digest(&SHA256, question.place().1.as_bytes()));
+        Self { subject: format!("{server} {:?}", question.wants), place }
     }
 }
 

@@ -203,11 +203,7 @@ impl Addresses {
             // What was only assumed must be borne out by something finer.
             if here.assumed <= here.matched {
                 reached.push(here);
-                missed.push(if self.nodes[here.node].districts.is_empty() && here.assumed == 0 {
-                    misses
-                } else {
-                    0
-                });
+                missed.push(if self.nodes[here.node].districts.is_empty() { misses } else { 0 });
             }
         }
         let valid = reached.iter().fold(0, |all, here| all | here.given);

@@ -16,7 +16,7 @@ use rstar::primitives::{GeomWithData, Rectangle};
 use rstar::{AABB, RTree};
 
 use super::entry::Entry;
-use super::ring::shifts;
+use super::ring::{shifts, thin_outside};
 use crate::{Fault, Position, Shape};
 
 /// A shape is measured against at most this many polygons, those that could hold most of it.
@@ -155,19 +155,21 @@ impl Boundaries {
             near.truncate(MAX_MEASURED);
         }
         near.sort_by_key(|(rank, ..)| *rank);
-        self.measure(&footprint, near.into_iter().map(|(rank, polygon, _, shift)| (rank, polygon, shift)))
+        let nearby = |(rank, polygon, _, shift)| {
+            (rank, thin_outside(polygon, rect.translate(shift, 0.0)).translate(-shift, 0.0))
+        };
+        self.measure(&footprint, near.into_iter().map(nearby))
     }
 
     /// `polygons` come best ranked first, so each can only have what those before it have left.
-    fn measure<'a>(
+    fn measure(
         &self,
         footprint: &Polygon,
-        polygons: impl Iterator<Item = (usize, &'a Polygon, f64)>,
+        polygons: impl Iterator<Item = (usize, Polygon)>,
     ) -> Vec<Share<'_>> {
         let mut left = MultiPolygon(vec![footprint.clone()]);
         let mut shares: Vec<Share<'_>> = Vec::new();
-        for (rank, polygon, shift) in polygons {
-            let polygon = polygon.translate(-shift, 0.0);
+        for (rank, polygon) in polygons {
             let fraction = left.intersection(&polygon).unsigned_area() / footprint.unsigned_area();
             if fraction < 1e-6 {
                 continue;

@@ -47,6 +47,29 @@ pub(crate) fn shifts(own: Rect, others: Rect) -> impl Iterator<Item = f64> {
     [0.0, 360.0, -360.0].into_iter().filter(meets)
 }
 
+/// The polygon without most of its corners outside `rect`, and unchanged inside it. A corner can go when it
+/// and its neighbours are all beyond the same side, so measuring a caller's circle doesn't cost a whole coast.
+pub(super) fn thin_outside(polygon: &Polygon, rect: Rect) -> Polygon {
+    let (min, max) = (rect.min(), rect.max());
+    let sides = |at: &Coord| {
+        u8::from(at.x < min.x)
+            | (u8::from(at.x > max.x) << 1)
+            | (u8::from(at.y < min.y) << 2)
+            | (u8::from(at.y > max.y) << 3)
+    };
+    let thin = |ring: &LineString| {
+        let mut kept: Vec<Coord> = Vec::new();
+        for next in ring.coords() {
+            if matches!(&kept[..], [.., before, last] if sides(before) & sides(last) & sides(next) != 0) {
+                kept.pop();
+            }
+            kept.push(*next);
+        }
+        LineString(kept)
+    };
+    Polygon::new(thin(polygon.exterior()), polygon.interiors().iter().map(thin).collect())
+}
+
 /// A point at which the ring crosses itself or passes again.
 pub(crate) fn crossing(ring: &LineString) -> Option<Coord> {
     let meet = |a: &Line, b: &Line| match line_intersection(*a, *b)? {

@@ -182,13 +182,24 @@ impl<'a> Round<'a> {
             self.note(|| format!("{uri} has already failed this call"));
             return false;
         }
-        let Some(obstacle) = self.facts.states.obstacle(uri).filter(counts) else { return true };
+        let Some(obstacle) = self.obstacle(uri).filter(counts) else { return true };
         self.note(|| format!("{uri} is passed over: {obstacle}"));
         self.leave(uri, self.cause(obstacle.cause), obstacle.to_string());
         if !self.progress.reserve.contains(uri) {
             self.progress.reserve.push(uri.clone());
         }
         false
+    }
+
+    /// A centre's state holds at all of its URIs, but each is reachable or not by itself.
+    fn obstacle(&self, uri: &SipUri) -> Option<Obstacle> {
+        let states = self.facts.states;
+        let others = self.given.tables.centre(uri).into_iter().flat_map(|centre| &centre.uris);
+        states.obstacle(uri).or_else(|| {
+            others
+                .filter_map(|other| states.obstacle(other))
+                .find(|obstacle| obstacle.cause != Kind::Unreachable)
+        })
     }
 
     fn leave(&mut self, uri: &SipUri, cause: Cause, reason: String) {
