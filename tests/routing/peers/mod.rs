@@ -1,0 +1,4 @@
+//! Independent implementations: GEOS and GDAL, libxml2, and Kamailio.
+
+mod geometry;
+mod schema;
