@@ -11,9 +11,13 @@ pub mod handoff;
 mod hash;
 pub mod limits;
 mod network;
+pub mod rejection;
 mod rules;
+mod schedule;
+mod sdp;
 mod service_urn;
 pub mod sip;
+mod watchlist;
 pub mod wire;
 
 pub use class::Class;
@@ -25,4 +29,6 @@ pub use engine::{
 pub use fair::{Fairness, Sender};
 pub use network::{Network, NetworkError, NetworkSet, Transport};
 pub use rules::{Reason, RuleSettings, Rules, Verdict};
+pub use schedule::{Departure, Scheduler, Shed};
 pub use service_urn::{NotAServiceUrn, ServiceUrn};
+pub use watchlist::{Watched, Watcher, Watchlist};

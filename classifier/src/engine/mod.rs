@@ -110,7 +110,7 @@ impl Memory {
 }
 
 /// No holder of our locks can panic, and if one did, forwarding on is still the right thing.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

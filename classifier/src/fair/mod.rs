@@ -18,10 +18,17 @@ use crate::Network;
 use crate::network::address_bits;
 
 /// Who is charged for a message: an IPv4 address or an IPv6 prefix.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub struct Sender {
     id: u128,
     weight: NonZeroU16,
+}
+
+impl Sender {
+    /// How many ordinary senders this one counts as.
+    pub fn weight(self) -> NonZeroU16 {
+        self.weight
+    }
 }
 
 /// How addresses make senders.

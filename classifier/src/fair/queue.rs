@@ -254,6 +254,7 @@ mod tests {
         for (id, weight) in (0..100).flat_map(|_| [(1, 3), (2, 1), (3, 1)]) {
             queue.push(sender(id, weight), id).unwrap();
         }
+        serve(&mut queue, 30);
         let served = serve(&mut queue, 100);
         assert_eq!([1, 2, 3].map(|id| served.iter().filter(|&&item| item == id).count()), [60, 20, 20]);
         queue.push(sender(4, 1), 4).unwrap();
