@@ -1,1 +1,25 @@
-//! The XDP program, its loader and its typed maps.
+//! The XDP program, its loader and its typed maps, and what the kernel knows about a port.
+//!
+//! Needs Linux 6.1 or later. A [`Program`] is attached through netlink, not through a BPF link, so it
+//! belongs to the port: it outlives the process, needs no BPF filesystem, is replaced atomically, and
+//! vanishes with the port's namespace.
+
+mod attach;
+mod counters;
+mod error;
+mod layout;
+mod netlink;
+mod port;
+mod program;
+mod settings;
+mod shared;
+mod watches;
+
+pub use attach::{Attachment, Ports, XdpMode, detach};
+pub use counters::{KernelCounters, Outcome};
+pub use error::Error;
+pub use layout::{MAX_QUEUES, Ring};
+pub use port::{Port, XdpSupport};
+pub use program::{Program, TestRun};
+pub use settings::{Marks, Peer, Policy};
+pub use shared::{Shared, now};
