@@ -1,1 +1,25 @@
 //! AF_XDP sockets, one worker for each queue, and the sending end of the hand-off.
+//!
+//! [`FastPath`] attaches the XDP program and starts the workers. A worker moves frames between its sockets
+//! and its `gate`, which holds all the logic and touches no socket. A frame never leaves the worker that
+//! received it: when another worker decides its fate, only the decision travels.
+
+mod appliance;
+mod doctor;
+mod error;
+mod exporter;
+mod frames;
+mod gate;
+mod handoff;
+mod metrics;
+mod queue;
+mod saved_calls;
+mod settings;
+mod side_ring;
+mod tally;
+mod worker;
+
+pub use appliance::{FastPath, Health};
+pub use doctor::{Finding, Severity, examine_host, examine_ports};
+pub use error::Error;
+pub use settings::{CopyMode, HandoffMode, Options, Polling, Settings, Shedding};

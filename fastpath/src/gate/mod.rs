@@ -1,0 +1,272 @@
+//! All that a worker does with a frame between receiving and sending it. No socket of the wire is in here.
+
+mod answers;
+mod junction;
+mod reading;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bluelight_classifier::wire::{LinkType, Marker};
+use bluelight_classifier::{Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Watcher};
+
+pub(crate) use junction::{Junction, lock};
+
+use crate::frames::{Buffers, Slot};
+use crate::handoff::{Handoff, News};
+use crate::tally::{End, Tally};
+use crate::{Settings, Shedding};
+use answers::Answers;
+use junction::{Fate, frame_id, owner_of};
+use reading::{Decision, Decisions, Following, Reading};
+
+/// How long after the last message that it shed a worker says that it is shedding.
+const SHEDDING_MEMORY: Duration = Duration::from_secs(1);
+
+/// The ports, as the gate sees them.
+pub(crate) trait Wire: Buffers {
+    /// Sends a frame in hand out of the port that it didn't come in on, or frees it and says why not.
+    fn forward(&mut self, slot: Slot, came_in: Side, urgent: bool, now: Duration) -> End;
+
+    /// Frees a frame in hand.
+    fn discard(&mut self, slot: Slot);
+
+    /// Sends a new frame out of the access port.
+    fn send_to_caller(&mut self, frame: &[u8], urgent: bool, now: Duration) -> bool;
+
+    /// The largest IP packet that `send_to_caller` takes.
+    fn mtu(&self) -> usize;
+}
+
+pub(crate) struct Gate<W> {
+    worker: u8,
+    junction: Arc<Junction>,
+    settings: Arc<Settings>,
+    watcher: Arc<W>,
+    engine: Engine,
+    handoff: Handoff,
+    decisions: Decisions,
+    fates: Vec<Fate>,
+    tally: Tally,
+    serial: u32,
+    /// Our frames that have been read and have met no end yet.
+    waiting: usize,
+    next_release: Option<Duration>,
+    shedding_until: Duration,
+    answers: Answers,
+}
+
+impl<W: Watcher> Gate<W> {
+    pub fn new(worker: u8, junction: Arc<Junction>, watcher: Arc<W>, handoff: Handoff) -> Self {
+        let settings = junction.settings.load_full();
+        let frames = junction.inboxes[usize::from(worker)].capacity();
+        Self {
+            worker,
+            engine: Engine::new(Arc::clone(&settings.rules), Arc::clone(&junction.memory)),
+            junction,
+            settings,
+            watcher,
+            handoff,
+            decisions: Decisions::with_capacity(frames),
+            fates: Vec::with_capacity(frames),
+            tally: Tally::default(),
+            serial: 0,
+            waiting: 0,
+            next_release: None,
+            shedding_until: Duration::ZERO,
+            answers: Answers::new(worker),
+        }
+    }
+
+    /// Reads a batch of frames in hand. [`settle`](Self::settle) acts on them.
+    #[inline]
+    pub fn read(&mut self, slots: &[Slot], side: Side, buffers: &impl Buffers, now: Duration) {
+        self.tally.received += slots.len() as u64;
+        self.waiting += slots.len();
+        let (worker, mut serial) = (self.worker, self.serial);
+        self.serial = serial.wrapping_add(slots.len() as u32);
+        let (engine, mut reading) = self.reading(now);
+        for &slot in slots {
+            serial = serial.wrapping_add(1);
+            let frame = Frame {
+                id: frame_id(serial, worker, slot),
+                side,
+                link: LinkType::Ethernet,
+                bytes: buffers.bytes(slot),
+            };
+            engine.read(frame, now, &mut reading);
+        }
+    }
+
+    #[inline]
+    fn reading(&mut self, now: Duration) -> (&mut Engine, Reading<'_, W>) {
+        let Self { junction, settings, watcher, handoff, decisions, engine, .. } = self;
+        (engine, Reading { junction, settings, watcher, handoff, decisions, now, claim: None })
+    }
+
+    /// Passes what has been read through the scheduler, and sends or drops whatever may leave by now.
+    pub fn settle(&mut self, wire: &mut impl Wire, now: Duration) {
+        if self.waiting == 0 && self.decisions.list.is_empty() {
+            return;
+        }
+        self.decide_fates(now);
+        self.waiting -= self.fates.len();
+        for index in 0..self.fates.len() {
+            self.carry_out(self.fates[index], wire, now);
+        }
+        self.fates.clear();
+    }
+
+    fn decide_fates(&mut self, now: Duration) {
+        let Self { junction, settings, decisions, fates, .. } = self;
+        // With no limit and nothing of ours left in the queues from when there was one, skip the lock.
+        let mut scheduler = (settings.policy.limit.is_some() || self.next_release.is_some())
+            .then(|| lock(&junction.scheduler));
+        // What others released comes first, and is taken under the lock, to keep each stream in order.
+        fates.extend(std::iter::from_fn(|| junction.inboxes[usize::from(self.worker)].pop()));
+
+        let mut decide = |frame: FrameId, fate: Fate| match owner_of(frame) {
+            (owner, slot) if owner == self.worker => fates.push(Fate { slot, ..fate }),
+            (owner, slot) => drop(junction.inboxes[usize::from(owner)].push(Fate { slot, ..fate })),
+        };
+        for (range, decision) in decisions.list.drain(..) {
+            let frames = &decisions.frames[range];
+            let (side, end, class, cost) = match (decision, &mut scheduler) {
+                (Decision::Rule(ruling @ Ruling { side: Side::Access, .. }), Some(scheduler)) => {
+                    let sender = settings.rules.fairness().sender(ruling.source);
+                    scheduler.offer(frames, &ruling, sender, now, &mut |departure| {
+                        decide(departure.frame, fate_of(departure))
+                    });
+                    continue;
+                }
+                (Decision::Rule(ruling), _) => (ruling.side, End::Forwarded, ruling.class, ruling.cost),
+                (Decision::Diverted(ruling), _) => (ruling.side, End::Diverted, ruling.class, ruling.cost),
+                (Decision::Pass(side), _) => (side, End::Forwarded, Class::Normal, 0),
+                (Decision::Absorb, _) => (Side::Access, End::Absorbed, Class::Normal, 0),
+            };
+            for (index, &frame) in frames.iter().enumerate() {
+                let cost = if index == 0 { cost } else { 0 };
+                decide(frame, Fate { slot: 0, side, end, class, cost, waited: Duration::ZERO });
+            }
+        }
+        decisions.frames.clear();
+        if let Some(mut scheduler) = scheduler {
+            scheduler.release(now, &mut |departure| decide(departure.frame, fate_of(departure)));
+            self.next_release = scheduler.next_release();
+        }
+    }
+
+    #[inline]
+    fn carry_out(
+        &mut self,
+        Fate { slot, side, end, class, cost, waited }: Fate,
+        wire: &mut impl Wire,
+        now: Duration,
+    ) {
+        let end = if end == End::Forwarded {
+            if let Some(dscp) = self.settings.policy.marks.signalling[class.index()] {
+                wire.edit(slot, |frame| Marker(dscp).mark(LinkType::Ethernet, frame));
+            }
+            wire.forward(slot, side, class.is_urgent(), now)
+        } else {
+            if let Shedding::Reject { retry_after } = self.settings.shedding
+                && matches!(end, End::QueueFull | End::Stale)
+                && !class.is_urgent()
+            {
+                self.answers.reject(slot, retry_after, wire, now);
+            }
+            wire.discard(slot);
+            end
+        };
+        self.tally.end(end);
+        let tally = &mut self.tally.classes[class.index()];
+        match end {
+            _ if side == Side::Core || cost == 0 => {}
+            End::Forwarded => tally.forward(cost, waited),
+            End::Diverted => tally.diverted += u64::from(cost),
+            _ => {
+                tally.shed += u64::from(cost);
+                self.shedding_until = now + SHEDDING_MEMORY;
+            }
+        }
+    }
+
+    /// Hears what the control process has to say, and takes back what it has not answered for.
+    pub fn hear_control(&mut self, wire: &mut impl Wire, now: Duration) {
+        let Self { junction, settings, watcher, engine, decisions, tally, answers, .. } = self;
+        self.handoff.poll(now, now < self.shedding_until, |news| match news {
+            News::Taken(frames, ruling) => decisions.push(frames.iter().copied(), Decision::Diverted(ruling)),
+            News::Returned(frames, ruling, opens) => {
+                opens.inspect(|&key| junction.memory.set_custody(key, Custody::Wire));
+                tally.handoff_fallbacks += 1;
+                decisions.push(frames.iter().copied(), Decision::Rule(ruling));
+            }
+            News::Send(envelope) => {
+                engine.sent_by_control(
+                    &envelope,
+                    now,
+                    &mut Following { junction, settings, watcher: &**watcher },
+                );
+                answers.send(&envelope, settings.policy.marks.signalling[envelope.class.index()], wire, now);
+            }
+            News::CallbackWindow(caller, centre, remaining) => {
+                engine.open_callback_window(caller, centre, now + remaining)
+            }
+        });
+    }
+
+    /// Takes up new settings, and gives up what has waited too long. Call it many times a second.
+    pub fn tidy(&mut self, now: Duration) {
+        let settings = self.junction.settings.load_full();
+        if !Arc::ptr_eq(&settings, &self.settings) {
+            self.engine.set_rules(Arc::clone(&settings.rules));
+            self.settings = settings;
+        }
+        let (engine, mut reading) = self.reading(now);
+        engine.expire(now, &mut reading);
+    }
+
+    /// Gives up everything that waits, because the worker is ending.
+    pub fn finish(&mut self, now: Duration) {
+        self.handoff.stop_diverting();
+        let (engine, mut reading) = self.reading(now);
+        engine.finish(now, &mut reading);
+    }
+
+    /// How many of our frames wait: for the limit, for other fragments or for the control process.
+    pub fn waiting(&self) -> usize {
+        self.waiting
+    }
+
+    /// When the limit next lets something go, if anything waits for it.
+    pub fn next_release(&self) -> Option<Duration> {
+        self.next_release
+    }
+
+    pub fn handoff(&self) -> &Handoff {
+        &self.handoff
+    }
+
+    pub fn tally(&self, now: Duration) -> Tally {
+        Tally {
+            generated: self.answers.frames,
+            rejections: self.answers.rejections,
+            engine: *self.engine.counters(),
+            handoff_fallbacks: self.tally.handoff_fallbacks + self.handoff.missed(),
+            control_is_up: self.handoff.is_up(now),
+            is_shedding: now < self.shedding_until,
+            ..self.tally
+        }
+    }
+}
+
+fn fate_of(Departure { class, cost, waited, shed, .. }: Departure) -> Fate {
+    let end = match shed {
+        None => End::Forwarded,
+        Some(Shed::Full) => End::QueueFull,
+        Some(Shed::Stale) => End::Stale,
+    };
+    Fate { slot: 0, side: Side::Access, end, class, cost, waited }
+}

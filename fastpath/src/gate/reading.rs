@@ -1,0 +1,145 @@
+//! What a worker does while the engine reads: it can't touch frames yet, so it notes what is to be done.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bluelight_classifier::rejection::acknowledges_rejection;
+use bluelight_classifier::{
+    Class, Custody, FrameId, Observer, Rank, Reason, Ruling, Seen, Side, Transport, Watcher,
+};
+
+use super::{Junction, lock};
+use crate::handoff::{Diversion, Handoff};
+use crate::{HandoffMode, Settings, Shedding};
+
+/// The frames of datagrams that have been read, and what is to be done with each.
+pub(super) struct Decisions {
+    pub frames: Vec<FrameId>,
+    pub list: Vec<(Range<usize>, Decision)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Decision {
+    /// Not SIP.
+    Pass(Side),
+    Rule(Ruling),
+    Absorb,
+    /// The control process has taken the message.
+    Diverted(Ruling),
+}
+
+impl Decisions {
+    pub fn with_capacity(frames: usize) -> Self {
+        Self { frames: Vec::with_capacity(frames), list: Vec::with_capacity(frames) }
+    }
+
+    #[inline]
+    pub fn push(&mut self, frames: impl IntoIterator<Item = FrameId>, decision: Decision) {
+        let start = self.frames.len();
+        self.frames.extend(frames);
+        self.list.push((start..self.frames.len(), decision));
+    }
+}
+
+/// What a message asks for the frames that carried it.
+pub(super) enum Claim {
+    Absorb,
+    Divert(Diversion),
+}
+
+pub(super) struct Reading<'a, W> {
+    pub junction: &'a Junction,
+    pub settings: &'a Settings,
+    pub watcher: &'a W,
+    pub handoff: &'a mut Handoff,
+    pub decisions: &'a mut Decisions,
+    pub now: Duration,
+    pub claim: Option<Claim>,
+}
+
+impl<W: Watcher> Observer for Reading<'_, W> {
+    #[inline]
+    fn message(&mut self, seen: &Seen) {
+        if seen.verdict.class != Class::Normal || seen.rank == Rank::Unproven {
+            self.look_closer(seen);
+        }
+    }
+
+    #[inline]
+    fn frames(&mut self, frames: &[FrameId], side: Side, ruling: Option<&Ruling>) {
+        let decision = match (self.claim.take(), ruling) {
+            (Some(Claim::Divert(diversion)), Some(ruling)) => {
+                return self.handoff.hold(diversion, frames, ruling);
+            }
+            (Some(Claim::Absorb), _) => Decision::Absorb,
+            (_, Some(ruling)) => Decision::Rule(*ruling),
+            (_, None) => Decision::Pass(side),
+        };
+        self.decisions.push(frames.iter().copied(), decision);
+    }
+}
+
+impl<W: Watcher> Reading<'_, W> {
+    #[inline(never)]
+    fn look_closer(&mut self, seen: &Seen) {
+        let rules = &self.settings.rules;
+        if seen.verdict.class.is_urgent() {
+            lock(&self.junction.watchlist).follow(seen, rules, self.watcher);
+        }
+        let from_caller = seen.side == Side::Access && seen.flow.transport == Transport::Udp;
+        if from_caller
+            && self.settings.shedding != Shedding::Drop
+            && seen.rank == Rank::Unproven
+            && acknowledges_rejection(seen.message)
+        {
+            self.claim = Some(Claim::Absorb);
+            return;
+        }
+        if !self.handoff.is_configured() {
+            return;
+        }
+
+        let sender = rules.fairness().sender(seen.flow.source.ip());
+        let custody = seen.call.map_or(Custody::Open, |call| call.custody);
+        // The call of which this message decides who has it.
+        let opens = seen.call.filter(|_| seen.message.opens_call()).map(|call| call.key);
+        let is_for_control = match custody {
+            Custody::Control => true,
+            Custody::Wire => false,
+            Custody::Open if seen.message.opens_call() => {
+                self.settings.handoff == HandoffMode::Divert && seen.verdict.reason == Reason::RequestUri
+            }
+            Custody::Open => crate::handoff::is_routed_through_control(seen.message),
+        };
+        let diversion = (from_caller && is_for_control)
+            .then(|| self.handoff.divert(seen, sender, opens, self.now))
+            .flatten();
+        if let Some(key) = opens.filter(|_| seen.side == Side::Access) {
+            self.junction
+                .memory
+                .set_custody(key, if diversion.is_some() { Custody::Control } else { Custody::Wire });
+        }
+        match diversion {
+            Some(diversion) => self.claim = Some(Claim::Divert(diversion)),
+            None if seen.call.is_some() && seen.verdict.class != Class::Priority => {
+                self.handoff.observe(seen, sender, self.now)
+            }
+            None => {}
+        }
+    }
+}
+
+/// Follows the media of what the control process sends.
+pub(super) struct Following<'a, W> {
+    pub junction: &'a Junction,
+    pub settings: &'a Settings,
+    pub watcher: &'a W,
+}
+
+impl<W: Watcher> Observer for Following<'_, W> {
+    fn message(&mut self, seen: &Seen) {
+        if seen.verdict.class.is_urgent() {
+            lock(&self.junction.watchlist).follow(seen, &self.settings.rules, self.watcher);
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! The fast path's Prometheus metrics, made at each scrape from counters that exist anyway.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+
+use bluelight_classifier::{Class, Counters, Rank, Side};
+use bluelight_ebpf::{Outcome, Program, Shared, now};
+use prometheus::TextEncoder;
+use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+
+use crate::gate::{Junction, lock};
+use crate::tally::{ClassTally, DELAY_BOUNDS, End, Tally};
+use crate::worker::Window;
+
+const SIDES: [(Side, &str); 2] = [(Side::Access, "access"), (Side::Core, "core")];
+
+/// Everything that can be read while the fast path runs.
+pub(crate) struct Gauges {
+    pub program: Mutex<Program>,
+    pub shared: Arc<Shared>,
+    pub junction: Arc<Junction>,
+    pub windows: Vec<Arc<Window>>,
+    /// Every receive queue of the ports.
+    pub queues: Vec<(Side, u32)>,
+    pub has_control: bool,
+    pub last_reload_failed: AtomicBool,
+}
+
+impl Gauges {
+    pub fn is_failed_open(&self) -> bool {
+        let now = now();
+        !self.queues.iter().all(|&(side, queue)| self.shared.is_alive(side, queue, now))
+    }
+
+    pub fn tallies(&self) -> Vec<Tally> {
+        self.windows.iter().map(|window| *lock(&window.tally)).collect()
+    }
+
+    pub fn render(&self) -> String {
+        let mut page = Page::default();
+        let tallies = self.tallies();
+        self.kernel(&mut page);
+        frames(&mut page, &tallies);
+        messages(&mut page, &tallies);
+        self.state(&mut page, &tallies);
+        page.0.retain(|family| !family.get_metric().is_empty());
+        TextEncoder::new().encode_to_string(&page.0).unwrap_or_default()
+    }
+
+    fn kernel(&self, page: &mut Page) {
+        let Ok(counters) = lock(&self.program).counters() else { return };
+        page.family(
+            "xdp_frames_total",
+            "Frames that the XDP program saw, by the port they came in on and what it did.",
+        );
+        for ((side, port), outcome) in
+            SIDES.into_iter().flat_map(|side| Outcome::ALL.map(|outcome| (side, outcome)))
+        {
+            page.value(&[("outcome", outcome.name()), ("port", port)], counters.frames(side, outcome));
+        }
+        page.family("xdp_marked_frames_total", "Frames whose DSCP the XDP program set.");
+        SIDES.into_iter().for_each(|(side, port)| page.value(&[("port", port)], counters.marked(side)));
+    }
+
+    fn state(&self, page: &mut Page, tallies: &[Tally]) {
+        let scheduler = lock(&self.junction.scheduler);
+        let depths = Rank::ALL.map(|rank| (rank.name(), scheduler.depth(rank) as u64));
+        drop(scheduler);
+        page.family("queue_frames", "Frames that wait for the limit.");
+        depths.into_iter().for_each(|(rank, depth)| page.value(&[("rank", rank)], depth));
+
+        let limit = self.junction.settings.load().policy.limit;
+        page.single(
+            "limit_messages_per_second",
+            "The limit; 0 for none.",
+            limit.map_or(0, |limit| limit.get().into()),
+        );
+        page.single(
+            "failed_open",
+            "1 if some queue's SIP bypasses its worker.",
+            self.is_failed_open().into(),
+        );
+        page.single(
+            "shedding",
+            "1 if a message was shed in the last second.",
+            tallies.iter().any(|tally| tally.is_shedding).into(),
+        );
+        page.single(
+            "followed_calls",
+            "Urgent and test calls that are followed.",
+            self.junction.memory.urgent_calls() as u64,
+        );
+        page.single("workers", "Worker threads.", tallies.len() as u64);
+        page.single(
+            "last_reload_failed",
+            "1 if the last reload was refused.",
+            self.last_reload_failed.load(Relaxed).into(),
+        );
+        if self.has_control {
+            let is_up = tallies.iter().all(|tally| tally.control_is_up);
+            page.single("control_up", "1 if every worker hears the control process.", is_up.into());
+        }
+    }
+}
+
+fn frames(page: &mut Page, tallies: &[Tally]) {
+    let sum = |part: &dyn Fn(&Tally) -> u64| tallies.iter().map(part).sum();
+    let ended = |end: End| sum(&|tally| tally.ends[end as usize]);
+    page.single(
+        "received_frames_total",
+        "Frames that workers took off their rings.",
+        sum(&|tally| tally.received),
+    );
+    page.single("forwarded_frames_total", "Received frames that were sent on.", ended(End::Forwarded));
+    page.single(
+        "diverted_frames_total",
+        "Received frames that the control process took.",
+        ended(End::Diverted),
+    );
+    page.family("dropped_frames_total", "Received frames that were dropped.");
+    End::DROPS.into_iter().for_each(|(end, reason)| page.value(&[("reason", reason)], ended(end)));
+    page.single("held_frames", "Received frames that wait.", sum(&|tally| tally.held));
+    page.single(
+        "generated_frames_total",
+        "Frames made for 503s and for the control process.",
+        sum(&|tally| tally.generated),
+    );
+
+    page.family(
+        "kernel_dropped_frames_total",
+        "Frames that found a worker's ring full, or that the driver refused to send.",
+    );
+    for (ring, reason) in
+        ["first_ring_full", "second_ring_full", "ordinary_ring_full"].into_iter().enumerate()
+    {
+        page.value(&[("reason", reason)], sum(&|tally| tally.lost[ring]));
+    }
+    page.value(&[("reason", "driver")], sum(&|tally| tally.refused_by_driver));
+}
+
+fn messages(page: &mut Page, tallies: &[Tally]) {
+    let sum = |part: &dyn Fn(&Tally) -> u64| tallies.iter().map(part).sum::<u64>();
+    let of_class =
+        |class: Class, part: &dyn Fn(&ClassTally) -> u64| sum(&|tally| part(&tally.classes[class.index()]));
+    let engine = |part: fn(&Counters) -> u64| sum(&|tally| part(&tally.engine));
+
+    page.family("seen_messages_total", "SIP messages that workers read, in both directions.");
+    Class::ALL.into_iter().for_each(|class| {
+        page.value(&[("class", class.name())], sum(&|tally| tally.engine.messages[class.index()]))
+    });
+    page.family("messages_total", "SIP messages towards the servers, by what became of them.");
+    for class in Class::ALL {
+        page.value(
+            &[("class", class.name()), ("verdict", "forwarded")],
+            of_class(class, &|tally| tally.forwarded),
+        );
+        page.value(
+            &[("class", class.name()), ("verdict", "diverted")],
+            of_class(class, &|tally| tally.diverted),
+        );
+        page.value(&[("class", class.name()), ("verdict", "shed")], of_class(class, &|tally| tally.shed));
+    }
+    page.family("queue_delay_seconds", "How long forwarded messages waited for the limit.");
+    for class in Class::ALL {
+        let counts =
+            std::array::from_fn(|bucket| of_class(class, &|tally| tally.delays[..=bucket].iter().sum()));
+        let seconds =
+            tallies.iter().map(|tally| tally.classes[class.index()].total_delay.as_secs_f64()).sum();
+        page.histogram(&[("class", class.name())], counts, seconds);
+    }
+
+    page.single("rejections_total", "503s sent for shed requests.", sum(&|tally| tally.rejections));
+    page.single(
+        "handoff_fallbacks_total",
+        "Messages for the control process that went to the servers.",
+        sum(&|tally| tally.handoff_fallbacks),
+    );
+    page.single(
+        "untrusted_claims_total",
+        "Messages whose priority headers were ignored.",
+        engine(|counters| counters.untrusted_claims),
+    );
+    page.family("past_limit_total", "What passed one of the classifier's limits.");
+    page.value(&[("limit", "message_size")], engine(|counters| counters.oversized_messages));
+    page.value(&[("limit", "tunnel_depth")], engine(|counters| counters.too_deep));
+    page.value(&[("limit", "fragment_time")], engine(|counters| counters.incomplete_datagrams));
+    page.value(&[("limit", "datagrams")], engine(|counters| counters.evicted_datagrams));
+    page.value(&[("limit", "streams")], engine(|counters| counters.evicted_streams));
+    page.value(&[("limit", "calls")], engine(|counters| counters.evicted_calls));
+}
+
+/// Values go to the family that was begun last.
+#[derive(Default)]
+struct Page(Vec<MetricFamily>);
+
+impl Page {
+    /// By Prometheus's conventions, the name tells the type.
+    fn family(&mut self, name: &str, help: &str) {
+        let mut family = MetricFamily::default();
+        family.set_name(format!("bluelight_{name}"));
+        family.set_help(help.to_owned());
+        family.set_field_type(if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE });
+        self.0.push(family);
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help);
+        self.value(&[], value);
+    }
+
+    fn value(&mut self, labels: &[(&str, &str)], value: u64) {
+        let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
+        counter.set_value(value as f64);
+        gauge.set_value(value as f64);
+        metric.set_counter(counter);
+        metric.set_gauge(gauge);
+        self.push(labels, metric);
+    }
+
+    /// `counts` are cumulative, and the last is of all.
+    fn histogram(&mut self, labels: &[(&str, &str)], counts: [u64; DELAY_BOUNDS.len() + 1], sum: f64) {
+        let bucket = |(bound, count): (&std::time::Duration, u64)| {
+            let mut bucket = Bucket::default();
+            bucket.set_upper_bound(bound.as_secs_f64());
+            bucket.set_cumulative_count(count);
+            bucket
+        };
+        let (mut metric, mut histogram) = (Metric::default(), Histogram::default());
+        histogram.set_bucket(DELAY_BOUNDS.iter().zip(counts).map(bucket).collect());
+        histogram.set_sample_count(counts[DELAY_BOUNDS.len()]);
+        histogram.set_sample_sum(sum);
+        metric.set_histogram(histogram);
+        self.0.last_mut().into_iter().for_each(|family| family.set_field_type(MetricType::HISTOGRAM));
+        self.push(labels, metric);
+    }
+
+    fn push(&mut self, labels: &[(&str, &str)], mut metric: Metric) {
+        let pair = |&(name, value): &(&str, &str)| {
+            let mut pair = LabelPair::default();
+            pair.set_name(name.to_owned());
+            pair.set_value(value.to_owned());
+            pair
+        };
+        metric.set_label(labels.iter().map(pair).collect());
+        if let Some(family) = self.0.last_mut() {
+            family.mut_metric().push(metric);
+        }
+    }
+}

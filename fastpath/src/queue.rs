@@ -1,0 +1,225 @@
+//! One queue of one port: a socket for each [`Ring`], over one fill ring.
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+
+use bluelight_classifier::Side;
+use bluelight_ebpf::{Port, Program, Ring};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
+use xsk_rs::config::{BindFlags, Interface, LibxdpFlags, QueueSize, SocketConfig};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue};
+
+use crate::frames::{Frames, Slot};
+use crate::side_ring::SideRing;
+use crate::{CopyMode, Error};
+
+/// By [`Ring`]. Together they hold less than the fill ring, so a full ring never starves another.
+const RECEIVE_RINGS: [u32; 3] = [1024, 4096, 2048];
+pub(crate) const FILL_RING: u32 = 8192;
+pub(crate) const TRANSMIT_RING: u32 = 4096;
+/// Ordinary frames may take only this much of the transmit ring, so that urgent ones find room, and wait
+/// behind few.
+const ORDINARY_IN_FLIGHT: usize = 1024;
+pub(crate) const BATCH: usize = 64;
+
+/// The system's error behind one of xsk-rs's.
+pub(crate) fn os_error(error: &(dyn std::error::Error + 'static)) -> io::Error {
+    let number = error.source().and_then(|source| source.downcast_ref()).and_then(io::Error::raw_os_error);
+    number.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}
+
+#[allow(unsafe_code)]
+fn socket_of(transmit: &TxQueue) -> BorrowedFd<'_> {
+    // SAFETY: a transmit queue keeps its socket open for as long as it lives.
+    unsafe { BorrowedFd::borrow_raw(transmit.fd().as_raw_fd()) }
+}
+
+pub(crate) struct Queue {
+    pub side: Side,
+    pub number: u32,
+    /// The first and the second ring.
+    urgent: [SideRing; 2],
+    ordinary: RxQueue,
+    fill: FillQueue,
+    transmit: TxQueue,
+    completion: CompQueue,
+    /// Frames on the fill and receive rings.
+    filled: usize,
+    /// Frames on the transmit and completion rings.
+    in_flight: usize,
+    /// Frames for the transmit ring, which always has room for them.
+    outgoing: Vec<FrameDesc>,
+    /// Frames that the driver took and then dropped.
+    pub refused: u64,
+}
+
+#[allow(unsafe_code)]
+impl Queue {
+    pub fn bind(
+        frames: &mut Frames,
+        side: Side,
+        port: &Port,
+        number: u32,
+        mode: CopyMode,
+    ) -> Result<Self, Error> {
+        let failed = |reason: io::Error| match reason.raw_os_error() {
+            Some(libc::EBUSY) => Error::QueueBusy { port: port.name.clone(), queue: number },
+            Some(libc::EPERM) => bluelight_ebpf::Error::Privilege("open an AF_XDP socket").into(),
+            _ => Error::Bind { port: port.name.clone(), queue: number, mode: mode.name(), reason },
+        };
+        let size = |entries| QueueSize::new(entries).map_err(|error| failed(io::Error::other(error)));
+        let interface =
+            Interface::new(CString::new(port.name.as_str()).map_err(|error| failed(error.into()))?);
+        let copy = if mode == CopyMode::Copy { BindFlags::XDP_COPY } else { BindFlags::XDP_ZEROCOPY };
+
+        let [first, second, ordinary] = RECEIVE_RINGS;
+        let config = SocketConfig::builder()
+            .rx_queue_size(size(ordinary)?)
+            .tx_queue_size(size(TRANSMIT_RING)?)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(copy | BindFlags::XDP_USE_NEED_WAKEUP)
+            .build();
+        // SAFETY: sharing a UMEM is sound when libxdp loads no program of its own, which the flag forbids.
+        let socket = unsafe { Socket::new(config, frames.umem(), &interface, number) };
+        let (transmit, ordinary, own_rings) = socket.map_err(|error| failed(os_error(&error)))?;
+        let (fill, completion) = own_rings.ok_or_else(|| failed(io::Error::other("it gave no fill ring")))?;
+        let beside =
+            |entries| SideRing::bind(socket_of(&transmit), port.index, number, entries).map_err(failed);
+        let urgent = [beside(first)?, beside(second)?];
+        let outgoing = Vec::with_capacity(TRANSMIT_RING as usize);
+        let mut queue = Self {
+            side,
+            number,
+            urgent,
+            ordinary,
+            fill,
+            transmit,
+            completion,
+            filled: 0,
+            in_flight: 0,
+            outgoing,
+            refused: 0,
+        };
+        queue.refill(frames);
+        Ok(queue)
+    }
+
+    /// Tells the program about the sockets.
+    pub fn register(&self, program: &mut Program) -> Result<(), Error> {
+        let mut sockets = Ring::ALL.into_iter().zip(self.sockets());
+        Ok(sockets.try_for_each(|(ring, socket)| program.set_socket(self.side, self.number, ring, socket))?)
+    }
+
+    pub fn sockets(&self) -> impl Iterator<Item = RawFd> + '_ {
+        self.urgent.iter().map(SideRing::socket).chain([self.ordinary.fd().as_raw_fd()])
+    }
+
+    /// Takes up to a batch of frames in hand.
+    #[inline]
+    pub fn receive<'a>(
+        &mut self,
+        ring: Ring,
+        frames: &mut Frames,
+        slots: &'a mut [Slot; BATCH],
+    ) -> &'a [Slot] {
+        let mut count = 0;
+        if let Some(ring) = self.urgent.get_mut(ring as usize) {
+            while let Some((place, length)) = (count < BATCH).then(|| ring.pop()).flatten() {
+                // SAFETY: it has just come off a receive ring.
+                slots[count] = unsafe { frames.receive_at(place, length) };
+                count += 1;
+            }
+        } else if self.ordinary_waiting() > 0 {
+            let mut batch = [FrameDesc::default(); BATCH];
+            // SAFETY: the descriptors are only written to, with frames of the UMEM that the socket is bound to.
+            count = unsafe { self.ordinary.consume(&mut batch) };
+            for (slot, descriptor) in slots.iter_mut().zip(&batch[..count]) {
+                // SAFETY: it has just come off a receive ring.
+                *slot = unsafe { frames.receive(*descriptor) };
+            }
+        }
+        self.filled -= count;
+        &slots[..count]
+    }
+
+    /// The frames on the ordinary ring.
+    #[inline]
+    pub fn ordinary_waiting(&mut self) -> u32 {
+        self.ordinary.nb_avail_exact()
+    }
+
+    pub fn refill(&mut self, frames: &mut Frames) {
+        while self.filled + BATCH <= FILL_RING as usize && frames.free() >= BATCH {
+            let batch: [FrameDesc; BATCH] = std::array::from_fn(|_| frames.give_free().unwrap_or_default());
+            // SAFETY: we have given these frames up. They fit, since the ring holds at most `filled` others.
+            self.filled += unsafe { self.fill.produce(&batch) };
+            if self.fill.needs_wakeup() {
+                let _ = recv(socket_of(&self.transmit), &mut [0_u8; 0], RecvFlags::DONTWAIT);
+            }
+        }
+    }
+
+    /// Queues a frame in hand for sending. False if the port has too much to send already.
+    #[inline]
+    pub fn send(&mut self, frames: &mut Frames, slot: Slot, urgent: bool) -> bool {
+        let most = if urgent { TRANSMIT_RING as usize } else { ORDINARY_IN_FLIGHT };
+        if self.in_flight + self.outgoing.len() >= most && !self.outgoing.is_empty() {
+            self.flush(frames);
+        }
+        let fits = self.in_flight + self.outgoing.len() < most;
+        if fits {
+            self.outgoing.extend(frames.give(slot));
+        }
+        fits
+    }
+
+    /// Sends what is queued, and frees the frames that have gone.
+    pub fn flush(&mut self, frames: &mut Frames) {
+        if self.in_flight + self.outgoing.len() == 0 {
+            return;
+        }
+        // SAFETY: we have given these frames up. They fit, since `send` counts them against the ring's size.
+        self.in_flight += unsafe { self.transmit.produce(&self.outgoing) };
+        self.outgoing.clear();
+        // In copy mode one call sends one small batch. Stop when a call makes no headway.
+        let mut room = self.transmit.nb_free_exact();
+        while room < TRANSMIT_RING && self.transmit.needs_wakeup() {
+            self.refused +=
+                u64::from(send(socket_of(&self.transmit), &[], SendFlags::DONTWAIT) == Err(Errno::BUSY));
+            if std::mem::replace(&mut room, self.transmit.nb_free_exact()) == room {
+                break;
+            }
+        }
+
+        let mut batch = [FrameDesc::default(); BATCH];
+        // SAFETY: the descriptors are only written to, with frames of the UMEM that the socket is bound to.
+        while let count @ 1.. = unsafe { self.completion.consume(&mut batch) } {
+            self.in_flight -= count;
+            for descriptor in &batch[..count] {
+                // SAFETY: it has just come off a completion ring.
+                let slot = unsafe { frames.receive(*descriptor) };
+                frames.release(slot);
+            }
+        }
+    }
+
+    pub fn is_sending(&self) -> bool {
+        self.in_flight > 0
+    }
+
+    /// The frames that the kernel has from us.
+    pub fn lent(&self) -> usize {
+        self.filled + self.in_flight + self.outgoing.len()
+    }
+
+    /// The frames that the program sent to a ring and that didn't get there.
+    pub fn lost(&self, ring: Ring) -> u64 {
+        if let Some(ring) = self.urgent.get(ring as usize) {
+            return ring.lost();
+        }
+        let statistics = self.ordinary.fd().xdp_statistics();
+        statistics.map_or(0, |statistics| statistics.rx_ring_full() + statistics.rx_dropped())
+    }
+}

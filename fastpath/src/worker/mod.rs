@@ -1,0 +1,223 @@
+//! The loop that moves frames between the sockets and the gate.
+
+mod sockets;
+
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bluelight_classifier::wire::{Content, LinkType, Packet};
+use bluelight_ebpf::{Ring, Shared, now};
+
+pub(crate) use sockets::{Sockets, frame_size};
+
+use crate::Polling;
+use crate::frames::{Buffers, Slot};
+use crate::gate::{Gate, lock};
+use crate::queue::BATCH;
+use crate::tally::Tally;
+
+/// How long a heartbeat lasts. Once it has run out, the program forwards without us.
+pub(crate) const LEASE: Duration = Duration::from_millis(150);
+/// The interval between heartbeats and other chores, and so the longest sleep.
+const TICK: Duration = Duration::from_millis(25);
+/// While frames keep coming, how often to ask for the control process's news.
+const CONTROL_INTERVAL: Duration = Duration::from_micros(250);
+/// The longest and shortest sleep while frames of ours wait.
+const NAP: Duration = Duration::from_millis(1);
+const SHORTEST_NAP: Duration = Duration::from_micros(100);
+/// How long to look for more frames before sleeping, when they have been coming close together.
+const SPIN: Duration = Duration::from_micros(40);
+/// Time for frames already on their way to our rings when we stop, and the most for draining.
+const SETTLING: Duration = Duration::from_millis(20);
+const DRAINING: Duration = Duration::from_secs(1);
+
+/// The batches taken from each ring in a round. The last ring is never starved outright.
+const BATCHES: [usize; 3] = [16, 8, 1];
+/// The TCP segments that may wait for the ordinary ring.
+pub(crate) const DEFERRED: usize = 2048;
+
+/// What the main thread sees of a worker.
+#[derive(Default)]
+pub(crate) struct Window {
+    pub stop: AtomicBool,
+    pub tally: Mutex<Tally>,
+}
+
+/// When a connection is promoted its segments change rings, and could overtake those still on the ordinary
+/// one. So a segment from the second ring waits until the ordinary frames that came before it are read.
+struct Order {
+    ordinary_read: u64,
+    /// Each with the count of ordinary frames that must have been read.
+    deferred: VecDeque<(Slot, u64)>,
+}
+
+pub(crate) struct Worker {
+    sockets: Sockets,
+    gate: Gate<Shared>,
+    polling: Polling,
+    window: Arc<Window>,
+    /// By queue.
+    order: Vec<Order>,
+    poll_list: Vec<libc::pollfd>,
+    next_tick: Duration,
+    next_control: Duration,
+}
+
+impl Worker {
+    pub fn new(sockets: Sockets, gate: Gate<Shared>, polling: Polling, window: Arc<Window>) -> Self {
+        let order = sockets
+            .queues
+            .iter()
+            .map(|_| Order { ordinary_read: 0, deferred: VecDeque::with_capacity(DEFERRED) });
+        let watched = sockets.queues.iter().flat_map(|queue| queue.sockets()).chain([-1]);
+        let poll_list = watched.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
+        let order = order.collect();
+        Self {
+            sockets,
+            gate,
+            polling,
+            window,
+            order,
+            poll_list,
+            next_tick: Duration::ZERO,
+            next_control: Duration::ZERO,
+        }
+    }
+
+    /// Serves until told to stop, then hands the wire to the program and sends on all that it holds.
+    pub fn run(mut self) {
+        let (mut last_frame, mut spin_until) = (Duration::ZERO, Duration::ZERO);
+        while !self.window.stop.load(Relaxed) {
+            let now = now();
+            if now >= self.next_tick {
+                self.tick(now, now + LEASE);
+            }
+            match self.round(now) {
+                0 if self.polling == Polling::Busy || now < spin_until => std::hint::spin_loop(),
+                0 => self.sleep(now),
+                frames => {
+                    if self.polling == Polling::Adaptive && (frames > 1 || now < last_frame + SPIN) {
+                        spin_until = bluelight_ebpf::now() + SPIN;
+                    }
+                    last_frame = now;
+                }
+            }
+        }
+
+        let stopped = now();
+        while let now = now()
+            && now < stopped + DRAINING
+        {
+            self.tick(now, Duration::ZERO);
+            if now > stopped + SETTLING {
+                self.gate.finish(now);
+            }
+            if self.round(now) == 0 {
+                if now > stopped + SETTLING && self.sockets.in_hand() == 0 && !self.is_sending() {
+                    break;
+                }
+                std::thread::sleep(NAP);
+            }
+        }
+        self.tick(now(), Duration::ZERO);
+    }
+
+    fn tick(&mut self, now: Duration, alive_until: Duration) {
+        self.next_tick = now + TICK;
+        let mut tally = Tally { held: self.sockets.in_hand() as u64, ..self.gate.tally(now) };
+        for queue in &self.sockets.queues {
+            self.sockets.shared.alive_until(queue.side, queue.number, alive_until);
+            tally.refused_by_driver += queue.refused;
+            tally.lost.iter_mut().zip(Ring::ALL).for_each(|(lost, ring)| *lost += queue.lost(ring));
+        }
+        *lock(&self.window.tally) = tally;
+        self.gate.tidy(now);
+    }
+
+    /// Gives the number of frames received.
+    fn round(&mut self, now: Duration) -> usize {
+        if now >= self.next_control {
+            self.next_control = now + CONTROL_INTERVAL;
+            self.gate.hear_control(&mut self.sockets, now);
+        }
+        let mut received = 0;
+        for ring in Ring::ALL {
+            for _ in 0..BATCHES[ring as usize] {
+                let frames: usize = (0..self.order.len()).map(|queue| self.receive(queue, ring, now)).sum();
+                if frames == 0 && ring != Ring::Ordinary {
+                    break;
+                }
+                received += frames;
+                self.gate.settle(&mut self.sockets, now);
+                self.sockets.flush();
+            }
+        }
+        received
+    }
+
+    fn receive(&mut self, index: usize, ring: Ring, now: Duration) -> usize {
+        let Sockets { queues, frames, .. } = &mut self.sockets;
+        let (queue, order) = (&mut queues[index], &mut self.order[index]);
+        if ring == Ring::Second && order.deferred.len() + BATCH > DEFERRED {
+            return 0;
+        }
+        let mut batch = [0; BATCH];
+        let slots = queue.receive(ring, frames, &mut batch);
+        match ring {
+            Ring::Second if !slots.is_empty() => {
+                let due = order.ordinary_read + u64::from(queue.ordinary_waiting());
+                for &slot in slots {
+                    if (due > order.ordinary_read || !order.deferred.is_empty()) && is_tcp(frames.bytes(slot))
+                    {
+                        order.deferred.push_back((slot, due));
+                    } else {
+                        self.gate.read(&[slot], queue.side, frames, now);
+                    }
+                }
+            }
+            Ring::Ordinary => {
+                self.gate.read(slots, queue.side, frames, now);
+                order.ordinary_read += slots.len() as u64;
+                while let Some((slot, _)) =
+                    order.deferred.pop_front_if(|(_, due)| *due <= order.ordinary_read)
+                {
+                    self.gate.read(&[slot], queue.side, frames, now);
+                }
+            }
+            _ => self.gate.read(slots, queue.side, frames, now),
+        }
+        slots.len()
+    }
+
+    fn is_sending(&self) -> bool {
+        self.sockets.queues.iter().any(|queue| queue.is_sending())
+    }
+
+    /// Until a frame or the control process's news comes, or something falls due.
+    #[allow(unsafe_code)]
+    fn sleep(&mut self, now: Duration) {
+        let mut time = self.next_tick.saturating_sub(now);
+        if self.gate.waiting() > 0 || self.is_sending() {
+            let release = self.gate.next_release().map_or(NAP, |release| release.saturating_sub(now));
+            time = time.min(release.clamp(SHORTEST_NAP, NAP));
+        }
+        if let Some(control) = self.poll_list.last_mut() {
+            control.fd = self.gate.handoff().socket().unwrap_or(-1);
+        }
+        let timeout = libc::timespec { tv_sec: 0, tv_nsec: time.subsec_nanos().into() };
+        // SAFETY: the pointer and length are those of `poll_list`, and `timeout` outlives the call.
+        unsafe {
+            libc::ppoll(self.poll_list.as_mut_ptr(), self.poll_list.len() as _, &timeout, std::ptr::null())
+        };
+        if self.poll_list.last().is_some_and(|control| control.revents != 0) {
+            self.next_control = Duration::ZERO;
+        }
+    }
+}
+
+fn is_tcp(frame: &[u8]) -> bool {
+    Packet::parse(LinkType::Ethernet, frame).is_some_and(|packet| matches!(packet.content, Content::Tcp(_)))
+}

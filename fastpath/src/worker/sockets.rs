@@ -1,0 +1,138 @@
+//! A worker's share of both ports: its UMEM and its queues.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use bluelight_classifier::{Capacity, Scheduler, Side};
+use bluelight_ebpf::{Ports, Shared};
+
+use super::DEFERRED;
+use crate::frames::{Buffers, Frames, Slot};
+use crate::gate::Wire;
+use crate::handoff::HELD_FRAMES;
+use crate::queue::{FILL_RING, Queue, TRANSMIT_RING};
+use crate::tally::End;
+use crate::{CopyMode, Error};
+
+/// A process that we take over from needs a moment to notice, and the kernel another to free its queues.
+const BIND_PATIENCE: Duration = Duration::from_secs(5);
+
+/// An Ethernet header with two tags.
+const LINK_HEADER: u32 = 22;
+
+/// The size of UMEM frames for these ports, and the longest frame that they take.
+pub(crate) fn frame_size(ports: &Ports) -> (u32, u32) {
+    // The kernel keeps 256 bytes at the front, and some drivers split a frame that nearly fills a page.
+    let fits = |longest| ports.iter().all(|(_, port)| port.mtu + LINK_HEADER <= longest);
+    if fits(1792) { (2048, 1792) } else { (4096, 3500) }
+}
+
+pub(crate) struct Sockets {
+    pub(super) frames: Frames,
+    /// The first queue of each port, which is the one to send on, comes first: the access port's at 0.
+    pub(super) queues: Vec<Queue>,
+    pub(super) shared: Arc<Shared>,
+    mtu: usize,
+}
+
+impl Sockets {
+    /// Binds every `workers`th queue of both ports, from `worker` on.
+    pub fn bind(
+        ports: &Ports,
+        worker: u32,
+        workers: u32,
+        mode: CopyMode,
+        shared: &Arc<Shared>,
+    ) -> Result<Self, Error> {
+        let mut wanted: Vec<_> = ports
+            .iter()
+            .flat_map(|(side, port)| {
+                (worker..port.rx_queues).step_by(workers as usize).map(move |number| (side, port, number))
+            })
+            .collect();
+        wanted.sort_by_key(|&(_, _, number)| number);
+
+        // Enough that the fill rings stay full even when every place where frames can wait is full.
+        let waiting = Scheduler::MAX_FRAMES + Capacity::LIVE.fragments + HELD_FRAMES + DEFERRED;
+        let count = wanted.len() * FILL_RING as usize + 2 * TRANSMIT_RING as usize + waiting;
+        let (size, longest) = frame_size(ports);
+        let deadline = Instant::now() + BIND_PATIENCE;
+        loop {
+            let mut frames = Frames::new(count, size, FILL_RING)?;
+            let bind = |&(side, port, number): &_| Queue::bind(&mut frames, side, port, number, mode);
+            match wanted.iter().map(bind).collect() {
+                Err(Error::QueueBusy { .. }) if Instant::now() < deadline => {
+                    thread::sleep(Duration::from_millis(100))
+                }
+                queues => {
+                    let mtu = ports.access.mtu.min(longest - 2 * LINK_HEADER) as usize;
+                    return Ok(Self { queues: queues?, frames, shared: Arc::clone(shared), mtu });
+                }
+            }
+        }
+    }
+
+    pub fn queues(&self) -> &[Queue] {
+        &self.queues
+    }
+
+    pub fn frame_count(&self) -> usize {
+        self.frames.count()
+    }
+
+    /// Sends what is queued, and gives the kernel free frames to receive into.
+    pub(super) fn flush(&mut self) {
+        for queue in &mut self.queues {
+            queue.flush(&mut self.frames);
+            queue.refill(&mut self.frames);
+        }
+    }
+
+    /// The frames that are neither free nor the kernel's.
+    pub(super) fn in_hand(&self) -> usize {
+        self.frames.count() - self.frames.free() - self.queues.iter().map(Queue::lent).sum::<usize>()
+    }
+}
+
+impl Buffers for Sockets {
+    #[inline]
+    fn bytes(&self, slot: Slot) -> &[u8] {
+        self.frames.bytes(slot)
+    }
+
+    #[inline]
+    fn edit(&mut self, slot: Slot, change: impl FnOnce(&mut [u8])) {
+        self.frames.edit(slot, change);
+    }
+}
+
+impl Wire for Sockets {
+    #[inline]
+    fn forward(&mut self, slot: Slot, came_in: Side, urgent: bool, now: Duration) -> End {
+        let end = if !self.shared.fits_link(came_in, self.frames.bytes(slot).len(), urgent, now) {
+            End::LinkFull
+        } else if self.queues[usize::from(came_in == Side::Access)].send(&mut self.frames, slot, urgent) {
+            return End::Forwarded;
+        } else {
+            End::TransmitFull
+        };
+        self.discard(slot);
+        end
+    }
+
+    #[inline]
+    fn discard(&mut self, slot: Slot) {
+        self.frames.release(slot);
+    }
+
+    fn send_to_caller(&mut self, frame: &[u8], urgent: bool, now: Duration) -> bool {
+        self.frames
+            .write(frame)
+            .is_some_and(|slot| self.forward(slot, Side::Core, urgent, now) == End::Forwarded)
+    }
+
+    fn mtu(&self) -> usize {
+        self.mtu
+    }
+}
