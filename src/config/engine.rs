@@ -41,10 +41,15 @@ pub struct EngineArgs {
 impl EngineArgs {
     /// The rules that the flags and the file give together.
     pub fn rules(&self, config: &Config) -> Rules {
+        Rules::new(&self.rule_settings(config))
+    }
+
+    /// The same, before they are compiled.
+    pub fn rule_settings(&self, config: &Config) -> RuleSettings {
         let keys = &config.engine;
-        Rules::new(&RuleSettings {
-            sip_ports: Vec::new(),
-            fairness: Default::default(),
+        RuleSettings {
+            sip_ports: config.run.sip_ports(),
+            fairness: config.run.fairness(),
             countries: keys.country.unless_given(&self.country),
             trusted: keys.trusted.unless_given(&self.trusted),
             priority_namespaces: keys.priority_namespaces.0.clone(),
@@ -54,6 +59,6 @@ impl EngineArgs {
                 routing_numbers: keys.routing_numbers.clone(),
                 roamers_dial_any_country: self.roamers_dial_any_country || keys.roamers_dial_any_country,
             },
-        })
+        }
     }
 }

@@ -9,6 +9,7 @@ pub mod engine;
 mod one_or_many;
 pub mod routing;
 pub mod run;
+mod run_values;
 pub mod source;
 
 use std::path::{Path, PathBuf};

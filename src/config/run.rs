@@ -1,8 +1,237 @@
 //! The settings of the fast path.
 
+use std::net::SocketAddr;
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use bluelight_classifier::{Fairness, Rules};
+use bluelight_ebpf::{Policy, XdpMode};
+use bluelight_fastpath::{CopyMode, HandoffMode, Options, Polling, Settings, Shedding};
+use clap::Args;
 use serde::Deserialize;
+
+use super::Config;
+use super::engine::EngineArgs;
+use super::run_values::{BitRate, Copying, DscpKeys, Handoff, Ipv6Prefix, Peers, Shed, Waiting, Xdp};
+use crate::failure::{Failure, Outcome};
+
+const RETRY_AFTER: u32 = 30;
 
 /// The keys of the configuration file.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct RunKeys {}
+pub struct RunKeys {
+    access: Option<String>,
+    core: Option<String>,
+    one_port: bool,
+    limit: Option<NonZeroU32>,
+    link_rate: Option<BitRate>,
+    shed: Option<Shed>,
+    retry_after: Option<u32>,
+    control: Option<PathBuf>,
+    handoff: Option<Handoff>,
+    state: Option<PathBuf>,
+    metrics: Option<SocketAddr>,
+    sip_ports: Vec<NonZeroU16>,
+    xdp_mode: Option<Xdp>,
+    copy_mode: Option<Copying>,
+    polling: Option<Waiting>,
+    cpus: Vec<usize>,
+    dscp: DscpKeys,
+    media_idle_seconds: Option<NonZeroU16>,
+    ipv6_prefix: Option<Ipv6Prefix>,
+    peers: Peers,
+}
+
+impl RunKeys {
+    pub(super) fn sip_ports(&self) -> Vec<u16> {
+        self.sip_ports.iter().map(|port| port.get()).collect()
+    }
+
+    fn ipv6_prefix(&self) -> u8 {
+        self.ipv6_prefix.map_or(Fairness::IPV6_PREFIX, |prefix| prefix.0)
+    }
+
+    pub(super) fn fairness(&self) -> Fairness {
+        Fairness::new(
+            self.ipv6_prefix(),
+            self.peers.0.iter().filter_map(|peer| Some((peer.network, peer.weight?))),
+        )
+    }
+}
+
+/// The flags that name the ports.
+#[derive(Args, Clone, Debug)]
+pub struct PortArgs {
+    /// Read settings from this TOML file; flags win
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// The port towards the callers
+    #[arg(long, value_name = "IF")]
+    access: Option<String>,
+
+    /// The port towards the SIP servers
+    #[arg(long, value_name = "IF")]
+    core: Option<String>,
+
+    /// Use no core port: mark and police on --access, and pass frames to this host
+    #[arg(long, conflicts_with = "core")]
+    one_port: bool,
+}
+
+impl PortArgs {
+    /// The access port and any core port, or `None` if neither is named.
+    pub fn given(&self, config: &Config) -> Outcome<Option<(String, Option<String>)>> {
+        let keys = &config.run;
+        let one_port = self.one_port || (keys.one_port && self.core.is_none());
+        let core = self.core.as_ref().or(keys.core.as_ref().filter(|_| !self.one_port));
+        let fault = match (self.access.as_ref().or(keys.access.as_ref()), core, one_port) {
+            (None, None, false) => return Ok(None),
+            (Some(access), core @ Some(_), false) | (Some(access), core @ None, true) => {
+                return Ok(Some((access.clone(), core.cloned())));
+            }
+            (None, ..) => "name the port towards the callers with --access",
+            (_, None, _) => "name the port towards the servers with --core, or use --one-port",
+            (_, Some(_), _) => "the configuration has both `core` and `one_port`: remove one",
+        };
+        Err(Failure::usage(anyhow!(fault)))
+    }
+
+    /// The access port and any core port.
+    pub fn required(&self, config: &Config) -> Outcome<(String, Option<String>)> {
+        self.given(config)?.ok_or_else(|| Failure::usage(anyhow!("name the ports with --access and --core")))
+    }
+}
+
+/// The flags of `run`.
+#[derive(Args, Clone, Debug)]
+pub struct RunArgs {
+    #[command(flatten)]
+    pub ports: PortArgs,
+
+    #[command(flatten)]
+    engine: EngineArgs,
+
+    /// The SIP messages a second that the servers can take [default: no limit]
+    #[arg(long, value_name = "N")]
+    limit: Option<NonZeroU32>,
+
+    /// Police other traffic so that a link of this rate never fills, such as 100M or 10G
+    #[arg(long, value_name = "BITS")]
+    link_rate: Option<BitRate>,
+
+    /// What an ordinary request gets when there is no room for it [default: drop]
+    #[arg(long, value_name = "HOW")]
+    shed: Option<Shed>,
+
+    /// With --shed 503: callers are asked to wait from this long to twice it [default: 30]
+    #[arg(long, value_name = "SECONDS")]
+    retry_after: Option<u32>,
+
+    /// Hand emergency calls to the control process that listens here
+    #[arg(long, value_name = "SOCKET")]
+    control: Option<PathBuf>,
+
+    /// What the control process gets [default: divert]
+    #[arg(long, value_name = "MODE")]
+    handoff: Option<Handoff>,
+
+    /// Keep the emergency calls in progress here, so that they keep their class over a restart
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+
+    /// Serve /metrics and /healthz here
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<SocketAddr>,
+
+    /// The ports of SIP [default: 5060]
+    #[arg(long, visible_alias = "sip-port", value_name = "PORT", value_delimiter = ',')]
+    sip_ports: Vec<NonZeroU16>,
+
+    /// Where the XDP program runs [default: auto]
+    #[arg(long, value_name = "MODE", help_heading = "Tuning")]
+    xdp_mode: Option<Xdp>,
+
+    /// How frames reach the workers [default: auto]
+    #[arg(long, value_name = "MODE", help_heading = "Tuning")]
+    copy_mode: Option<Copying>,
+
+    /// How workers wait for frames [default: auto]
+    #[arg(long, value_name = "MODE", help_heading = "Tuning")]
+    polling: Option<Waiting>,
+
+    /// Pin the workers to these processors [default: from the last one down]
+    #[arg(long, value_name = "CPU", value_delimiter = ',', help_heading = "Tuning")]
+    cpus: Vec<usize>,
+}
+
+impl RunArgs {
+    /// What is fixed at the start.
+    pub fn options(&self, config: &Config) -> Outcome<Options> {
+        let keys = &config.run;
+        let (access, core) = self.ports.required(config)?;
+        let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
+            flag.clone().or_else(|| key.as_ref().map(|path| config.resolve(path)))
+        };
+        Ok(Options {
+            access,
+            core,
+            xdp: match self.xdp_mode.or(keys.xdp_mode) {
+                None | Some(Xdp::Auto) => None,
+                Some(Xdp::Native) => Some(XdpMode::Native),
+                Some(Xdp::Generic) => Some(XdpMode::Generic),
+            },
+            copy: match self.copy_mode.or(keys.copy_mode) {
+                None | Some(Copying::Auto) => None,
+                Some(Copying::ZeroCopy) => Some(CopyMode::ZeroCopy),
+                Some(Copying::Copy) => Some(CopyMode::Copy),
+            },
+            polling: match self.polling.or(keys.polling) {
+                None | Some(Waiting::Auto) => Polling::Adaptive,
+                Some(Waiting::Busy) => Polling::Busy,
+                Some(Waiting::Sleep) => Polling::Sleep,
+            },
+            cpus: if self.cpus.is_empty() { &keys.cpus } else { &self.cpus }.clone(),
+            control: path(&self.control, &keys.control),
+            state: path(&self.state, &keys.state),
+            metrics: self.metrics.or(keys.metrics),
+        })
+    }
+
+    /// What a reload can change.
+    pub fn settings(&self, config: &Config) -> Settings {
+        let keys = &config.run;
+        let mut rules = self.engine.rule_settings(config);
+        if !self.sip_ports.is_empty() {
+            rules.sip_ports = self.sip_ports.iter().map(|port| port.get()).collect();
+        }
+        let defaults = Policy::default();
+        Settings {
+            rules: Arc::new(Rules::new(&rules)),
+            policy: Policy {
+                limit: self.limit.or(keys.limit),
+                link_rate: self.link_rate.or(keys.link_rate).map(|rate| rate.0),
+                marks: keys.dscp.over(defaults.marks),
+                media_idle: keys
+                    .media_idle_seconds
+                    .map_or(defaults.media_idle, |seconds| Duration::from_secs(seconds.get().into())),
+                ipv6_prefix: keys.ipv6_prefix(),
+                peers: keys.peers.0.clone(),
+            },
+            shedding: match self.shed.or(keys.shed) {
+                None | Some(Shed::Drop) => Shedding::Drop,
+                Some(Shed::Reject) => Shedding::Reject {
+                    retry_after: self.retry_after.or(keys.retry_after).unwrap_or(RETRY_AFTER),
+                },
+            },
+            handoff: match self.handoff.or(keys.handoff) {
+                None | Some(Handoff::Divert) => HandoffMode::Divert,
+                Some(Handoff::Observe) => HandoffMode::Observe,
+            },
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! `bluelight run`: starts the fast path and turns signals into calls.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bluelight_fastpath::{Error, FastPath, Health, Options};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tracing::{error, info, warn};
+
+use crate::config::Config;
+use crate::config::run::RunArgs;
+use crate::failure::{Failure, Outcome};
+
+const TENDING: Duration = Duration::from_millis(40);
+
+pub fn run(args: &RunArgs) -> Outcome {
+    let config = Config::load(args.ports.config.as_deref())?;
+    let options = args.options(&config)?;
+    let (stop, reload) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
+    for (signal, flag) in [(SIGINT, &stop), (SIGTERM, &stop), (SIGHUP, &reload)] {
+        signal_hook::flag::register(signal, Arc::clone(flag))?;
+    }
+
+    let mut fast_path = FastPath::start(&options, args.settings(&config)).map_err(|error| match error {
+        Error::Kernel(error) => super::failure(error),
+        Error::Cpu(_) | Error::SocketPath(_) => Failure::usage(error),
+        _ => error.into(),
+    })?;
+    info!("ready: {}", fast_path.description());
+
+    while !stop.load(Relaxed) {
+        if reload.swap(false, Relaxed) {
+            let reloaded = reload_file(args, &options, &fast_path);
+            fast_path.note_reload(reloaded.is_err());
+            match reloaded {
+                Ok(()) => info!("reloaded the configuration"),
+                Err(Failure::Usage(why) | Failure::Failed(why)) => {
+                    error!("refused to reload, and the old settings stay: {why:#}")
+                }
+            }
+        }
+        if fast_path.tend()? == Health::Replaced {
+            info!("stopping: another process has taken over the ports, or detached them");
+            return Ok(());
+        }
+        std::thread::sleep(TENDING);
+    }
+    drop(fast_path);
+    info!("stopped; the ports go on forwarding until `bluelight detach`");
+    Ok(())
+}
+
+fn reload_file(args: &RunArgs, options: &Options, fast_path: &FastPath) -> Outcome {
+    let config = Config::load(args.ports.config.as_deref())?;
+    if args.options(&config)? != *options {
+        warn!(
+            "the ports, modes, sockets and state folder change only at a restart, which takes over in place"
+        );
+    }
+    Ok(fast_path.reload(args.settings(&config))?)
+}
