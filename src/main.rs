@@ -3,6 +3,7 @@
 mod commands;
 mod config;
 mod failure;
+mod service;
 
 use std::io::{IsTerminal, stderr};
 use std::process::ExitCode;

@@ -95,6 +95,24 @@ pub enum ToControl<'a> {
         /// Whether this worker has shed ordinary traffic within the last second.
         shedding: bool,
     },
+    /// Sent four times a second, for the status page.
+    Report(Report),
+}
+
+/// What one worker has done since it started. Each list is of messages towards the servers, by
+/// [`Class::index`].
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Report {
+    /// The limit in messages a second, which all workers share; zero for none.
+    pub limit: u32,
+    /// How many workers there are, each with its own connection.
+    pub workers: u32,
+    /// Sent on to the servers.
+    pub forwarded: [u64; Class::ALL.len()],
+    /// Taken by the control process.
+    pub diverted: [u64; Class::ALL.len()],
+    /// Dropped or rejected.
+    pub shed: [u64; Class::ALL.len()],
 }
 
 /// From the control process to the fast path. Any connection will do, except for an answer.
@@ -137,6 +155,7 @@ mod kind {
     pub const DIVERTED: u8 = 1;
     pub const OBSERVED: u8 = 2;
     pub const LOAD: u8 = 3;
+    pub const REPORT: u8 = 4;
     pub const HEARTBEAT: u8 = 128;
     pub const TAKEN: u8 = 129;
     pub const DECLINED: u8 = 130;
@@ -153,6 +172,14 @@ impl<'a> ToControl<'a> {
             }
             Self::Observed(envelope) => Writer::new(packet, kind::OBSERVED).envelope(envelope),
             Self::Load { shedding } => Writer::new(packet, kind::LOAD).put(&[u8::from(*shedding)]),
+            Self::Report(Report { limit, workers, forwarded, diverted, shed }) => {
+                let writer =
+                    Writer::new(packet, kind::REPORT).put(&limit.to_be_bytes()).put(&workers.to_be_bytes());
+                [forwarded, diverted, shed]
+                    .into_iter()
+                    .flatten()
+                    .fold(writer, |writer, count| writer.put(&count.to_be_bytes()))
+            }
         };
     }
 
@@ -161,10 +188,17 @@ impl<'a> ToControl<'a> {
         let (kind, mut fields) = Reader::new(packet)?;
         Ok(match kind {
             kind::DIVERTED => {
-                Self::Diverted { id: fields.id()?, deadline: fields.time()?, envelope: fields.envelope()? }
+                Self::Diverted { id: fields.word()?, deadline: fields.time()?, envelope: fields.envelope()? }
             }
             kind::OBSERVED => Self::Observed(fields.envelope()?),
             kind::LOAD => Self::Load { shedding: fields.take()? != [0] },
+            kind::REPORT => Self::Report(Report {
+                limit: fields.word()?,
+                workers: fields.word()?,
+                forwarded: fields.counts()?,
+                diverted: fields.counts()?,
+                shed: fields.counts()?,
+            }),
             _ => return Err(DecodeError::UnknownKind(kind)),
         })
     }
@@ -191,8 +225,8 @@ impl<'a> FromControl<'a> {
         let (kind, mut fields) = Reader::new(packet)?;
         Ok(match kind {
             kind::HEARTBEAT => Self::Heartbeat,
-            kind::TAKEN => Self::Taken(fields.id()?),
-            kind::DECLINED => Self::Declined(fields.id()?),
+            kind::TAKEN => Self::Taken(fields.word()?),
+            kind::DECLINED => Self::Declined(fields.word()?),
             kind::SEND => Self::Send(fields.envelope()?),
             kind::CALLBACK_WINDOW => {
                 let (first, [length]) = (IpAddr::from(fields.take::<16>()?), fields.take()?);
@@ -256,7 +290,12 @@ impl<'a> Reader<'a> {
         Ok(*field)
     }
 
-    fn id(&mut self) -> Result<u32, DecodeError> {
+    fn counts(&mut self) -> Result<[u64; Class::ALL.len()], DecodeError> {
+        let bytes: [u8; 8 * Class::ALL.len()] = self.take()?;
+        Ok(std::array::from_fn(|class| u64::from_be_bytes(bytes.as_chunks().0[class])))
+    }
+
+    fn word(&mut self) -> Result<u32, DecodeError> {
         self.take().map(u32::from_be_bytes)
     }
 
@@ -305,6 +344,13 @@ mod tests {
             ToControl::Diverted { id: 9, deadline: Duration::from_millis(1234), envelope: envelope() },
             ToControl::Observed(Envelope { transport: Transport::Tcp, path: ReturnPath::NONE, ..envelope() }),
             ToControl::Load { shedding: true },
+            ToControl::Report(Report {
+                limit: 9,
+                workers: 2,
+                forwarded: [1, 2, 3, 4, 5],
+                diverted: [6; 5],
+                shed: [7; 5],
+            }),
         ] {
             message.encode(&mut packet);
             assert_eq!(ToControl::decode(&packet), Ok(message));

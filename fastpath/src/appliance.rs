@@ -147,6 +147,11 @@ impl FastPath {
         &self.description
     }
 
+    /// Whether every queue's worker is alive.
+    pub fn is_serving(&self) -> bool {
+        !self.gauges.is_failed_open()
+    }
+
     /// Puts new settings in force. No frame is lost, and calls in progress keep their class.
     pub fn reload(&self, settings: Settings) -> Result<(), Error> {
         let mut program = lock(&self.gauges.program);

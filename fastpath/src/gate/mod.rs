@@ -9,6 +9,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bluelight_classifier::handoff::Report;
 use bluelight_classifier::wire::{LinkType, Marker};
 use bluelight_classifier::{Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Watcher};
 
@@ -224,6 +225,13 @@ impl<W: Watcher> Gate<W> {
             self.engine.set_rules(Arc::clone(&settings.rules));
             self.settings = settings;
         }
+        self.handoff.report(now, || Report {
+            limit: self.settings.policy.limit.map_or(0, |limit| limit.get()),
+            workers: self.junction.inboxes.len() as u32,
+            forwarded: self.tally.classes.map(|class| class.forwarded),
+            diverted: self.tally.classes.map(|class| class.diverted),
+            shed: self.tally.classes.map(|class| class.shed),
+        });
         let (engine, mut reading) = self.reading(now);
         engine.expire(now, &mut reading);
     }

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-use bluelight_classifier::handoff::{Envelope, FromControl, ROUTE_PARAMETER, ReturnPath, ToControl};
+use bluelight_classifier::handoff::{Envelope, FromControl, ROUTE_PARAMETER, Report, ReturnPath, ToControl};
 use bluelight_classifier::sip::{Address, Message};
 use bluelight_classifier::wire::return_path;
 use bluelight_classifier::{CallKey, FrameId, Network, Ruling, Seen, Sender, limits};
@@ -32,6 +32,7 @@ const OBSERVING: Duration = Duration::from_millis(100);
 const CELLS: usize = 1024;
 
 const MESSAGES_IN_A_POLL: usize = 256;
+const REPORT_INTERVAL: Duration = Duration::from_millis(250);
 const LOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A message that has gone to the control process.
@@ -69,6 +70,7 @@ pub(crate) struct Handoff {
     copies: (Duration, u32, Box<[u32; CELLS]>),
     /// What we last said about shedding, and when we will next.
     load: (bool, Duration),
+    next_report: Duration,
 }
 
 struct Waiting {
@@ -103,6 +105,7 @@ impl Handoff {
             },
             copies: (Duration::ZERO, 0, Box::new([0; CELLS])),
             load: (false, Duration::ZERO),
+            next_report: Duration::ZERO,
         }
     }
 
@@ -172,6 +175,14 @@ impl Handoff {
             *total += 1;
             by_sender[cell] += 1;
             link.send(&ToControl::Observed(envelope(seen, ReturnPath::NONE)));
+        }
+    }
+
+    /// Sends a report, if one is due.
+    pub fn report(&mut self, now: Duration, report: impl FnOnce() -> Report) {
+        if let Some(link) = self.link.as_mut().filter(|link| link.is_up(now) && now >= self.next_report) {
+            link.send(&ToControl::Report(report()));
+            self.next_report = now + REPORT_INTERVAL;
         }
     }
 

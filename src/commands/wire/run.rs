@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bluelight_fastpath::{Error, FastPath, Health, Options};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -12,6 +12,7 @@ use tracing::{error, info, warn};
 use crate::config::Config;
 use crate::config::run::RunArgs;
 use crate::failure::{Failure, Outcome};
+use crate::service;
 
 const TENDING: Duration = Duration::from_millis(40);
 
@@ -29,7 +30,9 @@ pub fn run(args: &RunArgs) -> Outcome {
         _ => error.into(),
     })?;
     info!("ready: {}", fast_path.description());
+    service::ready();
 
+    let mut last_report = Instant::now();
     while !stop.load(Relaxed) {
         if reload.swap(false, Relaxed) {
             let reloaded = reload_file(args, &options, &fast_path);
@@ -45,8 +48,13 @@ pub fn run(args: &RunArgs) -> Outcome {
             info!("stopping: another process has taken over the ports, or detached them");
             return Ok(());
         }
+        if last_report.elapsed() >= Duration::from_secs(1) && fast_path.is_serving() {
+            service::alive();
+            last_report = Instant::now();
+        }
         std::thread::sleep(TENDING);
     }
+    service::stopping();
     drop(fast_path);
     info!("stopped; the ports go on forwarding until `bluelight detach`");
     Ok(())

@@ -154,7 +154,9 @@ impl Classify {
             }
         }
         let last = unread.pop();
-        unread.into_iter().for_each(|error| drop(Failure::Failed(error).report()));
+        for error in unread {
+            Failure::Failed(error).report();
+        }
         last.map_or(Ok(()), |error| Err(error.into()))
     }
 

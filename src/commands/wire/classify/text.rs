@@ -1,7 +1,6 @@
 //! Text from the wire, made safe for a terminal and a spreadsheet.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 /// Whether a terminal would act on a character, or let it hide or reorder the text around it.
 pub fn is_unsafe(c: char) -> bool {
@@ -19,7 +18,7 @@ pub fn printable(bytes: &[u8]) -> Cow<'_, str> {
         for c in chunk.valid().chars() {
             if is_unsafe(c) { text.extend(c.escape_default()) } else { text.push(c) }
         }
-        chunk.invalid().iter().for_each(|byte| drop(write!(text, "\\x{byte:02x}")));
+        text.extend(chunk.invalid().escape_ascii().map(char::from));
     }
     text.into()
 }
