@@ -4,7 +4,7 @@ use std::io::Cursor;
 use std::path::{Path, PathBuf};
 
 use csv::{Reader, ReaderBuilder, StringRecord};
-use encoding_rs::WINDOWS_1252;
+use encoding_rs::Encoding;
 
 use crate::{Fault, text};
 
@@ -46,7 +46,7 @@ pub struct Sheet {
     /// The line on which the byte `counted` lies.
     line: usize,
     counted: usize,
-    guessed_western: bool,
+    encoding: &'static Encoding,
 }
 
 /// A row that holds something.
@@ -91,7 +91,7 @@ impl Sheet {
             record: StringRecord::new(),
             line: header.line + 1,
             counted: 0,
-            guessed_western: encoding == WINDOWS_1252,
+            encoding,
         })
     }
 
@@ -107,9 +107,7 @@ impl Sheet {
 
     /// A warning if the encoding had to be guessed, since Western code pages can't be told apart.
     pub fn doubt(&self) -> Option<Fault> {
-        let message =
-            "it is not Unicode and was read as Windows-1252: if accents look wrong, save it as UTF-8";
-        self.guessed_western.then(|| Fault::new(&self.path, message))
+        text::doubt(&self.path, self.encoding)
     }
 
     /// The next row that holds something. After a fault, reading can go on with the row that follows.

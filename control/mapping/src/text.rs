@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use encoding_rs::{EUC_JP, Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use unicode_normalization::UnicodeNormalization;
 
 use crate::Fault;
@@ -46,7 +46,7 @@ pub(crate) fn marked(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
     }
 }
 
-/// Decodes UTF-8, UTF-16, Shift_JIS, EUC-JP or Windows-1252, and says which it was.
+/// Decodes UTF-8, UTF-16, Shift_JIS or Windows-1252, and says which it was.
 pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, &'static Encoding), String> {
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err("this is a workbook or an archive, not text: save or unpack it as CSV or GeoJSON".into());
@@ -71,21 +71,32 @@ pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, &'static Encoding), String>
 }
 
 fn decode_legacy(bytes: &[u8]) -> Option<(Cow<'_, str>, &'static Encoding)> {
-    // Japanese comes in runs of characters, while a Western accent stands among ASCII letters.
-    let is_japanese = |text: &str| {
+    let is_japanese = |text: &Cow<'_, str>| {
+        // Japanese comes in runs of characters, while a Western accent stands among ASCII letters.
         let pairs = || text.chars().zip(text.chars().skip(1));
         let runs = pairs().filter(|(a, b)| !a.is_ascii() && !b.is_ascii()).count();
         let accents = pairs().filter(|(a, b)| a.is_ascii_lowercase() && !b.is_ascii()).count();
-        runs > 0 && runs >= accents && !text.contains(|c| ('\u{e000}'..='\u{f8ff}').contains(&c) && runs < 4)
+        // Kana and the common kanji start with bytes that Chinese, Korean and Cyrillic text hardly has.
+        let has_common = bytes.iter().any(|byte| (0x81..=0x9f).contains(byte));
+        let is_half_width = text.chars().all(|c| c.is_ascii() || ('\u{ff65}'..='\u{ff9f}').contains(&c));
+        runs > 0 && runs >= accents && (has_common || is_half_width)
     };
-    let japanese = [EUC_JP, SHIFT_JIS].into_iter().find_map(|encoding| {
-        let text = encoding.decode_without_bom_handling_and_without_replacement(bytes)?;
-        is_japanese(&text).then_some((text, encoding))
-    });
-    japanese.or_else(|| {
+    let japanese = SHIFT_JIS.decode_without_bom_handling_and_without_replacement(bytes).filter(is_japanese);
+    japanese.map(|text| (text, SHIFT_JIS)).or_else(|| {
         let western = !bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
         western.then(|| (WINDOWS_1252.decode_without_bom_handling(bytes).0, WINDOWS_1252))
     })
+}
+
+/// A warning if [`decode`] had to guess, since Western code pages can't be told apart.
+pub(crate) fn doubt(path: &Path, encoding: &'static Encoding) -> Option<Fault> {
+    let message = "it is not Unicode and was read as Windows-1252: if accents look wrong, save it as UTF-8";
+    (encoding == WINDOWS_1252).then(|| Fault::new(path, message))
+}
+
+/// The text with each run of white space, line breaks included, made one space.
+pub fn one_line(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 /// Turns full-width digits, letters and signs, and the dashes and spaces typed with them, into ASCII.
@@ -106,7 +117,7 @@ pub fn narrow(text: &str) -> Cow<'_, str> {
 /// The form in which names are compared: NFKC, lower case, no full stops, single spaces.
 pub fn fold(text: &str) -> String {
     let folded = narrow(text).nfkc().collect::<String>().to_lowercase().replace('ß', "ss").replace('.', "");
-    folded.split_whitespace().collect::<Vec<_>>().join(" ")
+    one_line(&folded)
 }
 
 /// The form in which the names of columns and properties are compared: `Service URI` is `serviceuri`.
@@ -157,7 +168,7 @@ mod tests {
     fn unmarked_encodings_are_told_apart() {
         for (text, encoding) in [
             ("code,name\n13104,新宿区\n", SHIFT_JIS),
-            ("code,name\n13104,新宿区\n", EUC_JP),
+            ("code,name\n13104,ｼﾝｼﾞｭｸ\n", SHIFT_JIS),
             ("code,name\n１３１０４,ｼﾝｼﾞｭｸ\n", SHIFT_JIS),
             ("A3\nMünchen\nOrléans\nGröße\n", WINDOWS_1252),
             ("A3\nMünchen,新宿区\n", UTF_8),
@@ -172,6 +183,16 @@ mod tests {
     fn damage_is_named_and_not_taken_for_a_code_page() {
         let damaged = ["name\n東京都新宿区西新宿\nx".as_bytes(), b"\xff\n"].concat();
         assert!(decode(&damaged).unwrap_err().starts_with("line 3 "));
+        for (text, encoding) in [
+            ("Москва", encoding_rs::WINDOWS_1251),
+            ("北京市朝阳区", encoding_rs::GBK),
+            ("서울특별시", encoding_rs::EUC_KR),
+        ] {
+            assert!(
+                decode(&encoding.encode(text).0).unwrap_err().ends_with("save the file as UTF-8"),
+                "{text}"
+            );
+        }
         assert!(decode(b"PK\x03\x04...").unwrap_err().contains("workbook"));
     }
 

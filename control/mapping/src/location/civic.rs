@@ -37,8 +37,7 @@ impl CivicAddress {
     /// Sets an element, unless the value is empty. Returns whether RFC 5139 has an element of that name.
     pub fn set(&mut self, name: &str, value: &str) -> bool {
         let Some(index) = index(name) else { return false };
-        let value: String =
-            value.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(MAX_CHARACTERS).collect();
+        let value: String = text::one_line(value).chars().take(MAX_CHARACTERS).collect();
         if !value.is_empty() {
             self.0.insert(index, value);
         }

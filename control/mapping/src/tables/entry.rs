@@ -102,7 +102,7 @@ impl Entry {
             ))
         })?;
         let mut centre = Centre {
-            name: optional(Field::Name).map(|name| text::printable(&name).into_owned()),
+            name: optional(Field::Name).map(|name| text::printable(&text::one_line(&name)).into_owned()),
             number: optional(Field::Number).as_deref().map(dial_string).transpose()?,
             ..Centre::default()
         };

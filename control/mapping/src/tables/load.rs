@@ -109,7 +109,8 @@ impl Loader<'_> {
             return Ok("GeoPackage");
         }
         let bytes = text::read_bytes(path, text::MAX_FILE)?;
-        let (content, _) = text::decode(&bytes).map_err(|message| Fault::new(path, message))?;
+        let (content, encoding) = text::decode(&bytes).map_err(|message| Fault::new(path, message))?;
+        self.tables.warnings.extend(text::doubt(path, encoding));
         let is_named_json = path
             .extension()
             .is_some_and(|extension| extension.to_string_lossy().to_lowercase().ends_with("json"));
@@ -167,7 +168,7 @@ impl Loader<'_> {
         let columns: Vec<Column> =
             elements.chain(FIELDS.iter().map(|(_, name, aliases)| Column::optional(name, aliases))).collect();
         let mut sheet = Sheet::parse(&source.path, bytes, &columns)?;
-        self.tables.warnings.extend(sheet.doubt());
+
         let positions: HashMap<String, usize> =
             sheet.header().iter().enumerate().map(|(at, name)| (text::key(name), at)).collect();
         self.check_header(source, &sheet)?;

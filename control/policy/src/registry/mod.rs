@@ -115,9 +115,7 @@ impl Registry {
         let mut seen = HashMap::new();
         self.is_extended = true;
         while let Some(row) = sheet.next_row()? {
-            let cells: Vec<String> = (0..self.columns.len())
-                .map(|at| row.get(at).split_whitespace().collect::<Vec<_>>().join(" "))
-                .collect();
+            let cells: Vec<String> = (0..self.columns.len()).map(|at| text::one_line(row.get(at))).collect();
             if cells.iter().any(|cell| ["Unassigned", "Reserved"].contains(&cell.as_str())) {
                 continue;
             }

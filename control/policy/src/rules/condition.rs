@@ -124,7 +124,9 @@ impl Test {
     /// The test, and whether its operator inverts it.
     fn read(name: &str, object: &mut Object<'_>, reader: &mut Reader<'_>) -> Result<(Self, bool), String> {
         let test = match name {
-            "TimePeriodCondition" => Self::Period(Period::read(object, reader.settings.time_zone.as_ref())?),
+            "TimePeriodCondition" => {
+                Self::Period(Period::read(object, reader.settings.time_zone.as_ref(), &mut reader.doubts)?)
+            }
             "SipHeaderCondition" => return header(object, reader),
             "CallSourceCondition" => return comparison(Subject::Source, object),
             "RequestUriCondition" => return comparison(Subject::RequestUri, object),

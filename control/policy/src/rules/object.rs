@@ -45,7 +45,7 @@ impl<'a> Object<'a> {
 
     pub fn number(&mut self, name: &'static str) -> Result<Option<u64>, String> {
         self.typed(name, "a whole number, 0 or more", |value| {
-            value.as_u64().or_else(|| value.as_str()?.trim().parse().ok())
+            value.to_string().trim_matches(['"', ' ']).trim_end_matches(".0").parse().ok()
         })
     }
 

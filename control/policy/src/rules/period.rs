@@ -23,10 +23,14 @@ pub(super) struct Period {
 
 impl Period {
     /// Hours are in the configured zone, else at the offset of `dateStart`, else in UTC.
-    pub fn read(object: &mut Object<'_>, configured: Option<&TimeZone>) -> Result<Self, String> {
+    pub fn read(
+        object: &mut Object<'_>,
+        configured: Option<&TimeZone>,
+        doubts: &mut Vec<String>,
+    ) -> Result<Self, String> {
         let (start, end) = (object.text("dateStart")?, object.text("dateEnd")?.or(object.text("dateStop")?));
-        let written =
-            start.or(end).and_then(|text| Pieces::parse(text).ok()?.to_numeric_offset()).map(TimeZone::fixed);
+        let offset = |text: Option<&str>| Pieces::parse(text?).ok()?.to_numeric_offset();
+        let written = offset(start).or(offset(end)).map(TimeZone::fixed);
         let zone = configured.cloned().or(written).unwrap_or(TimeZone::UTC);
         let date = |text: &str, default: Time| {
             let local = || {
@@ -55,6 +59,14 @@ impl Period {
                 .map_err(|_| format!("{name} {text:?} is not a time: write one such as 22:00:00")),
         };
         let hours = (time("timeStart", Time::MIN)?, time("timeEnd", Time::MAX)?);
+        let is_unsure = configured.is_none()
+            && offset(start).is_none_or(|own| own.is_zero() || offset(end).is_some_and(|other| other != own));
+        if is_unsure && hours != (Time::MIN, Time::MAX) {
+            doubts.push(format!(
+                "its hours are taken at UTC{} all year: set time_zone for local time",
+                zone.to_offset(Timestamp::UNIX_EPOCH)
+            ));
+        }
         let listed = object.words("weekdayList")?.unwrap_or_default();
         let listed =
             listed.iter().map(|day| one_of("weekday", day, &WEEKDAYS)).collect::<Result<Vec<_>, _>>()?;
@@ -86,7 +98,7 @@ mod tests {
     use super::*;
 
     fn holds(condition: &Value, zone: Option<TimeZone>, time: &str) -> bool {
-        Period::read(&mut Object::new(condition, "it").unwrap(), zone.as_ref())
+        Period::read(&mut Object::new(condition, "it").unwrap(), zone.as_ref(), &mut Vec::new())
             .unwrap()
             .holds(time.parse().unwrap())
     }

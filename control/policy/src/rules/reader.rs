@@ -26,7 +26,7 @@ pub(super) struct Reader<'a> {
     found: Policies,
     errors: Vec<Fault>,
     /// Warnings about the rule that is being read.
-    doubts: Vec<String>,
+    pub doubts: Vec<String>,
 }
 
 impl PolicyName {

@@ -92,3 +92,13 @@ fn the_policy_stores_own_answer_loads_and_an_unheard_of_cause_only_warns() {
         "{warnings:?}"
     );
 }
+
+#[test]
+fn hours_whose_zone_is_in_doubt_are_warned_of() {
+    for (end, warnings) in [("2030-07-01T00:00:00-05:00", 0), ("2030-07-01T00:00:00-04:00", 1)] {
+        let night = json!({"conditionType": "TimePeriodCondition", "dateStart": "2030-01-01T00:00:00-05:00", "dateEnd": end, "timeStart": "22:00"});
+        let mut policy = policy("Origination", None, &[(night, route("a")), as_mapped()]);
+        policy["policyRules"][0]["priority"] = json!(3.0);
+        assert_eq!(load(&policy).unwrap().warnings().len(), warnings);
+    }
+}
