@@ -1,14 +1,48 @@
 //! The commands of the control process.
 
+mod calls;
+
+use anyhow::anyhow;
+use bluelight_control::{Process, StartError};
 use clap::Subcommand;
 
-use crate::failure::Outcome;
+use crate::config::Config;
+use crate::config::control::ControlArgs;
+use crate::failure::{Failure, Outcome};
 
 #[derive(Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Route emergency calls to their centres, and serve LoST and the API
+    Control(Box<ControlArgs>),
+    /// Search and export the records of calls
+    Calls(Box<calls::CallsArgs>),
+}
 
 impl Command {
     pub fn run(self) -> Outcome {
-        match self {}
+        match self {
+            Self::Control(args) => control(&args),
+            Self::Calls(args) => args.run(),
+        }
     }
+}
+
+fn control(args: &ControlArgs) -> Outcome {
+    let options = args.options(&Config::load(args.config.as_deref())?)?;
+    let has_state = options.state.is_some();
+    let process = Process::start(options).map_err(|error| match error {
+        StartError::Configuration(_) => Failure::usage(error),
+        StartError::System(_) => error.into(),
+    })?;
+    if !has_state {
+        tracing::warn!("without --state, records and calls are lost when this process ends");
+    }
+    let listening: Vec<_> =
+        process.listening.iter().map(|(name, address)| format!("{name}={address}")).collect();
+    // Whatever the log level: a supervisor waits for this word.
+    tracing::info!("ready {}", listening.join(" "));
+    if !tracing::enabled!(tracing::Level::INFO) {
+        eprintln!("ready {}", listening.join(" "));
+    }
+    if process.run() { Ok(()) } else { Err(anyhow!("the relay stopped on an internal error").into()) }
 }

@@ -1,0 +1,166 @@
+//! The routes about calls. A centre sees only its own, and a withheld caller only once it has acquired them.
+
+use std::fmt::Display;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use jiff::Timestamp;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::access::Holder;
+use super::{Problem, Services, blocking};
+use crate::japan;
+use crate::records::{Acquisition, Exporter, Format, Record, Search, parse_time};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 10_000;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Parameters {
+    since: Option<String>,
+    until: Option<String>,
+    before: Option<String>,
+    caller: Option<String>,
+    call_id: Option<String>,
+    centre: Option<String>,
+    service: Option<String>,
+    outcome: Option<String>,
+    limit: Option<usize>,
+    format: Option<String>,
+}
+
+fn parsed<T: FromStr<Err: Display>>(name: &str, text: Option<String>) -> Result<Option<T>, Problem> {
+    text.map(|text| text.parse())
+        .transpose()
+        .map_err(|error| Problem::bad_request(format!("{name}: {error}")))
+}
+
+fn is_hidden_from(holder: &Holder, record: &Record) -> bool {
+    let has_acquired = record.acquisitions.iter().any(|acquisition| acquisition.by == holder.name);
+    record.caller.withheld && holder.own_centre().is_some() && !has_acquired
+}
+
+fn as_seen_by(holder: &Holder, record: Record) -> Record {
+    if is_hidden_from(holder, &record) { record.for_centre() } else { record }
+}
+
+pub(super) async fn search(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    parameters: Result<Query<Parameters>, QueryRejection>,
+) -> Result<Response, Problem> {
+    let Query(given) = parameters.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
+    // An unescaped `+` in a query arrives as a space.
+    let time = |text: Option<String>| {
+        text.map(|text| parse_time(&text).or_else(|_| parse_time(&text.replace(' ', "+"))))
+    };
+    let limit = given.limit.unwrap_or(DEFAULT_LIMIT);
+    if limit > MAX_LIMIT {
+        return Err(Problem::bad_request(format!(
+            "limit: at most {MAX_LIMIT}; get the next page with `before`"
+        )));
+    }
+    let export = match given.format.as_deref() {
+        None | Some("json") => None,
+        Some("jsonl") => Some((Format::JsonLines, "application/jsonl")),
+        Some("csv") => Some((Format::Csv, "text/csv; charset=UTF-8")),
+        Some(_) => return Err(Problem::bad_request("format: write json, jsonl or csv")),
+    };
+    let search = Search {
+        id: None,
+        before: parsed("before", given.before)?,
+        since: time(given.since).transpose().map_err(Problem::bad_request)?,
+        until: time(given.until).transpose().map_err(Problem::bad_request)?,
+        caller: given.caller.map(|caller| services.planner.profile.canonical(caller.replacen(' ', "+", 1))),
+        call_id: given.call_id,
+        centre: given.centre,
+        service: parsed("service", given.service)?,
+        outcome: parsed("outcome", given.outcome)?,
+        seen_by: holder.own_centre().cloned(),
+        limit,
+    };
+    blocking(move || {
+        let found = services.recorder.search(&search).map_err(Problem::unavailable)?;
+        let calls: Vec<_> = found.into_iter().map(|record| as_seen_by(&holder, record)).collect();
+        let Some((format, media_type)) = export else {
+            let next = calls.last().filter(|_| calls.len() == limit).map(|record| record.id);
+            return Ok(Json(json!({ "calls": calls, "next": next })).into_response());
+        };
+        let mut body = Vec::new();
+        let mut exporter = Exporter::new(format, &mut body).map_err(Problem::unavailable)?;
+        calls.iter().try_for_each(|record| exporter.write(record)).map_err(Problem::unavailable)?;
+        Ok(([(header::CONTENT_TYPE, media_type)], body).into_response())
+    })
+    .await?
+}
+
+/// The call with this id. Another centre's call doesn't exist, as far as a centre can tell.
+async fn find(services: &Arc<Services>, holder: &Holder, id: &str) -> Result<Record, Problem> {
+    let (recorder, missing) =
+        (Arc::clone(&services.recorder), || Problem::new(StatusCode::NOT_FOUND, "there is no such call"));
+    let id = id.parse().map_err(|_| missing())?;
+    let record = blocking(move || recorder.get(id)).await?.map_err(Problem::unavailable)?;
+    record.filter(|record| holder.may_see(record.centre.as_ref())).ok_or_else(missing)
+}
+
+pub(super) async fn one(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    Path(id): Path<String>,
+) -> Result<Json<Record>, Problem> {
+    Ok(Json(as_seen_by(&holder, find(&services, &holder, &id).await?)))
+}
+
+pub(super) async fn location(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    Path(id): Path<String>,
+) -> Result<impl IntoResponse, Problem> {
+    let record = find(&services, &holder, &id).await?;
+    if is_hidden_from(&holder, &record) {
+        let cure = format!(
+            "the caller withheld their identity: POST /api/v1/calls/{id}/acquire first, which is recorded"
+        );
+        return Err(Problem::new(StatusCode::FORBIDDEN, cure));
+    }
+    Ok(([(header::CONTENT_TYPE, japan::MEDIA_TYPE)], japan::report(&record)))
+}
+
+/// Gives out a withheld identity, and records who asked and when.
+pub(super) async fn acquire(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    Path(id): Path<String>,
+) -> Result<Json<Record>, Problem> {
+    holder.must_act()?;
+    let mut record = find(&services, &holder, &id).await?;
+    if record.caller.withheld {
+        let acquisition = Acquisition { at: Timestamp::now(), by: holder.name, source: holder.address };
+        if !services.recorder.acquired(record.id, acquisition.clone()) {
+            return Err(Problem::unavailable("the acquisition can't be recorded"));
+        }
+        tracing::info!(call = %record.id, by = acquisition.by, "a withheld identity was acquired");
+        record.acquisitions.push(acquisition);
+        blocking(move || services.recorder.settle(std::time::Duration::from_secs(1))).await?;
+    }
+    Ok(Json(record))
+}
+
+pub(super) async fn ring_back(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    Path(id): Path<String>,
+) -> Result<StatusCode, Problem> {
+    holder.must_act()?;
+    let id = find(&services, &holder, &id).await?.id;
+    let rung = services.relay.ask(move |relay| relay.ring_back(id)).await;
+    let rung = rung.ok_or_else(|| Problem::unavailable("the relay is not serving"))?;
+    rung.map(|()| StatusCode::ACCEPTED).map_err(|error| Problem::new(StatusCode::CONFLICT, error))
+}

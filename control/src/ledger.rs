@@ -1,0 +1,111 @@
+//! Everything that follows from a change to a call: its record, the metrics, the log, and the location that
+//! its centre is sent. Nothing here waits.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bluelight_mapping::http::{Client, Limits, Url};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+
+use crate::flow::Flow;
+use crate::japan;
+use crate::metrics::Metrics;
+use crate::records::{Attempt, Outcome, Record, Recorder};
+use crate::relay::{Milestone, Snapshot};
+
+/// The most locations on their way to one centre.
+const MAX_PUSHES: usize = 256;
+
+/// The pause before each attempt to push a location.
+const PUSH_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(4)];
+
+const PUSH_LIMITS: Limits = Limits { deadline: Duration::from_secs(3), max_bytes: 64 * 1024 };
+
+/// Where a centre takes locations.
+pub(crate) struct Inbox {
+    url: Url,
+    room: Arc<Semaphore>,
+}
+
+impl Inbox {
+    pub fn new(url: Url) -> Self {
+        Self { url, room: Arc::new(Semaphore::new(MAX_PUSHES)) }
+    }
+}
+
+pub(crate) struct Ledger {
+    pub recorder: Arc<Recorder>,
+    pub metrics: Arc<Metrics>,
+    /// By each centre's key.
+    pub inboxes: HashMap<String, Inbox>,
+    pub client: Arc<Client>,
+    pub workers: Handle,
+}
+
+impl Ledger {
+    pub fn enter(&self, snapshot: Snapshot) {
+        let (record, metrics) = (&snapshot.record, &self.metrics);
+        let kind = if record.observed { "observed" } else { record.kind.as_str() };
+        match (snapshot.milestone, &record.routes[..]) {
+            (Milestone::Started, _) => metrics.calls.with_label_values(&[kind]).inc(),
+            (Milestone::Offered, [earlier @ .., latest]) => self.offered(record, earlier.last(), latest),
+            (Milestone::Ended, routes) => {
+                metrics.outcomes.with_label_values(&[kind, record.outcome.as_str()]).inc();
+                if let Some(last) =
+                    routes.last().filter(|_| record.outcome == Outcome::Failed && !record.observed)
+                {
+                    metrics.failed_routes.with_label_values(&[last.centre.key()]).inc();
+                    tracing::error!(call = %record.id, "no centre took a call");
+                }
+            }
+            _ => {}
+        }
+        tracing::debug!(call = %record.id, outcome = record.outcome.as_str(), "{:?}", snapshot.milestone);
+        self.recorder.submit(snapshot);
+    }
+
+    fn offered(&self, record: &Record, failed: Option<&Attempt>, latest: &Attempt) {
+        let metrics = &self.metrics;
+        metrics.routes.with_label_values(&[latest.centre.key()]).inc();
+        metrics.default_routed.inc_by(latest.default.into());
+        match failed {
+            Some(failed) => metrics.failed_routes.with_label_values(&[failed.centre.key()]).inc(),
+            None => {
+                let source = record.location.as_ref().map_or("none", |location| &location.source);
+                metrics.locations.with_label_values(&[source]).inc();
+                metrics.routing_time.observe(latest.at.duration_since(record.started).as_secs_f64());
+            }
+        }
+        if let Some(inbox) = self.inboxes.get(latest.centre.key()).filter(|_| !record.caller.withheld) {
+            self.push(record, inbox);
+        }
+    }
+
+    fn push(&self, record: &Record, inbox: &Inbox) {
+        let Ok(permit) = Arc::clone(&inbox.room).try_acquire_owned() else {
+            return self.metrics.pushes.with_label_values(&["dropped"]).inc();
+        };
+        let (url, id, report) = (inbox.url.clone(), record.id.to_string(), japan::report(record));
+        let (client, metrics) = (Arc::clone(&self.client), Arc::clone(&self.metrics));
+        self.workers.spawn(async move {
+            let (_permit, headers) = (permit, [("Bluelight-Call", id.as_str())]);
+            for pause in PUSH_PAUSES {
+                tokio::time::sleep(pause).await;
+                let sent = client
+                    .post(&url, japan::MEDIA_TYPE, report.clone().into_bytes(), &headers, PUSH_LIMITS)
+                    .await;
+                if sent.is_ok_and(|response| (200..300).contains(&response.status)) {
+                    return metrics.pushes.with_label_values(&["delivered"]).inc();
+                }
+            }
+            tracing::warn!(call = %id, host = url.host(), "a centre did not take a call's location");
+            metrics.pushes.with_label_values(&["failed"]).inc();
+        });
+    }
+
+    pub fn malformed(&self, _bytes: &[u8], _flow: &Flow) {
+        self.metrics.malformed.inc();
+    }
+}

@@ -1,0 +1,111 @@
+//! The control process's Prometheus metrics. No label takes its value from a caller.
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
+
+use crate::relay::Census;
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    pub calls: IntCounterVec,
+    pub outcomes: IntCounterVec,
+    pub routes: IntCounterVec,
+    pub failed_routes: IntCounterVec,
+    pub default_routed: IntCounter,
+    pub locations: IntCounterVec,
+    pub routing_time: Histogram,
+    pub refused: IntCounterVec,
+    pub malformed: IntCounter,
+    pub handed_off: IntCounterVec,
+    pub workers: IntGauge,
+    pub shedding: IntGauge,
+    pub pushes: IntCounterVec,
+    pub lost_requests: IntCounter,
+    pub tables_loaded: IntGauge,
+    pub reload_failing: IntGauge,
+    pub records_failing: IntGauge,
+    pub records_waiting: IntGauge,
+    pub records_dropped: IntCounter,
+    #[expect(dead_code)]
+    pub centre_states: IntGaugeVec,
+    active: IntGauge,
+    held: IntGauge,
+    pending: IntGauge,
+    windows: IntGauge,
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            made: prometheus::Result<C>,
+        ) -> prometheus::Result<C> {
+            made.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
+        }
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("bluelight");
+        let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
+        let counters =
+            |name, labels: &[&str], help| add(&registry, IntCounterVec::new(opts(name, help), labels));
+        let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
+        let time = opts("routing_duration_seconds", "From a call's arrival to its first offer to a centre");
+        let time = HistogramOpts::from(time).buckets(vec![0.001, 0.005, 0.025, 0.1, 0.5, 2.0, 8.0]);
+        let states = opts("centre_state", "1 for the present value of each kind of a centre's state");
+        Ok(Self {
+            calls: counters("calls_total", &["kind"], "Calls that arrived")?,
+            outcomes: counters("calls_ended_total", &["kind", "outcome"], "Calls that ended")?,
+            routes: counters("routes_total", &["centre"], "Calls offered to each centre")?,
+            failed_routes: counters("route_failures_total", &["centre"], "Offers that a centre didn't take")?,
+            default_routed: counter("default_routed_calls_total", "Calls offered to the default route")?,
+            locations: counters("locations_total", &["source"], "Calls by where their location came from")?,
+            routing_time: add(&registry, Histogram::with_opts(time))?,
+            refused: counters(
+                "refused_requests_total",
+                &["status"],
+                "Requests that the relay refused or declined",
+            )?,
+            malformed: counter("malformed_messages_total", "Messages to the relay that were not SIP")?,
+            handed_off: counters("handoff_messages_total", &["result"], "Messages from the fast path")?,
+            workers: gauge("handoff_workers", "Fast-path workers connected")?,
+            shedding: gauge(
+                "handoff_shedding",
+                "1 while a fast-path worker reports dropping ordinary traffic",
+            )?,
+            pushes: counters("location_pushes_total", &["result"], "Locations sent to centres over HTTP")?,
+            lost_requests: counter("lost_requests_total", "LoST requests served")?,
+            tables_loaded: gauge(
+                "tables_loaded_timestamp_seconds",
+                "When the routing tables in force were loaded",
+            )?,
+            reload_failing: gauge("reload_failing", "1 while a changed table or policy is being refused")?,
+            records_failing: gauge("records_failing", "1 while records can't be stored, or are stored late")?,
+            records_waiting: gauge("records_waiting", "Records not stored yet")?,
+            records_dropped: counter(
+                "records_dropped_total",
+                "Changes to records that were lost for lack of room",
+            )?,
+            centre_states: add(&registry, IntGaugeVec::new(states, &["centre", "kind", "state"]))?,
+            active: gauge("calls_active", "Calls in progress")?,
+            held: gauge("calls_held", "Calls whose caller has hung up and whose connection is kept")?,
+            pending: gauge("pending_requests", "Requests that await their final response")?,
+            windows: gauge("callback_windows", "Open call-back windows")?,
+            registry,
+        })
+    }
+
+    pub fn count(&self, census: Census) {
+        let Census { calls, held, pending, windows } = census;
+        for (gauge, value) in
+            [(&self.active, calls), (&self.held, held), (&self.pending, pending), (&self.windows, windows)]
+        {
+            gauge.set(value as i64);
+        }
+    }
+
+    /// The text format.
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

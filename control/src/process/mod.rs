@@ -1,0 +1,215 @@
+//! Starts the parts of the control process, and stops them.
+
+mod options;
+mod reload;
+mod state;
+
+use std::fs::File;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use bluelight_mapping::Mapper;
+use bluelight_mapping::http::Client;
+use tokio::runtime::{Builder, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+pub use options::{Centre, Options, StartError};
+pub(crate) use reload::Reloader;
+
+use crate::flow::Transport;
+use crate::http::{self, Access, Services};
+use crate::japan::Japan;
+use crate::ledger::{Inbox, Ledger};
+use crate::metrics::Metrics;
+use crate::net::{HandOff, Listeners, Resolver, Streams, Switchboard, errand_queue};
+use crate::planner::Planner;
+use crate::profile::{Profile, Standard};
+use crate::records::Recorder;
+use crate::relay::{CentreSettings, Now, Parts, Relay};
+
+/// How often the files and the records' storage are looked at.
+const ROUND: Duration = Duration::from_millis(500);
+
+/// How long stopping waits for the last records to be stored.
+const LAST_WRITES: Duration = Duration::from_secs(3);
+
+/// A running control process.
+pub struct Process {
+    /// What each listener speaks, and its address with the port that it was given.
+    pub listening: Vec<(&'static str, SocketAddr)>,
+    services: Arc<Services>,
+    relay_thread: JoinHandle<()>,
+    stop: Arc<AtomicBool>,
+    /// Hang-up, interrupt and terminate.
+    signals: [Signal; 3],
+    /// Locating, routing and SIP over streams.
+    workers: Runtime,
+    /// HTTP, apart so that no flood of it can delay a call.
+    web: Runtime,
+    _state: Option<File>,
+}
+
+impl Process {
+    /// Loads the tables, binds every listener, and starts serving.
+    pub fn start(options: Options) -> Result<Self, StartError> {
+        let planner = Arc::new(planner(&options)?);
+        let Options { rules, relay: mut settings, tls, centres, .. } = options;
+        let default_route = planner.mapper.default_route().cloned().ok_or_else(|| {
+            StartError::configuration(
+                "give --default-route URI: it takes the calls that no centre covers or answers",
+            )
+        })?;
+        let access = Access::new(options.credentials).map_err(StartError::Configuration)?;
+        let client =
+            Client::new(planner.mapper.settings().ca_file.as_deref()).map_err(StartError::configuration)?;
+        let serves_tls = !options.sip_tls.is_empty() || !options.https.is_empty();
+        let (acceptor, connector) = (serves_tls.then(|| tls.acceptor()).transpose()?, tls.connector()?);
+
+        let state = options.state.as_deref().map(state::claim).transpose()?.flatten();
+        let key = state::route_key(options.state.as_deref())?;
+        let Listeners { udp, streams: stream_listeners, addresses } =
+            Listeners::bind(&options.sip, &options.sip_tls)?;
+        let hand_off = options.hand_off.as_deref().map(|path| {
+            let explain = |error| format!("cannot listen for the fast path at {}: {error}", path.display());
+            HandOff::listen(path).map_err(explain).map_err(StartError::System)
+        });
+        let (hand_off, metrics) =
+            (hand_off.transpose()?, Arc::new(Metrics::new().map_err(StartError::system)?));
+        let (recorder, unfinished) =
+            Recorder::open(options.state, Arc::clone(&metrics)).map_err(StartError::system)?;
+
+        let runtime = |name, threads| {
+            Builder::new_multi_thread().thread_name(name).worker_threads(threads).enable_all().build()
+        };
+        let cores = thread::available_parallelism().map_or(2, usize::from);
+        let workers = runtime("routing", cores.clamp(2, 8)).map_err(StartError::system)?;
+        let web = runtime("http", (cores / 2).clamp(1, 4)).map_err(StartError::system)?;
+        let (rules, (handle, errands)) = (Arc::new(rules), errand_queue().map_err(StartError::system)?);
+        let streams = Streams::new(connector, Arc::clone(&rules), handle.clone(), workers.handle().clone());
+
+        let mut listening: Vec<_> = addresses.plain.iter().map(|address| ("sip", *address)).collect();
+        listening.extend(addresses.secure.iter().map(|address| ("sip_tls", *address)));
+        let each_uri = || {
+            centres
+                .iter()
+                .flat_map(|centre| centre.uris.iter().map(move |uri| (uri.key().to_owned(), centre)))
+        };
+        let for_relay =
+            |centre: &Centre| CentreSettings { plain: centre.plain, networks: centre.networks.clone() };
+        settings.centres = each_uri().map(|(key, centre)| (key, for_relay(centre))).collect();
+        let inboxes = each_uri()
+            .filter_map(|(key, centre)| Some((key, Inbox::new(centre.location_url.clone()?))))
+            .collect();
+
+        let (profile, interfaces) = (Arc::clone(&planner.profile), Box::new(addresses));
+        let mut relay =
+            Relay::new(Parts { settings, rules, profile, default_route, key, interfaces }, Now::real());
+        unfinished.into_iter().for_each(|(record, resumable)| relay.restore(record, resumable));
+        let services = Arc::new(Services {
+            reloader: Reloader::new(Arc::clone(&planner), Arc::clone(&metrics)),
+            planner: Arc::clone(&planner),
+            recorder: Arc::clone(&recorder),
+            metrics: Arc::clone(&metrics),
+            relay: handle.clone(),
+            access,
+        });
+
+        let inside = web.enter();
+        for (name, addresses, tls) in
+            [("http", &options.http, None), ("https", &options.https, acceptor.as_ref())]
+        {
+            for &address in addresses {
+                let bound = http::serve(address, tls.cloned(), Arc::clone(&services));
+                listening.push((name, bound.map_err(|error| StartError::listen("HTTP", address, &error))?));
+            }
+        }
+        drop(inside);
+        let inside = workers.enter();
+        for (transport, listener) in stream_listeners {
+            let listener = tokio::net::TcpListener::from_std(listener).map_err(StartError::system)?;
+            workers.spawn(
+                Arc::clone(&streams)
+                    .accept(listener, acceptor.clone().filter(|_| transport == Transport::Tls)),
+            );
+        }
+        let [hang_up, interrupt, terminate] =
+            [SignalKind::hangup(), SignalKind::interrupt(), SignalKind::terminate()]
+                .map(|kind| signal(kind).map_err(StartError::system));
+        let signals = [hang_up?, interrupt?, terminate?];
+        drop(inside);
+
+        let to_relay = handle.clone();
+        let report = move |serial| match serial {
+            Some(serial) => to_relay.run(move |relay| relay.stored(serial)),
+            None => to_relay.run(Relay::distrust_storage),
+        };
+        recorder.start(options.retention, report).map_err(StartError::system)?;
+        let (client, runtime) = (Arc::new(client), workers.handle().clone());
+        let ledger =
+            Ledger { recorder, metrics: Arc::clone(&metrics), inboxes, client, workers: runtime.clone() };
+        let resolver = Resolver::new(options.name_servers);
+        let switchboard = Switchboard {
+            relay,
+            errands,
+            handle,
+            udp,
+            streams,
+            hand_off,
+            resolver,
+            planner,
+            ledger,
+            metrics,
+            workers: runtime,
+        };
+        let stop = Arc::new(AtomicBool::new(false));
+        let stopped = Arc::clone(&stop);
+        let relay_thread =
+            thread::Builder::new().name("relay".into()).spawn(move || switchboard.run(&stopped));
+        let relay_thread = relay_thread.map_err(StartError::system)?;
+        Ok(Self { listening, services, relay_thread, stop, signals, workers, web, _state: state })
+    }
+
+    /// Serves until SIGINT or SIGTERM, and reloads on SIGHUP. Calls in progress are left up, for the next
+    /// process to carry on. False if the relay failed.
+    pub fn run(mut self) -> bool {
+        let [hang_up, interrupt, terminate] = &mut self.signals;
+        self.workers.block_on(async {
+            while !self.relay_thread.is_finished() {
+                let services = Arc::clone(&self.services);
+                tokio::select! {
+                    _ = interrupt.recv() => break,
+                    _ = terminate.recv() => break,
+                    _ = hang_up.recv() => drop(tokio::task::spawn_blocking(move || services.reloader.reload())),
+                    () = tokio::time::sleep(ROUND) => {
+                        services.recorder.alarm();
+                        tokio::task::spawn_blocking(move || services.reloader.reload_if_changed());
+                    }
+                }
+            }
+        });
+        self.stop.store(true, Ordering::Relaxed);
+        let is_sound = self.relay_thread.join().is_ok();
+        self.services.recorder.settle(LAST_WRITES);
+        self.workers.shutdown_background();
+        self.web.shutdown_background();
+        is_sound
+    }
+}
+
+fn planner(options: &Options) -> Result<Planner, StartError> {
+    let mapper = Mapper::load(options.mapping.clone()).map_err(StartError::configuration)?;
+    let profile: Arc<dyn Profile> = if options.rules.countries().iter().any(|country| country.code() == "JP")
+    {
+        Arc::new(Japan::load(options.subscribers.clone()).map_err(StartError::configuration)?)
+    } else if options.subscribers.is_some() {
+        return Err(StartError::configuration(
+            "a subscriber table is part of the Japanese profile: add --country JP",
+        ));
+    } else {
+        Arc::new(Standard)
+    };
+    Ok(Planner { mapper: Arc::new(mapper), profile })
+}

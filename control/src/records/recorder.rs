@@ -1,0 +1,224 @@
+//! Stores records on a thread of its own. While the disk is slow or full they wait in memory, where they can
+//! still be read.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use parking_lot::{Condvar, Mutex};
+
+use super::{Acquisition, Database, Record, RecordId, Search, StorageError};
+use crate::metrics::Metrics;
+use crate::relay::{Resumable, Snapshot};
+
+/// The most calls that may wait to be stored.
+const MAX_WAITING: usize = 100_000;
+
+/// The most finished calls kept when there is no state folder.
+const MAX_IN_MEMORY: usize = 5_000;
+
+/// The pause after a commit, in which changes gather for the next.
+const GATHERING: Duration = Duration::from_millis(4);
+
+/// Between checkpoints, sweeps, and attempts after a failure. A record that waits for longer raises the alarm.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Queue {
+    /// The latest snapshot of each call. It stays until it is stored.
+    calls: BTreeMap<RecordId, Arc<Snapshot>>,
+    acquisitions: Vec<(RecordId, Acquisition)>,
+    serial: u64,
+    /// Since when something has been waiting.
+    since: Option<Instant>,
+    failure: Option<String>,
+}
+
+pub(crate) struct Recorder {
+    state: Option<PathBuf>,
+    queue: Mutex<Queue>,
+    work: Condvar,
+    progress: Condvar,
+    writer: Mutex<Option<Database>>,
+    metrics: Arc<Metrics>,
+}
+
+impl Recorder {
+    /// Opens the records, and returns the calls to carry on with. A database that can't be opened now is tried
+    /// again later: calls matter more than their records.
+    #[expect(clippy::type_complexity)]
+    pub fn open(
+        state: Option<PathBuf>,
+        metrics: Arc<Metrics>,
+    ) -> Result<(Arc<Self>, Vec<(Record, Option<Resumable>)>), StorageError> {
+        let opened = Database::write(state.as_deref());
+        let (writer, unfinished, failure) =
+            match opened.and_then(|db| Ok((db.unfinished(Timestamp::now())?, db))) {
+                Ok((unfinished, database)) => (Some(database), unfinished, None),
+                Err(error @ StorageError::Newer(_)) => return Err(error),
+                Err(error) => (None, Vec::new(), Some(error.to_string())),
+            };
+        let (queue, work, progress) =
+            (Mutex::new(Queue { failure, ..Queue::default() }), Condvar::new(), Condvar::new());
+        Ok((Arc::new(Self { state, queue, work, progress, writer: Mutex::new(writer), metrics }), unfinished))
+    }
+
+    /// Starts storing. `report` gets the serial of the last snapshot stored, or `None` after a failure.
+    pub fn start(
+        self: &Arc<Self>,
+        retention: Option<Duration>,
+        report: impl Fn(Option<u64>) + Send + 'static,
+    ) -> std::io::Result<()> {
+        let recorder = Arc::clone(self);
+        thread::Builder::new()
+            .name("records".into())
+            .spawn(move || recorder.write_for_ever(retention, &report))?;
+        if let Some(state) = self.state.clone() {
+            let recorder = Arc::clone(self);
+            thread::Builder::new()
+                .name("checkpoints".into())
+                .spawn(move || recorder.checkpoint_for_ever(&state))?;
+        }
+        Ok(())
+    }
+
+    pub fn submit(&self, snapshot: Snapshot) {
+        let mut queue = self.queue.lock();
+        queue.serial = snapshot.serial;
+        if queue.calls.len() < MAX_WAITING || queue.calls.contains_key(&snapshot.record.id) {
+            queue.calls.insert(snapshot.record.id, Arc::new(snapshot));
+        } else {
+            self.metrics.records_dropped.inc();
+        }
+        queue.since.get_or_insert_with(Instant::now);
+        self.work.notify_one();
+    }
+
+    /// Notes an acquisition. False if there is no room, and so it must not take place.
+    pub fn acquired(&self, id: RecordId, acquisition: Acquisition) -> bool {
+        let mut queue = self.queue.lock();
+        let has_room = queue.acquisitions.len() < MAX_WAITING;
+        queue.acquisitions.extend(has_room.then_some((id, acquisition)));
+        queue.since.get_or_insert_with(Instant::now);
+        self.work.notify_one();
+        has_room
+    }
+
+    /// Waits until what has been submitted is stored, storage fails, or `patience` has passed. Blocks.
+    pub fn settle(&self, patience: Duration) {
+        let (mut queue, now) = (self.queue.lock(), Instant::now());
+        let is_behind =
+            |queue: &mut Queue| queue.failure.is_none() && queue.since.is_some_and(|since| since <= now);
+        self.progress.wait_while_for(&mut queue, is_behind, patience);
+    }
+
+    /// Finds stored records. Blocks.
+    pub fn search(&self, search: &Search) -> Result<Vec<Record>, StorageError> {
+        self.settle(INTERVAL);
+        match &self.state {
+            Some(state) => Database::read(state)?.search(search),
+            None => self.writer.lock().as_ref().map_or(Ok(Vec::new()), |database| database.search(search)),
+        }
+    }
+
+    /// One record, whether or not it could be stored. Blocks.
+    pub fn get(&self, id: RecordId) -> Result<Option<Record>, StorageError> {
+        let stored =
+            self.search(&Search { id: Some(id), limit: 1, ..Search::default() }).map(|mut found| found.pop());
+        let queue = self.queue.lock();
+        let mut record = match (queue.calls.get(&id), stored) {
+            (Some(waiting), stored) => {
+                let acquisitions =
+                    stored.ok().flatten().map(|record| record.acquisitions).unwrap_or_default();
+                Record { acquisitions, ..waiting.record.clone() }
+            }
+            (None, Ok(Some(record))) => record,
+            (None, other) => return other,
+        };
+        let waiting = queue.acquisitions.iter().filter(|(call, _)| *call == id);
+        record.acquisitions.extend(waiting.map(|(_, acquisition)| acquisition.clone()));
+        Ok(Some(record))
+    }
+
+    /// What is wrong with storage, if anything. It also sets the metrics, and logs a change.
+    pub fn alarm(&self) -> Option<String> {
+        let queue = self.queue.lock();
+        let is_slow = queue.since.is_some_and(|since| since.elapsed() > INTERVAL);
+        let alarm = queue.failure.clone().or_else(|| is_slow.then(|| "the disk is slow".to_owned()));
+        self.metrics.records_waiting.set(queue.calls.len() as i64);
+        let was_raised = self.metrics.records_failing.get() == 1;
+        self.metrics.records_failing.set(alarm.is_some().into());
+        drop(queue);
+        match &alarm {
+            Some(cause) if !was_raised => tracing::error!("alarm: records are waiting in memory, as {cause}"),
+            None if was_raised => tracing::info!("records are being stored again"),
+            _ => {}
+        }
+        alarm
+    }
+
+    fn write_for_ever(&self, retention: Option<Duration>, report: &dyn Fn(Option<u64>)) {
+        let mut next_sweep = Instant::now();
+        loop {
+            self.work.wait_while_until(&mut self.queue.lock(), |queue| queue.since.is_none(), next_sweep);
+            let stored = self.write_once().and_then(|serial| {
+                report(Some(serial));
+                if Instant::now() >= next_sweep {
+                    next_sweep =
+                        Instant::now() + if self.sweep(retention)? { 5 * GATHERING } else { INTERVAL };
+                }
+                Ok(())
+            });
+            self.queue.lock().failure = stored.as_ref().err().map(ToString::to_string);
+            self.progress.notify_all();
+            if stored.is_err() {
+                report(None);
+            }
+            thread::sleep(if stored.is_ok() { GATHERING } else { INTERVAL });
+        }
+    }
+
+    fn write_once(&self) -> Result<u64, StorageError> {
+        let mut writer = self.writer.lock();
+        let database = match &mut *writer {
+            Some(database) => database,
+            none => none.insert(Database::write(self.state.as_deref())?),
+        };
+        let (began, queue) = (Instant::now(), self.queue.lock());
+        let (calls, acquisitions): (Vec<_>, _) =
+            (queue.calls.values().cloned().collect(), queue.acquisitions.clone());
+        let serial = queue.serial;
+        drop(queue);
+        if !calls.is_empty() || !acquisitions.is_empty() {
+            database.store(calls.iter().map(Arc::as_ref), &acquisitions)?;
+        }
+        let mut queue = self.queue.lock();
+        queue.calls.retain(|_, waiting| waiting.serial > serial);
+        queue.acquisitions.drain(..acquisitions.len());
+        queue.since = (!queue.calls.is_empty() || !queue.acquisitions.is_empty()).then_some(began);
+        Ok(serial)
+    }
+
+    fn sweep(&self, retention: Option<Duration>) -> Result<bool, StorageError> {
+        let now = Timestamp::now();
+        let horizon =
+            retention.and_then(|retention| now.checked_sub(retention).ok()).unwrap_or(Timestamp::MIN);
+        let most = self.state.is_none().then_some(MAX_IN_MEMORY);
+        self.writer.lock().as_ref().map_or(Ok(false), |database| database.sweep(now, horizon, most))
+    }
+
+    fn checkpoint_for_ever(&self, state: &std::path::Path) {
+        let mut database = None;
+        loop {
+            thread::sleep(INTERVAL);
+            if database.is_none() && self.queue.lock().failure.is_none() {
+                database = Database::write(Some(state)).ok();
+            }
+            // A failure here shows as one of the writer's, once the log can't grow.
+            let _ = database.as_ref().map(Database::checkpoint);
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! From a destination's servers to the flows to try, and from a request to the bytes for one flow.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bluelight_classifier::handoff::ROUTE_PARAMETER;
+use bytes::Bytes;
+
+use crate::flow::{Destination, Flow, Here, Interfaces, Server, Transport};
+use crate::transaction::Branch;
+
+/// A longer request goes over TCP if the next hop takes it (RFC 3261 section 18.1.1). This allows for the
+/// relay's Via and Record-Route within that section's 1,300 bytes.
+const DATAGRAM_BYTES: usize = 1300 - 250;
+
+/// How long to remember that a server takes no TCP, so that its calls don't each wait to find out.
+const WITHOUT_TCP_FOR: Duration = Duration::from_secs(60);
+
+/// The most flows tried for one request.
+const MAX_HOPS: usize = 8;
+
+/// What the operator has chosen about next hops.
+#[derive(Clone, Debug)]
+pub(crate) struct Policy {
+    pub advertised: Option<String>,
+    /// Whether to go on without TLS when it fails (RFC 6881, SP-31).
+    pub tls_fallback: bool,
+}
+
+/// A field that names the relay, and so depends on the flow that the request takes.
+#[derive(Clone, Debug)]
+pub(crate) enum Stamp {
+    /// A Record-Route with this token.
+    RecordRoute(String),
+    /// A Contact with this user part.
+    Contact(String),
+}
+
+impl Stamp {
+    pub fn value(&self, here: &Here) -> String {
+        let transport = here.transport_parameter();
+        match self {
+            Self::RecordRoute(token) => format!("<sip:{here}{transport};lr;{ROUTE_PARAMETER}={token}>"),
+            Self::Contact(user) => format!("<sip:{user}@{here}{transport}>"),
+        }
+    }
+}
+
+pub(super) struct Hops {
+    pub interfaces: Box<dyn Interfaces>,
+    pub policy: Policy,
+    pub without_tcp: HashMap<SocketAddr, Instant>,
+}
+
+impl Hops {
+    pub fn flows(&mut self, to: &Destination, servers: &[Server], length: usize, now: Instant) -> Vec<Flow> {
+        let mut servers = servers.to_vec();
+        if self.policy.tls_fallback && to.transport == Some(Transport::Tls) {
+            // Only the well-known port says where the same server listens without TLS.
+            let secure =
+                servers.iter().filter(|server| server.address.port() == Transport::Tls.default_port());
+            let plain =
+                secure.map(|server| SocketAddr::new(server.address.ip(), Transport::Udp.default_port()));
+            let plain: Vec<_> = plain.map(|address| Server { transport: Transport::Udp, address }).collect();
+            servers.extend(plain);
+        }
+        let prefers_tcp = length > DATAGRAM_BYTES && to.transport != Some(Transport::Udp);
+        let mut flows = Vec::new();
+        for Server { transport, address } in servers {
+            let may_take_tcp = self.without_tcp.get(&address).is_none_or(|until| *until <= now);
+            let upgrade =
+                (transport == Transport::Udp && prefers_tcp && may_take_tcp).then_some(Transport::Tcp);
+            for transport in upgrade.into_iter().chain([transport]) {
+                let name = (transport == Transport::Tls).then(|| Arc::clone(&to.host));
+                let flow = self.flow(Server { transport, address }).map(|flow| Flow { name, ..flow });
+                flows.extend(flow.filter(|flow| !flows.contains(flow)));
+            }
+        }
+        flows.truncate(MAX_HOPS);
+        flows
+    }
+
+    pub fn flow(&mut self, server: Server) -> Option<Flow> {
+        let local = self.interfaces.facing(server.transport, server.address.ip())?;
+        Some(Flow::new(server.transport, local, server.address))
+    }
+
+    /// Notes that `failed` didn't work, where `next` is tried instead.
+    pub fn passed_over(&mut self, failed: &Flow, next: &Flow, now: Instant) {
+        if failed.transport == Transport::Tcp && next.transport == Transport::Udp && failed.peer == next.peer
+        {
+            self.without_tcp.retain(|_, until| *until > now);
+            self.without_tcp.insert(failed.peer, now + WITHOUT_TCP_FOR);
+        }
+    }
+
+    pub fn here<'a>(&'a self, flow: &'a Flow) -> Here<'a> {
+        Here { flow, advertised: self.policy.advertised.as_deref() }
+    }
+
+    /// `request` with the relay's own fields on top.
+    pub fn stamp(&self, request: &[u8], stamps: &[Stamp], branch: Branch, flow: &Flow) -> Bytes {
+        let (first_line, rest) = request.split_at(memchr::memchr(b'\n', request).map_or(0, |end| end + 1));
+        let (here, mut bytes) = (self.here(flow), Vec::with_capacity(request.len() + 320));
+        bytes.extend_from_slice(first_line);
+        // The Via comes within the first 512 bytes, which is as much as an ICMP error quotes.
+        let _ = write!(bytes, "Via: SIP/2.0/{} {here};branch={branch};rport\r\n", flow.transport.as_str());
+        let vias = rest.split_inclusive(|byte| *byte == b'\n').take_while(|line| is_via(line));
+        let (vias, rest) = rest.split_at(vias.map(<[u8]>::len).sum());
+        bytes.extend_from_slice(vias);
+        for stamp in stamps {
+            let name = if matches!(stamp, Stamp::Contact(_)) { "Contact" } else { "Record-Route" };
+            let _ = write!(bytes, "{name}: {}\r\n", stamp.value(&here));
+        }
+        bytes.extend_from_slice(rest);
+        bytes.into()
+    }
+}
+
+/// Whether a line starts or continues a Via. They are kept together, which simple user agents rely on.
+fn is_via(line: &[u8]) -> bool {
+    matches!(
+        line,
+        [b'V' | b'v', b':', ..] | [b'V' | b'v', b'I' | b'i', b'A' | b'a', b':', ..] | [b' ' | b'\t', ..]
+    )
+}

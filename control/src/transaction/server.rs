@@ -1,0 +1,204 @@
+//! Server transactions: they absorb a sender's retransmissions, and repeat a final response to an INVITE
+//! until it is acknowledged.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{LIFETIME, LINGERING, Outbox, T1, T2};
+use crate::admission::{Admission, Ticket};
+use crate::flow::Flow;
+use crate::sip::{Draft, Message, Name, Status};
+use crate::timers::Timers;
+
+/// A request costs one place, and one more for each of these that it holds.
+const BYTES_PER_PLACE: usize = 8 * 1024;
+
+/// The most bytes of finished transactions' responses. A sender chooses their size by its Via fields.
+const LINGERING_BYTES: usize = LINGERING * 1024;
+
+/// Names a server transaction by keyed hashes of its request.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub(crate) struct ServerId {
+    /// The sender's address, Call-ID, From tag and CSeq: what an ACK or a CANCEL shares with its INVITE.
+    request: u64,
+    /// The top Via and its branch.
+    via: u64,
+}
+
+impl ServerId {
+    /// The tag for a response that the relay makes itself; the same for every retransmission of the request.
+    pub fn tag(self) -> String {
+        format!("bl{:012x}", self.request >> 16)
+    }
+}
+
+#[derive(Debug)]
+struct Transaction<O> {
+    flow: Flow,
+    /// What a CANCEL of the request must stop.
+    owner: Option<Box<O>>,
+    /// Until the final response.
+    open: Option<(Arc<Message>, Ticket)>,
+    last: Option<(Status, Bytes)>,
+    /// Until the next repeat of an unacknowledged response.
+    interval: Duration,
+}
+
+#[derive(Debug)]
+pub(crate) struct Servers<O> {
+    table: BTreeMap<ServerId, Transaction<O>>,
+    hasher: RandomState,
+    admission: Admission,
+    repeats: Timers<ServerId>,
+    finished: VecDeque<(Instant, ServerId)>,
+    finished_bytes: usize,
+}
+
+impl<O: Copy> Servers<O> {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            table: BTreeMap::new(),
+            hasher: RandomState::new(),
+            admission: Admission::new(capacity),
+            repeats: Timers::default(),
+            finished: VecDeque::new(),
+            finished_bytes: 0,
+        }
+    }
+
+    /// How many requests await their final response.
+    pub fn open_count(&self) -> usize {
+        self.table.len() - self.finished.len()
+    }
+
+    /// The id of `request`'s transaction. An ACK or a CANCEL gets the id of its INVITE's.
+    pub fn id_of(&self, request: &Message, flow: &Flow) -> ServerId {
+        let of_invite = request.is("INVITE") || request.is("ACK") || request.is("CANCEL");
+        let method = if of_invite { "" } else { request.method() };
+        let sender =
+            (flow.peer.ip(), request.call_id(), request.tag(Name::From), request.cseq().number, method);
+        let via = request.vias().next().map(|via| (via.sent, via.branch()));
+        ServerId { request: self.hasher.hash_one(sender), via: self.hasher.hash_one(via) }
+    }
+
+    /// The INVITE that an ACK or a CANCEL is for, even if its sender gave it another branch.
+    pub fn invite_of(&self, id: ServerId) -> Option<ServerId> {
+        let alike = ServerId { via: 0, ..id }..=ServerId { via: u64::MAX, ..id };
+        self.table.get_key_value(&id).or_else(|| self.table.range(alike).next()).map(|(id, _)| *id)
+    }
+
+    /// Whether the request is a retransmission, which has now been answered as before.
+    pub fn absorb(&mut self, id: ServerId, flow: &Flow, outbox: &mut Outbox) -> bool {
+        let Some(transaction) = self.table.get_mut(&id) else { return false };
+        // The sender's NAT binding or connection may be a new one.
+        transaction.flow.clone_from(flow);
+        self.repeat(id, outbox);
+        true
+    }
+
+    /// Starts a transaction, unless the sender has had its share of the room.
+    pub fn open(&mut self, id: ServerId, request: &Arc<Message>, flow: &Flow, trusted: bool) -> bool {
+        let cost = 1 + request.bytes().len() / BYTES_PER_PLACE;
+        let Some(ticket) = self.admission.admit(flow.peer.ip(), trusted, cost) else { return false };
+        let open = Some((Arc::clone(request), ticket));
+        self.table
+            .insert(id, Transaction { flow: flow.clone(), owner: None, open, last: None, interval: T1 });
+        true
+    }
+
+    /// The request and its flow, until the final response.
+    pub fn request(&self, id: ServerId) -> Option<(Arc<Message>, Flow)> {
+        let transaction = self.table.get(&id)?;
+        Some((Arc::clone(&transaction.open.as_ref()?.0), transaction.flow.clone()))
+    }
+
+    pub fn set_owner(&mut self, id: ServerId, owner: O) {
+        if let Some(transaction) = self.table.get_mut(&id) {
+            transaction.owner = Some(Box::new(owner));
+        }
+    }
+
+    /// What a CANCEL must stop, until the final response.
+    pub fn owner(&self, id: ServerId) -> Option<O> {
+        self.table.get(&id)?.owner.as_deref().copied()
+    }
+
+    /// Sends a response with no fields of its own.
+    pub fn reply(&mut self, id: ServerId, status: Status, outbox: &mut Outbox) {
+        if let Some((request, _)) = self.request(id) {
+            let tag = if status == Status::TRYING { String::new() } else { id.tag() };
+            self.respond(id, status, Draft::response(&request, status, &tag).finish(), outbox);
+        }
+    }
+
+    /// Sends a response, unless the final one has gone. A final response to an INVITE is repeated until
+    /// [`acknowledge`](Self::acknowledge): a 2xx too, since its author may be the relay, or behind a stream.
+    pub fn respond(&mut self, id: ServerId, status: Status, bytes: Bytes, outbox: &mut Outbox) {
+        let Some(transaction) = self.table.get_mut(&id).filter(|found| found.open.is_some()) else { return };
+        let length = bytes.len();
+        outbox.send(&transaction.flow, bytes.clone());
+        transaction.last = Some((status, bytes));
+        let Some((request, ticket)) = transaction.open.take_if(|_| status.is_final()) else { return };
+        if request.is("INVITE") && !transaction.flow.is_reliable() {
+            self.repeats.set(id, outbox.now + T1);
+        }
+        transaction.owner = None;
+        self.admission.release(ticket);
+        self.finished.push_back((outbox.now + LIFETIME, id));
+        self.finished_bytes += length;
+        while self.finished.len() > LINGERING || self.finished_bytes > LINGERING_BYTES {
+            self.forget_oldest();
+        }
+    }
+
+    /// Sends the last response again.
+    pub fn repeat(&self, id: ServerId, outbox: &mut Outbox) {
+        if let Some(Transaction { flow, last: Some((_, bytes)), .. }) = self.table.get(&id) {
+            outbox.send(flow, bytes.clone());
+        }
+    }
+
+    /// Whether the final response was a 2xx.
+    pub fn succeeded(&self, id: ServerId) -> bool {
+        self.table
+            .get(&id)
+            .and_then(|found| found.last.as_ref())
+            .is_some_and(|(status, _)| status.is_success())
+    }
+
+    /// Stops repeating. Says whether the ACK ends here, as one for a refusal does.
+    pub fn acknowledge(&mut self, id: ServerId) -> bool {
+        self.repeats.cancel(id);
+        let last = self.table.get(&id).and_then(|transaction| transaction.last.as_ref());
+        last.is_some_and(|(status, _)| !status.is_success())
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.repeats.earliest().into_iter().chain(self.finished.front().map(|(at, _)| *at)).min()
+    }
+
+    pub fn run_timers(&mut self, outbox: &mut Outbox) {
+        while self.finished.front().is_some_and(|(at, _)| *at <= outbox.now) {
+            self.forget_oldest();
+        }
+        while let Some(id) = self.repeats.pop_due(outbox.now) {
+            self.repeat(id, outbox);
+            if let Some(transaction) = self.table.get_mut(&id) {
+                transaction.interval = T2.min(transaction.interval * 2);
+                self.repeats.set(id, outbox.now + transaction.interval);
+            }
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        if let Some((_, id)) = self.finished.pop_front() {
+            self.repeats.cancel(id);
+            let last = self.table.remove(&id).and_then(|transaction| transaction.last);
+            self.finished_bytes -= last.map_or(0, |(_, bytes)| bytes.len());
+        }
+    }
+}

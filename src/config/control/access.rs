@@ -1,0 +1,100 @@
+//! The `[[centres]]` and `[[tokens]]` tables.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail};
+use bluelight_classifier::Network;
+use bluelight_control::Centre;
+use bluelight_control::http::{Credential, Role};
+use bluelight_mapping::SipUri;
+use bluelight_mapping::http::Url;
+use serde::Deserialize;
+
+use crate::config::{Config, OneOrMany};
+
+#[derive(Deserialize)]
+#[serde(transparent)]
+struct Secret(String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CentreKeys {
+    uri: OneOrMany<SipUri>,
+    name: Option<String>,
+    token: Option<Secret>,
+    token_file: Option<PathBuf>,
+    location_url: Option<Url>,
+    #[serde(default)]
+    networks: OneOrMany<Network>,
+    #[serde(default)]
+    plain: bool,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TokenKeys {
+    name: String,
+    #[serde(default)]
+    role: OperatorRole,
+    token: Option<Secret>,
+    token_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum OperatorRole {
+    #[default]
+    Read,
+    Change,
+}
+
+impl CentreKeys {
+    pub fn centre(&self) -> Centre {
+        Centre {
+            uris: self.uri.0.clone(),
+            location_url: self.location_url.clone(),
+            networks: self.networks.0.clone(),
+            plain: self.plain,
+        }
+    }
+
+    pub fn credential(&self, config: &Config) -> anyhow::Result<Option<Credential>> {
+        let uri = self.uri.0.first().context("a [[centres]] table has no uri")?;
+        let name = self.name.clone().unwrap_or_else(|| uri.to_string());
+        credential(name, Role::Centre(self.uri.0.clone()), (&self.token, &self.token_file), config)
+    }
+}
+
+impl TokenKeys {
+    pub fn credential(&self, config: &Config) -> anyhow::Result<Credential> {
+        let role = match self.role {
+            OperatorRole::Read => Role::Read,
+            OperatorRole::Change => Role::Change,
+        };
+        credential(self.name.clone(), role, (&self.token, &self.token_file), config)?.with_context(|| {
+            format!("the [[tokens]] table named {:?} needs a token or a token_file", self.name)
+        })
+    }
+}
+
+fn credential(
+    name: String,
+    role: Role,
+    given: (&Option<Secret>, &Option<PathBuf>),
+    config: &Config,
+) -> anyhow::Result<Option<Credential>> {
+    let token = match given {
+        (None, None) => return Ok(None),
+        (Some(_), Some(_)) => bail!("{name:?} has both a token and a token_file: keep one"),
+        (Some(Secret(token)), None) => token.clone(),
+        (None, Some(file)) => bluelight_mapping::text::read(&config.resolve(file), 4096)?,
+    };
+    Credential::new(name, role, token.trim()).map(Some).map_err(|message| anyhow!(message))
+}
