@@ -1,5 +1,9 @@
 //! The control process's Prometheus metrics. No label takes its value from a caller.
 
+use std::sync::atomic::AtomicU64;
+
+use bluelight_classifier::handoff::Report;
+use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
@@ -9,6 +13,10 @@ use crate::relay::Census;
 
 pub(crate) struct Metrics {
     registry: Registry,
+    /// The latest counts of each fast-path worker, which publishes its own metrics.
+    pub reports: Mutex<Vec<Report>>,
+    /// Rises for as long as the relay's thread runs.
+    pub beats: AtomicU64,
     pub calls: IntCounterVec,
     pub outcomes: IntCounterVec,
     pub routes: IntCounterVec,
@@ -91,6 +99,8 @@ impl Metrics {
             held: gauge("calls_held", "Calls whose caller has hung up and whose connection is kept")?,
             pending: gauge("pending_requests", "Requests that await their final response")?,
             windows: gauge("callback_windows", "Open call-back windows")?,
+            reports: Mutex::default(),
+            beats: AtomicU64::default(),
             registry,
         })
     }

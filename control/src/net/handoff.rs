@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use bluelight_classifier::handoff::{DecodeError, Envelope, FromControl, ReturnPath, ToControl};
+use bluelight_classifier::handoff::{DecodeError, Envelope, FromControl, Report, ReturnPath, ToControl};
 use bluelight_classifier::{Class, Transport as WireTransport};
 use bytes::Bytes;
 use rustix::time::{ClockId, clock_gettime};
@@ -38,6 +38,7 @@ struct Worker {
     /// Sent when nothing more urgent waits, a few at a time.
     windows: VecDeque<Announcement>,
     shedding_until: Option<Instant>,
+    report: Option<Report>,
     closed: bool,
 }
 
@@ -87,7 +88,14 @@ impl HandOff {
             if self.workers.len() < MAX_WORKERS && socket.set_nonblocking(true).is_ok() {
                 let _ = socket.set_send_buffer_size(4 << 20);
                 let (backlog, windows) = (VecDeque::new(), relay.announcements().into());
-                self.workers.push(Worker { socket, backlog, windows, shedding_until: None, closed: false });
+                self.workers.push(Worker {
+                    socket,
+                    backlog,
+                    windows,
+                    shedding_until: None,
+                    report: None,
+                    closed: false,
+                });
                 self.workers.last_mut().into_iter().for_each(|worker| worker.send(&FromControl::Heartbeat));
                 tracing::info!("a fast-path worker has connected");
             }
@@ -121,6 +129,11 @@ impl HandOff {
     /// Whether a worker is dropping ordinary traffic.
     pub fn is_shedding(&self, now: Instant) -> bool {
         self.workers.iter().any(|worker| worker.shedding_until.is_some_and(|until| until > now))
+    }
+
+    /// Each worker's latest counts.
+    pub fn reports(&self) -> Vec<Report> {
+        self.workers.iter().filter_map(|worker| worker.report).collect()
     }
 
     /// Sends a message to a caller on the wire.
@@ -170,6 +183,7 @@ impl Worker {
             Ok(ToControl::Load { shedding }) => {
                 return self.shedding_until = shedding.then(|| Instant::now() + LOAD_LIFETIME);
             }
+            Ok(ToControl::Report(report)) => return self.report = Some(report),
             Err(DecodeError::UnknownKind(_)) => return,
             Err(error) => {
                 tracing::error!("dropping a fast-path worker: {error}");

@@ -98,6 +98,8 @@ impl Switchboard {
         self.hand_off.iter_mut().for_each(HandOff::heartbeat);
         let is_shedding = self.hand_off.as_ref().is_some_and(|hand_off| hand_off.is_shedding(now));
         self.metrics.shedding.set(is_shedding.into());
+        *self.metrics.reports.lock() = self.hand_off.as_ref().map(HandOff::reports).unwrap_or_default();
+        self.metrics.beats.fetch_add(1, Ordering::Relaxed);
         self.metrics.count(self.relay.census());
     }
 

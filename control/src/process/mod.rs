@@ -173,8 +173,9 @@ impl Process {
     }
 
     /// Serves until SIGINT or SIGTERM, and reloads on SIGHUP. Calls in progress are left up, for the next
-    /// process to carry on. False if the relay failed.
-    pub fn run(mut self) -> bool {
+    /// process to carry on. `alive` is called twice a second while the relay serves. False if the relay failed.
+    pub fn run(mut self, alive: impl Fn()) -> bool {
+        let mut last_beat = 0;
         let [hang_up, interrupt, terminate] = &mut self.signals;
         self.workers.block_on(async {
             while !self.relay_thread.is_finished() {
@@ -184,6 +185,10 @@ impl Process {
                     _ = terminate.recv() => break,
                     _ = hang_up.recv() => drop(tokio::task::spawn_blocking(move || services.reloader.reload())),
                     () = tokio::time::sleep(ROUND) => {
+                        let beat = services.metrics.beats.load(Ordering::Relaxed);
+                        if std::mem::replace(&mut last_beat, beat) != beat {
+                            alive();
+                        }
                         services.recorder.alarm();
                         tokio::task::spawn_blocking(move || services.reloader.reload_if_changed());
                     }

@@ -156,6 +156,8 @@ mod tests {
 
     #[test]
     fn version_1_keeps_its_bytes() {
-        assert_eq!(RouteKey::new(b"one").seal(&token(), "call"), "PINME");
+        let sealed = "AQEAAAAAAAAAAAAAAAAAAAAJAAEEwAACAhPEBMAAAgEPoA-gAA4HBwcHBwcHBwcHBwcHBwIABMAAAgIT\
+                      xBAgAQ24AAAAAAAAAAAAAAABE8UTxQxwc2FwLmV4YW1wbGUAJeCtYCCv5HrVywO9qAVuug";
+        assert_eq!(RouteKey::new(b"one").seal(&token(), "call"), sealed);
     }
 }

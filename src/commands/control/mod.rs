@@ -9,6 +9,7 @@ use clap::Subcommand;
 use crate::config::Config;
 use crate::config::control::ControlArgs;
 use crate::failure::{Failure, Outcome};
+use crate::service;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -44,5 +45,8 @@ fn control(args: &ControlArgs) -> Outcome {
     if !tracing::enabled!(tracing::Level::INFO) {
         eprintln!("ready {}", listening.join(" "));
     }
-    if process.run() { Ok(()) } else { Err(anyhow!("the relay stopped on an internal error").into()) }
+    service::ready();
+    let is_sound = process.run(service::alive);
+    service::stopping();
+    if is_sound { Ok(()) } else { Err(anyhow!("the relay stopped on an internal error").into()) }
 }
