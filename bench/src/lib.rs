@@ -1,4 +1,10 @@
 //! For load testers: traffic generation, replay, the namespace lab and benchmarks.
+//!
+//! A test takes frames from a [`traffic`] source, sends and receives them on a [`link`], and lets [`measure`]
+//! match the two for a [`report`]. The [`lab`] gives it a closed network with Bluelight in the middle.
 
 pub mod lab;
 pub mod link;
+pub mod measure;
+pub mod report;
+pub mod traffic;

@@ -13,6 +13,7 @@
 //! Nothing joins `access` to `core` until a device does: `bluelight run`, or [`Lab::bridge`].
 
 mod namespace;
+mod process;
 mod veth;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -22,6 +23,8 @@ use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
 pub use namespace::Namespace;
+pub use process::Process;
+pub(crate) use process::resident_bytes;
 pub use veth::{End, Veth};
 
 pub use crate::link::Tap;
@@ -55,6 +58,9 @@ pub const APPLIANCE: Host = host(Ipv4Addr::new(198, 51, 100, 1), 1, 1);
 /// The centres' host.
 pub const CENTRE: Host = host(Ipv4Addr::new(198, 51, 100, 2), 1, 2);
 
+/// A MAC address that no host has. Frames to it cross the wire and reach a tap, and draw no answer.
+pub const NOBODY: [u8; 6] = [2, 0, 0, 0, 0, 0xff];
+
 /// The callers' host answers to every address of the benchmarking ranges (RFC 2544, RFC 5180), and the
 /// servers have a route to them: a socket or a frame there may use any as its source.
 pub const SUBSCRIBERS: [&str; 2] = ["198.18.0.0/15", "2001:2::/48"];
@@ -64,7 +70,7 @@ const fn host(v4: Ipv4Addr, link: u8, number: u8) -> Host {
     Host { mac: [2, 0, 0, 0, link, number], v4, v6 }
 }
 
-/// The standard topology. Dropping it takes Bluelight's pinned programs away too.
+/// The standard topology.
 #[derive(Debug)]
 pub struct Lab {
     /// Where calls come from.
@@ -121,7 +127,7 @@ impl Lab {
     }
 
     /// The command `bluelight run --access access --core core` in the appliance, given the path of the
-    /// binary. The lab runs that binary's `detach` when it is dropped.
+    /// binary.
     pub fn bluelight_run(&self, binary: impl AsRef<Path>) -> Command {
         self.bluelight.get_or_init(|| binary.as_ref().to_owned());
         self.on_the_ports(binary.as_ref(), "run")
@@ -160,11 +166,5 @@ impl Lab {
     /// Takes the bridge away again.
     pub fn remove_bridge(&self) -> anyhow::Result<()> {
         self.appliance.ip("link delete br0").map(drop)
-    }
-}
-
-impl Drop for Lab {
-    fn drop(&mut self) {
-        self.detach();
     }
 }

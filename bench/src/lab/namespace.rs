@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::{panic, thread};
@@ -49,6 +50,15 @@ impl Namespace {
         namespace.sysctl("ipv6/conf/default/router_solicitations", "0")?;
         namespace.ip("link set lo up")?;
         Ok(namespace)
+    }
+
+    /// Opens a namespace that exists, by its path or by the name that `ip netns` gave it.
+    pub fn open(name: &Path) -> anyhow::Result<Self> {
+        let is_name = name.components().count() == 1;
+        let path = if is_name { Path::new("/run/netns").join(name) } else { name.to_owned() };
+        let missing =
+            || format!("cannot open the network namespace {}: `ip netns` lists them", path.display());
+        Ok(Self { handle: Arc::new(File::open(&path).with_context(missing)?) })
     }
 
     /// Runs `work` on a thread inside the namespace. The sockets that it opens and the threads that it

@@ -42,6 +42,11 @@ impl PacketSocket {
         self.bind(libc::ETH_P_ALL as u16)
     }
 
+    /// Binds to no protocol, so that the socket receives nothing.
+    pub fn bind_to_send(&self) -> anyhow::Result<()> {
+        self.bind(0)
+    }
+
     fn bind(&self, protocol: u16) -> anyhow::Result<()> {
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,

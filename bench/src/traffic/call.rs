@@ -1,0 +1,255 @@
+//! The messages of one generated call. Subscribers are placeholders: 555-01xx numbers at example.net.
+
+use std::fmt::Write;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::scenario::Stream;
+use super::{Category, Kind, Random, Scenario};
+
+const DOMAIN: &str = "example.net";
+const KILOMETRES_A_DEGREE: f64 = 111.2;
+const SDP: &str = "application/sdp";
+
+/// The headers by which makes of phone differ, so that a device can't learn one layout.
+const MAKES: [&str; 4] = [
+    "Allow: INVITE, ACK, CANCEL, BYE, OPTIONS, UPDATE, PRACK, REFER, NOTIFY\r\nSupported: 100rel, timer, replaces\r\n\
+     Session-Expires: 1800\r\nUser-Agent: Example Desk Phone 4.2\r\n",
+    "User-Agent: Example Softphone 11.0.3\r\nAccept: application/sdp\r\nAllow: INVITE,ACK,CANCEL,BYE,INFO,MESSAGE\r\n\
+     Allow-Events: presence, dialog\r\nSupported: outbound, path, gruu\r\n",
+    "P-Access-Network-Info: 3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010019B01\r\nP-Early-Media: supported\r\n\
+     P-Preferred-Service: urn:urn-7:3gpp-service.ims.icsi.mmtel\r\nSupported: 100rel\r\n",
+    "Route: <sip:edge.example.net;lr>\r\nPrivacy: none\r\nMin-SE: 90\r\nSession-Expires: 600;refresher=uac\r\n\
+     Allow: INVITE, ACK, CANCEL, BYE, UPDATE\r\nSupported: timer\r\n",
+];
+
+/// A call or a registration. All its details follow from its `id`.
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// When it begins.
+    pub at: Duration,
+    /// Which of the scenario's `[[traffic]]` tables it belongs to.
+    pub stream: usize,
+    /// The phone.
+    pub caller: SocketAddr,
+    /// The server that the phone sends to.
+    pub server: SocketAddr,
+    /// The start of its Call-ID, in hexadecimal.
+    pub id: u64,
+    pub(super) scenario: Arc<Scenario>,
+}
+
+/// What the answer to an INVITE tells the caller (RFC 3261 section 12.1.2).
+#[derive(Clone, Debug)]
+pub struct Dialog {
+    /// The callee's tag.
+    pub tag: String,
+    /// The callee's contact.
+    pub target: String,
+    /// The route set, in the order of use.
+    pub routes: Vec<String>,
+}
+
+/// The details that are drawn for a call, each from a sequence of its own.
+#[derive(Clone, Copy)]
+enum Detail {
+    Caller,
+    Callee,
+    Tag,
+    Make,
+    Place,
+    Size,
+    Timing,
+    Media,
+    Branch,
+}
+
+impl Call {
+    /// What the caller does.
+    pub fn kind(&self) -> Kind {
+        self.table().kind
+    }
+
+    /// The category of its signalling.
+    pub fn category(&self) -> Category {
+        match self.kind() {
+            Kind::Call | Kind::Registration => Category::Normal,
+            Kind::Emergency => Category::Emergency,
+            Kind::FakeEmergency => Category::FakeEmergency,
+        }
+    }
+
+    /// The [`id`](Self::id) of the call with this Call-ID.
+    pub fn id_of(call_id: &[u8]) -> Option<u64> {
+        u64::from_str_radix(str::from_utf8(call_id.get(..16)?).ok()?, 16).ok()
+    }
+
+    /// How long it rings and how long the parties then talk, if it is answered.
+    pub fn timing(&self) -> Option<(Duration, Duration)> {
+        let mut random = self.draw(Detail::Timing);
+        let ringing = Duration::from_secs_f64(0.1 + 0.4 * random.fraction());
+        Some((ringing, self.table().talk?.get().mul_f64(0.5 + random.fraction())))
+    }
+
+    /// The two ends of its audio, and whether any is sent.
+    pub fn media(&self) -> (SocketAddr, SocketAddr, bool) {
+        let mut random = self.draw(Detail::Media);
+        let mut end = |host: SocketAddr| SocketAddr::new(host.ip(), 16_384 + 2 * random.below(8192) as u16);
+        (end(self.caller), end(self.server), random.fraction() < self.table().rtp.0)
+    }
+
+    /// The dialog that the server would have made, for a caller that doesn't listen.
+    pub fn assumed_dialog(&self) -> Dialog {
+        let tag = format!("{:08x}", self.draw(Detail::Callee).bits() as u32);
+        Dialog { tag, target: format!("sip:callee@{}", self.server), routes: Vec::new() }
+    }
+
+    /// The INVITE. An emergency call's carries a location (RFC 6442).
+    pub fn invite(&self) -> String {
+        let (callee, user) = (self.callee(), self.number(Detail::Caller));
+        let mut message = self.head("INVITE", &callee, &format!("<{callee}>"), 1);
+        let _ = write!(message, "Contact: <sip:{user}@{}>\r\n", self.caller);
+        if self.kind() == Kind::Call {
+            let _ = write!(message, "P-Preferred-Identity: \"Example Caller\" <sip:{user}@{DOMAIN}>\r\n");
+            message += "Accept-Language: en, ja\r\n";
+            message += self.make();
+            let wideband = "a=rtpmap:9 G722/8000\r\na=rtpmap:0 PCMU/8000\r\n\
+                            a=rtpmap:101 telephone-event/8000\r\na=fmtp:101 0-15\r\na=ptime:20\r\na=sendrecv\r\n";
+            return with_body(message, SDP, &(self.offer("9 0 101") + wideband));
+        }
+        let _ = write!(message, "Geolocation: <cid:l@{DOMAIN}>\r\nGeolocation-Routing: yes\r\n");
+        let mut body = format!(
+            "--b1\r\nContent-Type: {SDP}\r\n\r\n{}\r\n\
+             --b1\r\nContent-Type: application/pidf+xml\r\nContent-ID: <l@{DOMAIN}>\r\n\r\n{}\r\n",
+            self.offer("0"),
+            self.location(),
+        );
+        if self.draw(Detail::Size).fraction() < self.table().fragmented.0 {
+            let _ = write!(message, "Call-Info: <cid:d@{DOMAIN}>;purpose=EmergencyCallData.DeviceInfo\r\n");
+            let _ = write!(
+                body,
+                "--b1\r\nContent-Type: application/EmergencyCallData.DeviceInfo+xml\r\n\
+                 Content-ID: <d@{DOMAIN}>\r\nContent-Disposition: by-reference;handling=optional\r\n\r\n\
+                 <EmergencyCallData.DeviceInfo xmlns=\"urn:ietf:params:xml:ns:EmergencyCallData:DeviceInfo\">\
+                 <DataProviderReference>d@{DOMAIN}</DataProviderReference>\
+                 <DeviceClassification>smart-phone</DeviceClassification>\
+                 <DeviceMfgr>Example</DeviceMfgr></EmergencyCallData.DeviceInfo>\r\n"
+            );
+        }
+        with_body(message, "multipart/mixed;boundary=b1", &(body + "--b1--\r\n"))
+    }
+
+    /// The ACK for the answer.
+    pub fn ack(&self, dialog: &Dialog) -> String {
+        self.in_dialog("ACK", 1, dialog)
+    }
+
+    /// The caller's BYE.
+    pub fn bye(&self, dialog: &Dialog) -> String {
+        self.in_dialog("BYE", 2, dialog)
+    }
+
+    /// The first REGISTER, or the one that answers the server's challenge.
+    pub fn register(&self, challenged: bool) -> String {
+        let (user, sequence) = (self.number(Detail::Caller), 1 + u32::from(challenged));
+        let to = format!("<sip:{user}@{DOMAIN}>");
+        let mut message = self.head("REGISTER", &format!("sip:{DOMAIN}"), &to, sequence);
+        let _ = write!(message, "Contact: <sip:{user}@{}>\r\nExpires: 3600\r\n{}", self.caller, self.make());
+        if challenged {
+            let mut random = self.draw(Detail::Size);
+            let [nonce, high, low] = [(); 3].map(|()| random.bits());
+            let _ = write!(
+                message,
+                "Authorization: Digest username=\"{user}\", realm=\"{DOMAIN}\", nonce=\"{nonce:016x}\", \
+                 uri=\"sip:{DOMAIN}\", response=\"{high:016x}{low:016x}\", algorithm=MD5\r\n"
+            );
+        }
+        message + "Content-Length: 0\r\n\r\n"
+    }
+
+    fn in_dialog(&self, method: &str, sequence: u32, dialog: &Dialog) -> String {
+        let to = format!("<{}>;tag={}", self.callee(), dialog.tag);
+        let mut message = self.head(method, &dialog.target, &to, sequence);
+        for route in &dialog.routes {
+            let _ = write!(message, "Route: {route}\r\n");
+        }
+        message + "Content-Length: 0\r\n\r\n"
+    }
+
+    fn head(&self, method: &str, uri: &str, to: &str, sequence: u32) -> String {
+        let transaction = u64::from(sequence) << 8 | method.bytes().next().map_or(0, u64::from);
+        let branch = Random::new(self.draw(Detail::Branch).bits(), transaction).bits();
+        let (user, tag) = (self.number(Detail::Caller), self.draw(Detail::Tag).bits() as u32);
+        let mut head = String::with_capacity(2048);
+        let _ = write!(
+            head,
+            "{method} {uri} SIP/2.0\r\nVia: SIP/2.0/UDP {};branch=z9hG4bK{branch:016x};rport\r\n\
+             Max-Forwards: 70\r\nFrom: <sip:{user}@{DOMAIN}>;tag={tag:08x}\r\nTo: {to}\r\n\
+             Call-ID: {:016x}@{DOMAIN}\r\nCSeq: {sequence} {method}\r\n",
+            self.caller, self.id,
+        );
+        head
+    }
+
+    fn callee(&self) -> String {
+        let dialled = self.draw(Detail::Callee).pick(&self.table().dial).map(|dialled| dialled.0.as_str());
+        match dialled {
+            Some(uri) if uri.contains(':') => uri.to_owned(),
+            Some(number) => format!("sip:{number}@{DOMAIN};user=phone"),
+            None if self.kind() == Kind::Call => {
+                format!("sip:{}@{DOMAIN};user=phone", self.number(Detail::Callee))
+            }
+            None => "urn:service:sos".to_owned(),
+        }
+    }
+
+    fn offer(&self, formats: &str) -> String {
+        let ((audio, ..), session) = (self.media(), self.id >> 36);
+        let (host, port) = (audio.ip(), audio.port());
+        let family = if matches!(host, IpAddr::V4(_)) { "IP4" } else { "IP6" };
+        format!(
+            "v=0\r\no=- {session} 1 IN {family} {host}\r\ns=-\r\nc=IN {family} {host}\r\nt=0 0\r\n\
+             m=audio {port} RTP/AVP {formats}\r\n"
+        )
+    }
+
+    /// A PIDF-LO with a point (RFC 5491), drawn evenly from the stream's circle.
+    fn location(&self) -> String {
+        let (stream, mut random) = (self.table(), self.draw(Detail::Place));
+        let degrees = stream.radius_km.0 * random.fraction().sqrt() / KILOMETRES_A_DEGREE;
+        let (east, north) = (random.fraction() * std::f64::consts::TAU).sin_cos();
+        let latitude = (stream.near.0 + degrees * north).clamp(-90.0, 90.0);
+        let longitude = stream.near.1 + degrees * east / stream.near.0.to_radians().cos().max(0.01);
+        let longitude = (longitude + 180.0).rem_euclid(360.0) - 180.0;
+        format!(
+            "<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" entity=\"pres:caller@{DOMAIN}\">\
+             <tuple id=\"t\"><status><geopriv xmlns=\"urn:ietf:params:xml:ns:pidf:geopriv10\"><location-info>\
+             <Point xmlns=\"http://www.opengis.net/gml\" srsName=\"urn:ogc:def:crs:EPSG::4326\">\
+             <pos>{latitude:.5} {longitude:.5}</pos></Point></location-info><usage-rules/>\
+             <method>GPS</method></geopriv></status></tuple></presence>"
+        )
+    }
+
+    fn number(&self, whose: Detail) -> String {
+        let mut random = self.draw(whose);
+        format!("+1{}55501{:02}", 200 + random.below(700), random.below(100))
+    }
+
+    fn make(&self) -> &'static str {
+        self.draw(Detail::Make).pick(&MAKES).copied().unwrap_or_default()
+    }
+
+    fn table(&self) -> &Stream {
+        &self.scenario.traffic[self.stream]
+    }
+
+    fn draw(&self, detail: Detail) -> Random {
+        Random::new(self.id, detail as u64)
+    }
+}
+
+fn with_body(mut message: String, kind: &str, body: &str) -> String {
+    let _ = write!(message, "Content-Type: {kind}\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    message
+}

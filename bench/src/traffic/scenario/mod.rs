@@ -1,0 +1,182 @@
+//! Scenario files. Every value is checked as it is read, so that an error can name its line.
+
+mod rate;
+mod values;
+
+use std::fmt;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::num::{NonZeroU16, NonZeroU32};
+
+use anyhow::Context;
+pub(super) use rate::Rate;
+use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, Deserializer, MapAccess, Visitor};
+use values::{Dialled, Kilometres, Position, Range, Seconds, Share};
+
+use crate::lab;
+
+const MOST_STREAMS: usize = 1000;
+const MOST_CALLS_IN_PROGRESS: f64 = 10e6;
+
+/// What the generator sends.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    /// One line for the report.
+    #[serde(default)]
+    pub description: String,
+    pub(crate) duration: Seconds,
+    /// The same seed gives the same frames.
+    #[serde(default)]
+    pub seed: u64,
+    /// The SIP messages a second that the servers can take, for Bluelight in the lab.
+    pub limit: Option<NonZeroU32>,
+    #[serde(default)]
+    pub(crate) addresses: Addresses,
+    #[serde(deserialize_with = "streams")]
+    pub(crate) traffic: Vec<Stream>,
+}
+
+impl Scenario {
+    /// The names and the text of the scenarios that are built in.
+    pub const BUILT_IN: [(&str, &str); 4] = [
+        ("steady", include_str!("../../../../examples/scenarios/steady.toml")),
+        ("earthquake", include_str!("../../../../examples/scenarios/earthquake.toml")),
+        ("registration-storm", include_str!("../../../../examples/scenarios/registration-storm.toml")),
+        ("fake-emergencies", include_str!("../../../../examples/scenarios/fake-emergencies.toml")),
+    ];
+
+    /// Reads a scenario's text.
+    pub fn parse(text: &str) -> anyhow::Result<Self> {
+        toml::from_str(text).context("the scenario is wrong")
+    }
+
+    /// Sends from and to the lab's hosts, whatever the file says.
+    pub fn use_lab_addresses(&mut self) {
+        self.addresses = Addresses::default();
+    }
+}
+
+/// Where calls come from and go.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Addresses {
+    pub callers: Range<4>,
+    pub callers_ipv6: Range<6>,
+    pub server: Ipv4Addr,
+    pub server_ipv6: Ipv6Addr,
+    pub port: NonZeroU16,
+}
+
+impl Default for Addresses {
+    fn default() -> Self {
+        Self {
+            callers: Range::BENCHMARKING_V4,
+            callers_ipv6: Range::BENCHMARKING_V6,
+            server: lab::SERVER.v4,
+            server_ipv6: lab::SERVER.v6,
+            port: const { NonZeroU16::new(5060).expect("not zero") },
+        }
+    }
+}
+
+/// What the callers of one `[[traffic]]` table do.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// An ordinary call.
+    Call,
+    /// An emergency call with a location.
+    Emergency,
+    /// The same from an attacker, reported apart.
+    FakeEmergency,
+    /// A REGISTER, and a second one with credentials.
+    Registration,
+}
+
+/// One `[[traffic]]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Stream {
+    pub kind: Kind,
+    pub rate: Rate,
+    #[serde(default = "a_thousand")]
+    pub sources: NonZeroU32,
+    #[serde(default)]
+    pub ipv6: Share,
+    pub talk: Option<Seconds>,
+    #[serde(default)]
+    pub rtp: Share,
+    #[serde(default)]
+    pub fragmented: Share,
+    #[serde(default)]
+    pub dial: Vec<Dialled>,
+    #[serde(default)]
+    pub near: Position,
+    #[serde(default)]
+    pub radius_km: Kilometres,
+}
+
+fn a_thousand() -> NonZeroU32 {
+    NonZeroU32::MIN.saturating_add(999)
+}
+
+/// A [`Stream`] whose keys agree with each other.
+struct Consistent(Stream);
+
+/// The check runs while the table is being read, so that an error has that table's line.
+impl<'de> Deserialize<'de> for Consistent {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Table;
+
+        impl<'de> Visitor<'de> for Table {
+            type Value = Consistent;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a [[traffic]] table")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, keys: A) -> Result<Consistent, A::Error> {
+                Consistent::check(Stream::deserialize(MapAccessDeserializer::new(keys))?)
+                    .map_err(de::Error::custom)
+            }
+        }
+
+        deserializer.deserialize_map(Table)
+    }
+}
+
+impl Consistent {
+    fn check(stream: Stream) -> Result<Self, &'static str> {
+        let is_emergency = matches!(stream.kind, Kind::Emergency | Kind::FakeEmergency);
+        if stream.rtp.0 > 0.0 && stream.talk.is_none() {
+            Err("this table has `rtp` but its calls are never answered: add `talk`, in seconds")
+        } else if stream.kind == Kind::Registration && stream.talk.is_some() {
+            Err("this table has `talk`, which means nothing for a registration: remove it")
+        } else if !is_emergency && !stream.dial.is_empty() {
+            Err("this table has `dial`, which is for emergency calls: remove it, or change `kind`")
+        } else if !is_emergency && stream.fragmented.0 > 0.0 {
+            Err("this table has `fragmented`, which is for emergency calls: remove it, or change `kind`")
+        } else {
+            Ok(Self(stream))
+        }
+    }
+}
+
+fn streams<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Stream>, D::Error> {
+    let streams: Vec<Stream> = Vec::deserialize(deserializer)?.into_iter().map(|Consistent(s)| s).collect();
+    let in_progress = |stream: &Stream| stream.rate.peak() * stream.talk.map_or(0.0, |talk| talk.0 + 1.0);
+    let fault = if streams.iter().all(|stream| stream.rate.peak() == 0.0) {
+        "there is nothing to send: add a [[traffic]] table with a rate above 0".to_owned()
+    } else if streams.len() > MOST_STREAMS {
+        format!("there are more than {MOST_STREAMS} [[traffic]] tables")
+    } else if streams.iter().map(in_progress).sum::<f64>() > MOST_CALLS_IN_PROGRESS {
+        format!(
+            "more than {MOST_CALLS_IN_PROGRESS} calls would be in progress at once: lower `rate` or `talk`"
+        )
+    } else {
+        return Ok(streams);
+    };
+    Err(de::Error::custom(fault))
+}
