@@ -1,0 +1,36 @@
+//! The XDP program by itself, in the kernel's test-run.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use bluelight_classifier::{Rules, Side};
+use bluelight_ebpf::{Policy, Program, now};
+
+use super::{Bench, Sheet, workload};
+
+/// A test-run's frames arrive on the loopback interface.
+const LOOPBACK: u32 = 1;
+
+pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+    let mut program = Program::load()?;
+    program.configure(&Rules::default(), &Policy::default())?;
+    program.set_ports(LOOPBACK, Some(LOOPBACK + 1));
+    program.set_max_frame(1514);
+    program.shared().alive_until(Side::Access, 0, now() + Duration::from_secs(3600));
+
+    let mut kinds = [
+        ("64 bytes that aren't SIP", workload::bulk()),
+        ("an ordinary INVITE", workload::invites()?),
+        ("an emergency INVITE", workload::surge(0, 100)?),
+    ];
+    let repeats = u32::try_from(bench.size.sample.as_micros() / 2).unwrap_or(u32::MAX);
+    bench.take_turns(&mut kinds, |(name, recording)| {
+        let frame = recording.frames().first().context("no frame")?;
+        sheet.record(name, "ns a frame", program.test_run(&frame.bytes, repeats)?.duration.as_nanos() as f64);
+        Ok(())
+    })?;
+    sheet
+        .notes
+        .push("No socket is bound, so SIP takes both ways: to the rings, and on in the kernel.".to_owned());
+    Ok(())
+}
