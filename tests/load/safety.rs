@@ -1,0 +1,63 @@
+//! No emergency call leaves by a way that the user didn't choose.
+
+use tempfile::tempdir;
+
+use crate::program::{bluelight, complaint};
+
+#[test]
+fn no_interface_is_ever_picked() {
+    let folder = tempdir().unwrap();
+    for arguments in ["replay any.pcap", "generate steady"] {
+        assert!(complaint(&mut bluelight(folder.path(), arguments), 2).contains("--interface"));
+    }
+}
+
+mod kernel {
+    use std::time::Duration;
+
+    use bluelight_bench::lab::{ACCESS, ETH0, Lab};
+    use bluelight_testkit::is_root;
+
+    use crate::program::{BINARY, complaint, output};
+
+    /// These default routes lead only to the lab's own appliance, which forwards nothing.
+    #[test]
+    fn an_interface_with_any_kind_of_default_route_is_refused() {
+        if !is_root() {
+            return;
+        }
+        let lab = Lab::new().unwrap();
+        let tap = lab.appliance.tap(ACCESS).unwrap();
+        let send = |interface: &str| {
+            let mut command = lab.callers.command(BINARY);
+            command.args(["generate", "steady", "--count", "1", "--interface", interface]);
+            command
+        };
+        for route in [
+            "default via 192.0.2.2",
+            "default via 2001:db8::2",
+            "default via 192.0.2.2 table 7",
+            "128.0.0.0/1 dev eth0",
+            "default nexthop via 192.0.2.2 nexthop via 192.0.2.3",
+        ] {
+            lab.callers.ip(&format!("route add {route}")).unwrap();
+            assert!(complaint(&mut send(ETH0), 2).contains("eth0 carries a default route"), "{route}");
+            lab.callers.ip(&format!("route delete {route}")).unwrap();
+        }
+        for change in [
+            "link add up0 type bridge",
+            "link set eth0 master up0",
+            "link set up0 up",
+            "route add default dev up0",
+        ] {
+            lab.callers.ip(change).unwrap();
+        }
+        assert!(complaint(&mut send(ETH0), 2).contains("through up0"));
+        assert!(complaint(&mut send("eth9"), 1).contains("no interface \"eth9\""));
+
+        let is_sip = |frame: &[u8]| frame.windows(7).any(|text| text == b"SIP/2.0");
+        assert_eq!(tap.receive_if(Duration::ZERO, is_sip).unwrap(), None);
+        output(send(ETH0).arg("--allow-default-route"));
+        assert!(tap.receive_if(Duration::from_secs(30), is_sip).unwrap().is_some());
+    }
+}
