@@ -43,6 +43,10 @@ impl Veth {
         };
         let (first, second, place) = (describe(near), describe(far), far.namespace.path());
         near.namespace.ip(&format!("link add {first} type veth peer {second} netns {place}"))?;
+        // Up first: GRO that is turned on while a veth is down doesn't let its peer redirect frames.
+        [near, far]
+            .iter()
+            .try_for_each(|end| end.namespace.ip(&format!("link set {} up", end.name)).map(drop))?;
         for End { namespace, name, .. } in [near, far] {
             // XDP sees frames as a wire would carry them only if nothing is left for a NIC to finish. A veth
             // takes redirected frames only while it has GRO or an XDP program of its own.
@@ -51,7 +55,6 @@ impl Veth {
             // Keeps GRO from merging TCP segments before a tap sees them. iproute2 before 5.19 lacks the
             // setting, and all else works without it.
             let _ = namespace.ip(&format!("link set {name} gro_max_size 0"));
-            namespace.ip(&format!("link set {name} up"))?;
         }
         near.wait_for_carrier()?;
         far.wait_for_carrier()
