@@ -1,4 +1,5 @@
 //! Independent implementations: GEOS and GDAL, libxml2, and Kamailio.
 
 mod geometry;
+mod kamailio;
 mod schema;

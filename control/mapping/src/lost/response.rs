@@ -150,7 +150,8 @@ impl Mapping<'_> {
             own.name,
             escape(self.id)
         );
-        if let Some(name) = &centre.name {
+        // The schema lets it be left out, but Kamailio 5.6 crashes on a mapping without one.
+        if let Some(name) = centre.name.as_deref().or_else(|| centre.uris.first().map(SipUri::key)) {
             let _ = write!(xml, r#"<displayName xml:lang="{}">{}</displayName>"#, own.language, escape(name));
         }
         let _ = write!(xml, "<service>{service}</service>{boundary}");

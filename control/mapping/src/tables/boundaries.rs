@@ -147,12 +147,14 @@ impl Boundaries {
             return whole(rect.center());
         }
         if near.len() > MAX_MEASURED {
-            near.retain(|(_, _, own, shift)| footprint.intersects(&own.translate(-shift, 0.0)));
             let room = |(_, _, own, shift): &(usize, &Polygon, Rect, f64)| {
                 common_area(own.translate(-shift, 0.0), rect)
             };
             near.sort_by(|a, b| room(b).total_cmp(&room(a)));
-            near.truncate(MAX_MEASURED);
+            let touched = near
+                .into_iter()
+                .filter(|(_, _, own, shift)| footprint.intersects(&own.translate(-shift, 0.0)));
+            near = touched.take(MAX_MEASURED).collect();
         }
         near.sort_by_key(|(rank, ..)| *rank);
         let nearby = |(rank, polygon, _, shift)| {
