@@ -11,6 +11,12 @@ const BY_DAY: &str = "route --config bluelight.toml --at 2030-04-01T12:00:00+09:
 fn the_first_line_is_the_centre_for_each_kind_of_location() {
     let examples = Examples::new();
     examples.write("caller.xml", Location::at("35.69,139.75".parse().unwrap()).to_pidf("pres:a@h"));
+    let head = "INVITE urn:service:sos SIP/2.0\r\nTo: <urn:service:sos>\r\n\r\n";
+    examples.write("single.sip", format!("{head}{}", examples.read("caller.xml")));
+    examples.write(
+        "parts.sip",
+        format!("{head}--b\r\n\r\nv=0\r\n--b\r\n\r\n{}--b--", examples.read("caller.xml")),
+    );
     examples.write("garbled.xml", "<presence><tuple");
     for (call, centre) in [
         ("--point 35.69,139.70", "west"),
@@ -22,6 +28,8 @@ fn the_first_line_is_the_centre_for_each_kind_of_location() {
         ("--address-code 1101001001 --service 119", "north-fire"),
         ("--civic country=JP,A1=東京都,A3=新宿区", "west"),
         ("--pidf caller.xml", "east"),
+        ("--pidf single.sip", "east"),
+        ("--pidf parts.sip", "east"),
         ("--pidf garbled.xml", "default"),
         ("--pidf garbled.xml --source 192.0.2.9", "east"),
         ("--point 0,1 --default-route sip:flag@h", "flag"),
@@ -120,11 +128,7 @@ fn properties_are_mapped_for_all_files_or_for_one_and_flags_win() {
 #[test]
 fn a_callers_text_cannot_drive_the_terminal() {
     let examples = Examples::new();
-    examples.write(
-        "caller.xml",
-        "<civicAddress><A1>&#27;[2J\u{202e}x</A1><\u{1b}c></civicAddress>"
-            .replace("<\u{1b}c>", "<\u{1b}:c/>"),
-    );
+    examples.write("caller.xml", "<civicAddress><A1>&#27;[2J\u{202e}x</A1><\u{1b}:c/></civicAddress>");
     let (_, output) = examples.run(&format!("{BY_DAY} --pidf caller.xml"));
     assert!(output.contains("[2J") && !output.contains(['\u{1b}', '\u{202e}']), "{output:?}");
 }

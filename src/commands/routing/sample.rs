@@ -36,7 +36,7 @@ pub struct SampleArgs {
     #[arg(long, value_name = "ELEMENTS", group = "place")]
     civic: Option<CivicAddress>,
 
-    /// The caller's location, as a PIDF-LO document or a message body that holds one; - is standard input
+    /// The caller's location, as a PIDF-LO document or a SIP message that holds one; - is standard input
     #[arg(long, value_name = "FILE", group = "place", conflicts_with_all = ["point", "address_code", "civic"])]
     pidf: Option<PathBuf>,
 
@@ -104,12 +104,15 @@ impl SampleArgs {
         };
         let body = self.pidf.as_ref().map(read).transpose().map_err(Failure::usage)?.unwrap_or_default();
         let geolocation = request.headers("Geolocation");
-        let content_type = Some("application/pidf+xml");
+        // The parts of a whole SIP message, or of its body, are found without being told their boundary.
+        let is_message =
+            body.trim_ascii_start().first().is_some_and(|first| first.is_ascii_uppercase() || *first == b'-');
+        let content_type = Some(if is_message { "multipart/mixed" } else { "application/pidf+xml" });
         let mut located = mapper
             .locate(&Evidence { geolocation: &geolocation, content_type, body: &body, source: self.source() })
             .await;
-        if self.pidf.is_some() && body.trim_ascii().is_empty() {
-            located.faults.push("the document is empty".into());
+        if self.pidf.is_some() && located.source != LocationSource::Value && located.faults.is_empty() {
+            located.faults.push("the file holds no location".into());
         }
         Ok(located)
     }
