@@ -81,11 +81,9 @@ impl Memory {
         Self { calls: Calls::new(capacity), fragments, streams }
     }
 
-    /// Tables that know the calls of an earlier process, whose clock ours continues.
-    pub fn restored(capacity: &Capacity, rules: &Rules, snapshot: CallSnapshot) -> Self {
-        let mut memory = Self::new(capacity);
-        memory.calls.restore(rules, snapshot);
-        memory
+    /// Takes over the calls of an earlier process, whose clock ours continues. The tables must be unused.
+    pub fn restore(&mut self, rules: &Rules, snapshot: CallSnapshot) {
+        self.calls.restore(rules, snapshot);
     }
 
     /// The answered calls that have a class.

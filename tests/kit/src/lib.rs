@@ -1,4 +1,4 @@
-//! What the tests share: the corpus, the rules for skipping, and child processes.
+//! What the tests share: the corpus, the rules for skipping, child processes, and messages and frames.
 //!
 //! A test that needs root lives in a module named `kernel`, and one that needs a heavy peer or a browser
 //! in a module named `peers`. The Makefile selects them by those names.
@@ -7,6 +7,8 @@
 
 mod daemon;
 mod needs;
+pub mod sip;
+pub mod wire;
 
 pub use daemon::{Daemon, eventually};
 pub use needs::{corpus, has_program, is_root};

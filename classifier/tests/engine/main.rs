@@ -1,0 +1,13 @@
+//! The classifier through its interface, on simulated time. One module for each behaviour.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod dialling;
+mod following;
+mod invariance;
+mod limits;
+mod marking;
+mod media;
+mod rig;
+mod scheduling;
+mod streams;
