@@ -65,6 +65,7 @@ impl FastPath {
             .filter(|_| !is_takeover)
             .map(|address| listen(address, Duration::ZERO))
             .transpose()?;
+        let mut memory = Memory::new(&Capacity::LIVE);
         let ports = ports.raised()?;
         for finding in examine_ports(&ports).iter().filter(|finding| finding.severity > Severity::Note) {
             warn!("{finding}");
@@ -80,10 +81,9 @@ impl FastPath {
         };
 
         // Read only now: a process that we take over from writes the file before it lets go of its queues.
-        let memory = match saved_calls.as_ref().and_then(SavedCalls::read) {
-            Some(snapshot) => Memory::restored(&Capacity::LIVE, &settings.rules, snapshot),
-            None => Memory::new(&Capacity::LIVE),
-        };
+        if let Some(snapshot) = saved_calls.as_ref().and_then(SavedCalls::read) {
+            memory.restore(&settings.rules, snapshot);
+        }
         let frames: Vec<usize> = all_sockets.iter().map(Sockets::frame_count).collect();
         let gauges = Arc::new(Gauges {
             shared: program.shared(),

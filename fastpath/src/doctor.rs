@@ -145,8 +145,14 @@ fn driver(findings: &mut Findings, port: &Port, two_ports: bool) {
             None,
         ),
         Some(_) if two_ports && port.is_up && port.loses_redirected_frames() => {
-            let text = format!("{driver} needs GRO on its peer for native XDP, and generic XDP is slower");
-            findings.add(Severity::Warning, text, "ethtool -K PEER gro on tx off".to_owned());
+            let text = format!(
+                "{driver} has native XDP only if GRO is turned on at its peer while that is up, and generic XDP is slower"
+            );
+            findings.add(
+                Severity::Warning,
+                text,
+                "ethtool -K PEER gro off && ethtool -K PEER gro on".to_owned(),
+            );
         }
         Some(support) => findings.fine(format!(
             "{driver}, native XDP, {}",
@@ -178,8 +184,13 @@ fn as_a_wire(findings: &mut Findings, port: &Port, ports: &Ports) {
         );
     }
 
+    // virtio turns its merging off by itself when a program is attached.
+    let is_virtio = port.driver.as_deref() == Some("virtio_net");
+    let harmful = OFFLOADS
+        .iter()
+        .filter(|(offload, _)| !(is_virtio && *offload == "rx-gro-hw"))
+        .filter(|(offload, _)| port.offloads.iter().any(|on| on == offload));
     // A veth reports VLAN offloads, but leaves alone the tags that are in a frame.
-    let harmful = OFFLOADS.iter().filter(|(offload, _)| port.offloads.iter().any(|on| on == offload));
     let severity = if port.driver.as_deref() == Some("veth") { Severity::Note } else { Severity::Warning };
     let before = findings.list.len();
     harmful.for_each(|(offload, harm)| {

@@ -1,1 +1,337 @@
+//! The gate on frames in memory and simulated time, with the test as the control process on a real socket.
 
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::os::fd::OwnedFd;
+
+use bluelight_classifier::handoff::{Envelope, FromControl, MAX_PACKET, ToControl};
+use bluelight_classifier::{Capacity, Memory, Watched};
+use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body, with_header, with_media};
+use bluelight_testkit::wire::flags::ACK;
+use bluelight_testkit::wire::{Ip, Link, Tunnel};
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketAddrUnix, SocketType};
+
+use super::*;
+use crate::HandoffMode;
+
+const FRAMES: usize = 1 << 15;
+
+fn caller() -> SocketAddr {
+    "192.0.2.1:5062".parse().unwrap()
+}
+
+fn server() -> SocketAddr {
+    "192.0.2.2:5060".parse().unwrap()
+}
+
+fn call(message: &str) -> Ip {
+    Ip::udp(caller(), server(), message)
+}
+
+struct Unwatched;
+
+impl Watcher for Unwatched {
+    fn watch(&self, _: Watched, _: Class, _: Duration) {}
+
+    fn unwatch(&self, _: Watched) {}
+}
+
+/// A slot is a position in `frames`.
+struct Ports {
+    frames: Vec<Vec<u8>>,
+    forwarded: Vec<Slot>,
+    to_caller: Vec<u8>,
+}
+
+impl Buffers for Ports {
+    fn bytes(&self, slot: Slot) -> &[u8] {
+        &self.frames[slot as usize]
+    }
+
+    fn edit(&mut self, slot: Slot, change: impl FnOnce(&mut [u8])) {
+        change(&mut self.frames[slot as usize]);
+    }
+}
+
+impl Wire for Ports {
+    fn forward(&mut self, slot: Slot, _: Side, _: bool, _: Duration) -> End {
+        self.forwarded.push(slot);
+        End::Forwarded
+    }
+
+    fn discard(&mut self, _: Slot) {}
+
+    fn send_to_caller(&mut self, frame: &[u8], _: bool, _: Duration) -> bool {
+        self.to_caller.clear();
+        self.to_caller.extend_from_slice(frame);
+        true
+    }
+
+    fn mtu(&self) -> usize {
+        1500
+    }
+}
+
+struct Rig {
+    gate: Gate<Unwatched>,
+    ports: Ports,
+    now: Duration,
+}
+
+impl Rig {
+    fn new(worker: u8, junction: &Arc<Junction>, control: Option<SocketAddrUnix>) -> Self {
+        let gate = Gate::new(worker, Arc::clone(junction), Arc::new(Unwatched), Handoff::new(control));
+        let ports = Ports {
+            frames: Vec::new(),
+            forwarded: Vec::with_capacity(FRAMES),
+            to_caller: Vec::with_capacity(1500),
+        };
+        Self { gate, ports, now: Duration::from_secs(100) }
+    }
+
+    fn receive(&mut self, frame: Vec<u8>) {
+        self.ports.frames.push(frame);
+        self.gate.read(&[self.ports.frames.len() as Slot - 1], Side::Access, &self.ports, self.now);
+        self.gate.settle(&mut self.ports, self.now);
+    }
+
+    fn wait(&mut self, milliseconds: u64) {
+        self.now += Duration::from_millis(milliseconds);
+        self.gate.hear_control(&mut self.ports, self.now);
+        self.gate.tidy(self.now);
+        self.gate.settle(&mut self.ports, self.now);
+    }
+
+    fn forwarded(&mut self) -> Vec<Vec<u8>> {
+        self.ports.forwarded.drain(..).map(|slot| self.ports.frames[slot as usize].clone()).collect()
+    }
+}
+
+fn junction(limit: u32, change: impl FnOnce(&mut Settings)) -> Arc<Junction> {
+    let mut settings = Settings::default();
+    settings.policy.limit = NonZeroU32::new(limit);
+    change(&mut settings);
+    let capacity = Capacity { fragment_patience: Capacity::LIVE.fragment_patience, ..Capacity::SMALL };
+    Arc::new(Junction::new(settings, Memory::new(&capacity), &[FRAMES; 2]))
+}
+
+struct Control {
+    socket: OwnedFd,
+    packet: Vec<u8>,
+    _folder: tempfile::TempDir,
+}
+
+impl Control {
+    /// A rig that has connected, and has heard a heartbeat.
+    fn with_rig(junction: &Arc<Junction>) -> (Self, Rig) {
+        let folder = tempfile::tempdir().unwrap();
+        let address = SocketAddrUnix::new(folder.path().join("control")).unwrap();
+        let listener = net::socket(AddressFamily::UNIX, SocketType::SEQPACKET, None).unwrap();
+        net::bind(&listener, &address).and_then(|()| net::listen(&listener, 1)).unwrap();
+        let mut rig = Rig::new(0, junction, Some(address));
+        rig.wait(0);
+        let control =
+            Self { socket: net::accept(&listener).unwrap(), packet: vec![0; MAX_PACKET], _folder: folder };
+        control.say(FromControl::Heartbeat, &mut rig);
+        (control, rig)
+    }
+
+    fn say(&self, message: FromControl, rig: &mut Rig) {
+        let mut packet = Vec::new();
+        message.encode(&mut packet);
+        net::send(&self.socket, &packet, SendFlags::empty()).unwrap();
+        rig.wait(1);
+    }
+
+    /// The next SIP message, with its id if it was diverted.
+    fn hear(&mut self) -> Option<(Option<u32>, Envelope<'_>)> {
+        let length = loop {
+            let (length, _) = net::recv(&self.socket, &mut self.packet[..], RecvFlags::DONTWAIT).ok()?;
+            if !matches!(
+                ToControl::decode(&self.packet[..length]),
+                Ok(ToControl::Load { .. } | ToControl::Report(_))
+            ) {
+                break length;
+            }
+        };
+        match ToControl::decode(&self.packet[..length]).unwrap() {
+            ToControl::Diverted { id, envelope, .. } => Some((Some(id), envelope)),
+            ToControl::Observed(envelope) => Some((None, envelope)),
+            _ => None,
+        }
+    }
+}
+
+#[test]
+fn a_taken_call_leaves_the_wire_whole_and_is_answered_from_the_address_called() {
+    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let invite = with_body(&emergency("c"), &"x".repeat(3000));
+    call(&invite)
+        .fragments(1, 1400)
+        .iter()
+        .rev()
+        .for_each(|fragment| rig.receive(Link::Vlan.frame(fragment)));
+    let (id, envelope) = control.hear().unwrap();
+    assert_eq!(
+        (envelope.message, envelope.source, envelope.destination),
+        (invite.as_bytes(), caller(), server())
+    );
+
+    let answer = response(200, "INVITE", "c");
+    let Envelope { transport, class, path, .. } = envelope;
+    let reply = Envelope {
+        source: server(),
+        destination: caller(),
+        transport,
+        class,
+        path,
+        message: answer.as_bytes(),
+    };
+    control.say(FromControl::Taken(id.unwrap()), &mut rig);
+    control.say(FromControl::Send(reply), &mut rig);
+    let expected = Link::Vlan.frame(&Ip::udp(server(), caller(), &answer).marked(40).packet());
+    let sent = &rig.ports.to_caller;
+    assert_eq!(
+        (&sent[..6], &sent[12..22], &sent[30..]),
+        (&expected[6..12], &expected[12..22], &expected[30..])
+    );
+
+    rig.receive(call(&in_dialog("ACK", "c")).frame());
+    let id = control.hear().unwrap().0.unwrap();
+    control.say(FromControl::Taken(id), &mut rig);
+    rig.wait(1000);
+    assert_eq!((rig.forwarded().len(), rig.gate.waiting()), (0, 0));
+}
+
+#[test]
+fn a_call_that_is_declined_unanswered_or_orphaned_goes_on_marked_and_stays_on_the_wire() {
+    let endings: [fn(Control, u32, &mut Rig) -> Option<Control>; 3] = [
+        |control, id, rig| {
+            control.say(FromControl::Declined(id), rig);
+            Some(control)
+        },
+        |control, _, rig| {
+            rig.wait(400);
+            control.say(FromControl::Heartbeat, rig);
+            Some(control)
+        },
+        |control, _, rig| {
+            drop(control);
+            rig.wait(1);
+            None
+        },
+    ];
+    for ending in endings {
+        let (mut control, mut rig) = Control::with_rig(&junction(100, |_| {}));
+        let (invite, ack) = (call(&emergency("c")), call(&in_dialog("ACK", "c")));
+        rig.receive(invite.frame());
+        let id = control.hear().unwrap().0.unwrap();
+        assert!(rig.forwarded().is_empty());
+        let _control = ending(control, id, &mut rig);
+        [&invite, &ack].into_iter().for_each(|ip| rig.receive(ip.frame()));
+        assert_eq!(rig.forwarded(), [&invite, &invite, &ack].map(|ip| ip.marked(40).frame()));
+    }
+}
+
+#[test]
+fn what_cannot_be_diverted_is_observed() {
+    let cases = [
+        (HandoffMode::Observe, call(&emergency("c"))),
+        (HandoffMode::Divert, call(&with_header(&ordinary("c"), "To: <tel:112>"))),
+        (HandoffMode::Divert, Ip::tcp(caller(), server(), (1, 1), ACK, emergency("c"))),
+        (HandoffMode::Divert, Tunnel::GtpU.around(&call(&emergency("c")).packet(), false)),
+    ];
+    for (mode, ip) in cases {
+        let (mut control, mut rig) = Control::with_rig(&junction(0, |settings| settings.handoff = mode));
+        rig.receive(call(&ordinary("d")).frame());
+        rig.receive(ip.frame());
+        assert_eq!(control.hear().map(|(id, envelope)| (id, envelope.class)), Some((None, Class::Emergency)));
+        assert_eq!((rig.forwarded().len(), control.hear()), (2, None));
+    }
+}
+
+#[test]
+fn a_dialog_that_we_have_forgotten_is_known_by_its_route() {
+    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    rig.receive(
+        call(&with_header(&in_dialog("BYE", "c"), "Route: <sip:192.0.2.2;lr;bluelight=token>")).frame(),
+    );
+    assert!(control.hear().unwrap().0.is_some() && rig.forwarded().is_empty());
+}
+
+#[test]
+fn one_senders_backlog_leaves_room_for_anothers_call() {
+    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let mut diverted = 0;
+    for n in 0..2000 {
+        rig.receive(call(&emergency(&n.to_string())).frame());
+        diverted += usize::from(control.hear().is_some_and(|(id, _)| id.is_some()));
+    }
+    assert_eq!((diverted, rig.forwarded().len()), (512, 2000 - 512));
+    // Senders are counted by a keyed hash, so one may share the flooder's cell, but not two.
+    for other in ["192.0.2.8:5060", "192.0.2.9:5060"] {
+        rig.receive(Ip::udp(other.parse().unwrap(), server(), emergency("real")).frame());
+    }
+    assert!(rig.forwarded().len() < 2);
+}
+
+#[test]
+fn fragments_on_two_queues_share_one_fate_and_stay_with_their_workers() {
+    let junction = junction(100, |_| {});
+    let mut rigs = [0, 1].map(|worker| Rig::new(worker, &junction, None));
+    let ip = call(&with_body(&emergency("c"), &"x".repeat(2000)));
+    for (rig, fragment) in rigs.iter_mut().zip(ip.fragments(1, 1400)) {
+        rig.receive(Link::Plain.frame(&fragment));
+    }
+    for (rig, fragment) in rigs.iter_mut().zip(ip.marked(40).fragments(1, 1400)) {
+        rig.wait(1);
+        assert_eq!((rig.forwarded(), rig.gate.waiting()), (vec![Link::Plain.frame(&fragment)], 0));
+    }
+}
+
+#[test]
+fn the_packet_path_allocates_nothing_and_accounts_for_every_frame() {
+    let (_control, mut rig) = Control::with_rig(&junction(2000, |settings| {
+        settings.shedding = Shedding::Reject { retry_after: 5 }
+    }));
+    let mut sides = Vec::new();
+    for n in 0..2500_u16 {
+        let (id, host) = (n.to_string(), SocketAddr::from(([198, 18, (n >> 8) as u8, n as u8], 5060)));
+        let (udp, large) =
+            (|message: &str| Ip::udp(host, server(), message), with_body(&emergency(&id), &"x".repeat(2000)));
+        let tcp = |range: std::ops::Range<usize>| {
+            Ip::tcp(host, server(), (range.start as u32, 1), ACK, &large[range]).frame()
+        };
+        let fragments = udp(&large).fragments(n, 1400);
+        let from_callers = [
+            udp(&ordinary(&format!("o{id}"))).frame(),
+            udp(&with_media(&emergency(&id), host.ip(), 4000)).frame(),
+            Tunnel::Vxlan.around(&udp(&in_dialog("BYE", "unknown")).packet(), true).frame(),
+            Link::Plain.frame(&fragments[1]),
+            Link::Plain.frame(&fragments[usize::from(n % 2)]),
+            tcp(0..100),
+            tcp(1500..large.len()),
+            tcp(100..1000 + 500 * usize::from(n % 2)),
+            udp("\r\n\r\n").frame(),
+        ];
+        sides.extend([Side::Access; 9].into_iter().chain([Side::Core]));
+        rig.ports.frames.extend(
+            from_callers.into_iter().chain([Ip::udp(server(), host, response(200, "INVITE", &id)).frame()]),
+        );
+    }
+
+    let allocations = allocation_counter::measure(|| {
+        for (slot, &side) in sides.iter().enumerate() {
+            rig.gate.read(&[slot as Slot], side, &rig.ports, rig.now);
+            rig.gate.settle(&mut rig.ports, rig.now);
+            if slot % 20 == 0 {
+                rig.wait(1);
+            }
+        }
+        (0..100).for_each(|_| rig.wait(100));
+    });
+    assert_eq!(allocations.count_total, 0);
+    let tally = rig.gate.tally(rig.now);
+    assert_eq!((tally.received, tally.ends.iter().sum::<u64>(), rig.gate.waiting()), (25_000, 25_000, 0));
+    assert!(tally.rejections > 0 && tally.handoff_fallbacks > 0 && tally.engine.evicted_streams > 0);
+}
