@@ -1,0 +1,20 @@
+//! `bluelight run`, `detach` and `doctor` on the real kernel, between namespaces.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod appliance;
+mod usage;
+
+mod kernel {
+    mod carriage;
+    mod failure;
+    mod flood;
+    mod media;
+    mod ports;
+    mod reload;
+    mod transit;
+}
+
+mod peers {
+    mod sipp;
+}
