@@ -31,7 +31,8 @@ pub struct Mapper {
 
 impl Mapper {
     /// Reads every file.
-    pub fn load(settings: Settings) -> Result<Self, Faults> {
+    pub fn load(mut settings: Settings) -> Result<Self, Faults> {
+        settings.name_lost_server();
         let stamps = Mutex::new(stamps(&settings));
         let tables = ArcSwap::from_pointee(Tables::load(&settings)?);
         let has_servers = !settings.held.servers.is_empty() || !settings.lost.servers.is_empty();

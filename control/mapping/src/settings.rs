@@ -7,10 +7,11 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use bluelight_classifier::{Network, ServiceUrn};
+use ring::digest::{SHA256, digest};
 use serde::Deserialize;
 
 use crate::http::Url;
-use crate::tables::Properties;
+use crate::tables::{Properties, token};
 use crate::{AddressCode, CivicAddress, Location, Position, Shape, SipUri, uri};
 
 /// Everything about location and mapping that an operator sets.
@@ -34,6 +35,20 @@ pub struct Settings {
     pub lost: Lost,
     /// The authorities that HELD and LoST servers' certificates must come from, in place of the system's.
     pub ca_file: Option<PathBuf>,
+}
+
+impl Settings {
+    /// Gives a LoST server that has no name one of its own, or a request that passed two such would look like
+    /// a loop. It stays the same across restarts.
+    pub(crate) fn name_lost_server(&mut self) {
+        if self.lost.name == Lost::default().name {
+            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+            let files: Vec<_> =
+                self.tables.iter().map(|table| std::path::absolute(&table.path).ok()).collect();
+            let digest = digest(&SHA256, format!("{host} {files:?} {:?}", self.lost.servers).as_bytes());
+            self.lost.name = ServerName(format!("bluelight-{}.invalid", &token(digest)[..8]));
+        }
+    }
 }
 
 /// A GeoJSON, GeoPackage or CSV file. Its content says which.

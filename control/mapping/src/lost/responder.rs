@@ -34,10 +34,7 @@ impl Responder<'_> {
 
     async fn about(&self, mut question: Question) -> Result<String, Exception> {
         let own = &self.settings.lost.name;
-        let has_passed = question.path.iter().any(|via| via.is(own.as_str()));
-        // Two servers that were never given names of their own are no loop, unless it goes on.
-        let is_unnamed = *own == crate::settings::Lost::default().name;
-        if has_passed && !(is_unnamed && question.path.len() < 4) {
+        if question.path.iter().any(|via| via.is(own.as_str())) {
             return Err(Exception::new("loop", format!("the request has already passed {own}")));
         }
         question.path.push(own.clone());

@@ -199,3 +199,16 @@ async fn two_servers_that_refer_to_each_other_report_a_loop() {
     let answer = ask(&near(&[&a]), &find_service(&gml_point(40., 40.), "sos", r#"recursive="true""#)).await;
     assert_eq!((gist(&answer).as_str(), a.requests().len(), b.requests().len()), ("loop", 2, 1));
 }
+
+#[tokio::test]
+async fn servers_that_were_given_no_names_tell_each_other_apart_and_know_themselves() {
+    let far = Web::start(None);
+    far.host(mapper(&[&geojson(&[area("far", [10., 10., 12., 12.], json!({}))])]));
+    let near = mapper_with(&[], |settings| {
+        settings.lost.servers.extend(Server::at(vec![far.url()]));
+        settings.lost.deadline_ms = 60_000;
+    });
+    assert_eq!(outcome(&near, 11., 11.).await, ("far default".into(), Basis::Lost));
+    let via = format!(r#"<path><via source="{}"/></path>"#, near.settings().lost.name);
+    assert_eq!(gist(&ask(&near, &find_service(&(gml_point(11., 11.) + &via), "sos", "")).await), "loop");
+}
