@@ -3,17 +3,19 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bluelight_mapping::http::{Client, Limits, Url};
+use bluelight_policy::{CallState, Direction, Event, EventLog};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use crate::flow::Flow;
 use crate::japan;
 use crate::metrics::Metrics;
-use crate::records::{Attempt, Outcome, Record, Recorder};
-use crate::relay::{Milestone, Snapshot};
+use crate::records::{Attempt, Kind, Outcome, Record, Recorder};
+use crate::relay::{Milestone, OwnState, Snapshot};
+use crate::sip::NotSip;
 
 /// The most locations on their way to one centre.
 const MAX_PUSHES: usize = 256;
@@ -22,6 +24,9 @@ const MAX_PUSHES: usize = 256;
 const PUSH_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(4)];
 
 const PUSH_LIMITS: Limits = Limits { deadline: Duration::from_secs(3), max_bytes: 64 * 1024 };
+
+/// Rubbish is cheap to send, so it may not fill the event log: the shortest time between two such events.
+const MALFORMED_PAUSE: Duration = Duration::from_millis(10);
 
 /// Where a centre takes locations.
 pub(crate) struct Inbox {
@@ -41,6 +46,10 @@ pub(crate) struct Ledger {
     /// By each centre's key.
     pub inboxes: HashMap<String, Inbox>,
     pub client: Arc<Client>,
+    pub log: Arc<EventLog>,
+    pub element: String,
+    /// When a malformed message was last logged.
+    pub malformed_at: Option<Instant>,
     pub workers: Handle,
 }
 
@@ -63,7 +72,21 @@ impl Ledger {
             _ => {}
         }
         tracing::debug!(call = %record.id, outcome = record.outcome.as_str(), "{:?}", snapshot.milestone);
+        if self.log.is_enabled() && !record.observed {
+            let ids = record.log_ids();
+            events_of(record, snapshot.milestone)
+                .into_iter()
+                .for_each(|event| self.log.write(Some(&ids), event));
+        }
         self.recorder.submit(snapshot);
+    }
+
+    pub fn own_state(&self, state: OwnState) {
+        let (state, reason) = state.describe();
+        tracing::info!(state, reason, "this element's state has changed");
+        Event::own_state(&self.element, state, reason)
+            .into_iter()
+            .for_each(|event| self.log.write(None, event));
     }
 
     fn offered(&self, record: &Record, failed: Option<&Attempt>, latest: &Attempt) {
@@ -105,7 +128,46 @@ impl Ledger {
         });
     }
 
-    pub fn malformed(&self, _bytes: &[u8], _flow: &Flow) {
+    pub fn malformed(&mut self, bytes: &[u8], flow: &Flow) {
         self.metrics.malformed.inc();
+        if self.log.is_enabled() && self.malformed_at.is_none_or(|at| at.elapsed() >= MALFORMED_PAUSE) {
+            self.malformed_at = Some(Instant::now());
+            let text = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]).into_owned();
+            let (ip_address, explanation) = (flow.peer.ip().to_string(), NotSip.to_string());
+            self.log.write(None, Event::MalformedMessage { text, ip_address, explanation });
+        }
+    }
+}
+
+fn events_of(record: &Record, milestone: Milestone) -> Vec<Event> {
+    let direction = if record.kind == Kind::Callback { Direction::Outgoing } else { Direction::Incoming };
+    let target = || record.centre.as_ref().map(ToString::to_string);
+    let change = |state, reason: Option<&str>| Event::CallStateChange {
+        state,
+        direction,
+        target: target(),
+        reason: reason.map(str::to_owned),
+    };
+    match milestone {
+        Milestone::Started => {
+            let call_type = match record.kind {
+                Kind::Call | Kind::Callback => "emergency",
+                Kind::Message => "message",
+                Kind::Test => "test",
+            };
+            let from =
+                if record.caller.withheld { "sip:anonymous@anonymous.invalid" } else { &record.caller.uri };
+            let (call_type, from, to) = (call_type.to_owned(), from.to_owned(), record.service.to_string());
+            vec![Event::CallStart { direction, call_type, from, to }, change(CallState::Begin, None)]
+        }
+        Milestone::Alerting => vec![change(CallState::Alerting, None)],
+        Milestone::Answered => vec![change(CallState::Answered, None)],
+        Milestone::Held => vec![change(CallState::Hold, Some("the caller hung up"))],
+        Milestone::Resumed => vec![change(CallState::Answered, Some("the caller is back"))],
+        Milestone::Ended => {
+            let state = if record.outcome == Outcome::Abandoned { CallState::Cancel } else { CallState::End };
+            vec![change(state, Some(record.outcome.as_str())), Event::CallEnd { direction }]
+        }
+        Milestone::Offered | Milestone::Changed => Vec::new(),
     }
 }

@@ -5,6 +5,7 @@
 //! the others. [`Process`] starts them all.
 
 mod admission;
+mod centres;
 pub mod flow;
 pub mod http;
 pub mod japan;
@@ -20,5 +21,6 @@ pub mod sip;
 mod timers;
 pub mod transaction;
 
+pub use centres::Watching;
 pub use net::TlsFiles;
 pub use process::{Centre, Options, Process, StartError};

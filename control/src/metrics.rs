@@ -9,6 +9,7 @@ use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
+use crate::planner::Planner;
 use crate::relay::Census;
 
 pub(crate) struct Metrics {
@@ -36,8 +37,12 @@ pub(crate) struct Metrics {
     pub records_failing: IntGauge,
     pub records_waiting: IntGauge,
     pub records_dropped: IntCounter,
-    #[expect(dead_code)]
-    pub centre_states: IntGaugeVec,
+    centre_states: IntGaugeVec,
+    centres_available: IntGaugeVec,
+    events_dropped: IntCounter,
+    events_spooled: IntGauge,
+    /// One scrape at a time refills the centres' series.
+    scraping: Mutex<()>,
     active: IntGauge,
     held: IntGauge,
     pending: IntGauge,
@@ -95,6 +100,19 @@ impl Metrics {
                 "Changes to records that were lost for lack of room",
             )?,
             centre_states: add(&registry, IntGaugeVec::new(states, &["centre", "kind", "state"]))?,
+            centres_available: add(
+                &registry,
+                IntGaugeVec::new(opts("centre_available", "0 while calls pass a centre over"), &["centre"]),
+            )?,
+            events_dropped: counter(
+                "log_events_dropped_total",
+                "Log events that were lost for lack of room",
+            )?,
+            events_spooled: gauge(
+                "log_events_spooled_bytes",
+                "Log events that wait for the logging service",
+            )?,
+            scraping: Mutex::default(),
             active: gauge("calls_active", "Calls in progress")?,
             held: gauge("calls_held", "Calls whose caller has hung up and whose connection is kept")?,
             pending: gauge("pending_requests", "Requests that await their final response")?,
@@ -115,7 +133,24 @@ impl Metrics {
     }
 
     /// The text format.
-    pub fn render(&self) -> String {
+    pub fn render(&self, planner: &Planner) -> String {
+        let (_scraping, counts) = (self.scraping.lock(), planner.log.counts());
+        self.events_dropped.inc_by(counts.dropped.saturating_sub(self.events_dropped.get()));
+        self.events_spooled.set(counts.spooled_bytes as i64);
+        self.centre_states.reset();
+        self.centres_available.reset();
+        for (key, route) in planner.centres.known.load().iter() {
+            let state = planner.centres.states.read().get(&route.uri);
+            self.centres_available.with_label_values(&[key]).set(state.obstacle().is_none().into());
+            for (kind, value) in [
+                ("service", &state.service_state),
+                ("element", &state.element_state),
+                ("queue", &state.queue_state),
+                ("security_posture", &state.security_posture),
+            ] {
+                self.centre_states.with_label_values(&[key, kind, value]).set(1);
+            }
+        }
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }

@@ -1,17 +1,25 @@
-//! Answers the relay's enquiries: locate, then map.
+//! Answers the relay's enquiries: locate, map, and then follow the policy.
 
 use std::sync::Arc;
 
-use bluelight_mapping::{Decision, Evidence, Located, LocationSource, Mapper, Role};
+use arc_swap::ArcSwap;
+use bluelight_mapping::{Decision, Evidence, Located, LocationSource, Mapper, Role, Route, SipUri};
+use bluelight_policy::{self as policy, CallIds, Effect, Event, EventLog, Policies};
 
+use crate::centres::Centres;
+use crate::net::RelayHandle;
 use crate::profile::{Claim, Profile};
-use crate::records::{Whereabouts, clipped};
-use crate::relay::{Enquiry, Plan, Target};
-use crate::sip::Name;
+use crate::records::{Kind, Whereabouts, clipped};
+use crate::relay::{Diversion, Enquiry, Failure, Itinerary, Plan, Step, Target};
+use crate::sip::{Address, Message, Name};
 
 pub(crate) struct Planner {
-    pub mapper: Arc<Mapper>,
+    pub mapper: Mapper,
     pub profile: Arc<dyn Profile>,
+    pub policies: ArcSwap<Policies>,
+    pub centres: Centres,
+    pub log: Arc<EventLog>,
+    pub relay: RelayHandle,
 }
 
 impl Planner {
@@ -29,26 +37,61 @@ impl Planner {
         matches!(located.source, LocationSource::Value | LocationSource::Reference).then(|| (&located).into())
     }
 
-    pub async fn plan(&self, enquiry: &Enquiry) -> Plan {
-        let mut located = self.locate(enquiry).await;
-        let claim = self.profile.correct(&enquiry.record.caller, &mut located);
-        let decision = self.mapper.map(located.location.as_ref(), enquiry.service()).await;
+    pub async fn plan(self: Arc<Self>, enquiry: &Enquiry) -> Plan {
+        let (record, mut located) = (&enquiry.record, self.locate(enquiry).await);
+        let claim = self.profile.correct(&record.caller, &mut located);
+        let mut decision = self.mapper.map(located.location.as_ref(), record.service).await;
         let mut location = Whereabouts::from(&located);
         if let Some(claim) = claim {
             location.mismatch = self.mismatch(claim, &decision).await;
         }
+        // A line with a registered address can't choose its centre either.
+        let chosen =
+            self.chosen_by(&enquiry.request).filter(|_| located.source != LocationSource::Subscriber);
+        chosen.iter().for_each(|chosen| self.put_first(chosen, &mut decision));
         let service_number = decision.routes.first().and_then(|route| route.centre.number.clone());
-        let targets: Vec<_> = (decision.routes.iter())
-            .map(|route| Target {
-                uri: route.uri.clone(),
-                name: route.centre.name.clone(),
-                why: format!("{} by {}", route.role.as_str(), decision.basis.as_str()),
-                is_default: route.role == Role::Default,
-                ring_limit: None,
-                diversions: Vec::new(),
-            })
-            .collect();
-        Plan { location: Some(location), service_number, itinerary: Box::new(targets.into_iter()) }
+
+        let ids = self.log.is_enabled().then(|| record.log_ids());
+        let queries = located.queries.iter().chain(&decision.queries).filter(|_| ids.is_some());
+        queries.flat_map(Event::of_query).for_each(|event| self.log.write(ids.as_ref(), event));
+        let call = policy::Call {
+            request: Arc::clone(&enquiry.request) as _,
+            source: enquiry.source.ip(),
+            location: located.location,
+            location_source: located.source,
+            time: record.started.into(),
+        };
+        let plan = policy::Plan::prepare(self.policies.load_full(), call, &decision, &self.mapper).await;
+        let is_real = !record.observed && record.kind != Kind::Test;
+        let journey =
+            Journey { planner: self, plan, ids, is_real, chosen: chosen.map(|route| route.uri), last: None };
+        Plan { location: Some(location), service_number, itinerary: Box::new(journey) }
+    }
+
+    /// The known centre that the request's Route or Request-URI names (RFC 6881, SP-25). It is used as the
+    /// tables spell it, since a caller's parameters could lead elsewhere.
+    fn chosen_by(&self, request: &Message) -> Option<Route> {
+        let routes = request.list(Name::Route).take(8).map(|route| Address::parse(route).uri);
+        let (mut uris, known) = (routes.chain([request.uri()]), self.centres.known.load());
+        uris.find_map(|uri| known.get(uri.parse::<SipUri>().ok()?.key()).cloned())
+    }
+
+    fn put_first(&self, chosen: &Route, decision: &mut Decision) {
+        if decision.routes.first().is_some_and(|first| first.uri.key() == chosen.uri.key()) {
+            return;
+        }
+        let known = self.centres.known.load();
+        let alternates = chosen.centre.alternates.iter().filter_map(|uri| known.get(uri.key()).cloned());
+        let mut routes = vec![chosen.clone()];
+        for route in alternates.chain(decision.routes.drain(..)) {
+            if routes.iter().all(|earlier| earlier.uri.key() != route.uri.key()) {
+                routes.push(Route {
+                    role: if route.role == Role::Default { route.role } else { Role::Alternate },
+                    ..route
+                });
+            }
+        }
+        decision.routes = routes;
     }
 
     /// The claim in words, if it is of another place than the one that was routed by.
@@ -59,5 +102,72 @@ impl Planner {
             None => centre(&self.mapper.map(Some(&location), decision.service).await) == centre(decision),
         };
         (!agrees).then(|| clipped(&location.to_string()))
+    }
+}
+
+/// One call's way through the policy.
+struct Journey {
+    planner: Arc<Planner>,
+    plan: policy::Plan,
+    ids: Option<CallIds>,
+    /// A test or an observed call sets off no rule's notice.
+    is_real: bool,
+    chosen: Option<SipUri>,
+    last: Option<SipUri>,
+}
+
+impl Itinerary for Journey {
+    fn next(&mut self, after: Option<Failure>) -> Option<Step> {
+        let Planner { centres, log, relay, .. } = &*self.planner;
+        if let (Some(Failure::Silent | Failure::Unreachable), Some(last)) = (after, &self.last) {
+            centres.missed(last);
+        }
+        let after = after.map(|failure| match failure {
+            Failure::Refused(status) => policy::Failure::Refused(status.code()),
+            Failure::Silent => policy::Failure::Silent,
+            Failure::Unanswered => policy::Failure::Unanswered,
+            Failure::Unreachable => policy::Failure::Unreachable,
+        });
+        let step = self.plan.next(&centres.states.read(), after);
+        for effect in self.plan.take_effects().into_iter().filter(|_| self.is_real) {
+            match effect {
+                Effect::Log(event) => log.write(self.ids.as_ref(), event),
+                Effect::Notify(notice) => relay.run(move |relay| relay.notify(&notice)),
+            }
+        }
+        let policy::Step::Try(target) = step? else { return Some(Step::Busy) };
+        if self.ids.is_some() && self.is_real {
+            log.write(self.ids.as_ref(), Event::route(&target));
+        }
+        let policy::Target { uri, name, mut why, is_default, ring_limit, diversions, .. } = target;
+        if self.chosen.as_ref().is_some_and(|chosen| chosen.key() == uri.key()) {
+            "the request named this centre".clone_into(&mut why);
+        }
+        self.last = Some(uri.clone());
+        let diversions =
+            diversions.into_iter().map(|d| Diversion { from: d.from, cause: d.cause, text: d.text });
+        Some(Step::Try(Target { uri, name, why, is_default, ring_limit, diversions: diversions.collect() }))
+    }
+}
+
+impl policy::Request for Message {
+    fn method(&self) -> &str {
+        Message::method(self)
+    }
+
+    fn uri(&self) -> &str {
+        Message::uri(self)
+    }
+
+    fn headers(&self, name: &str) -> Vec<&str> {
+        let known = Some(Name::of(name)).filter(|known| *known != Name::Other);
+        let is_it = |field: &crate::sip::Field| {
+            Some(field.name) == known || field.spelling.eq_ignore_ascii_case(name)
+        };
+        self.fields().filter(is_it).map(|field| field.value).collect()
+    }
+
+    fn body(&self) -> &[u8] {
+        Message::body(self)
     }
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod calls;
+mod centres;
 mod server;
 mod service;
 
@@ -11,7 +12,7 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use bluelight_mapping::lost;
 
@@ -44,6 +45,8 @@ fn routes(services: Arc<Services>) -> Router {
         .route("/healthz", get(service::health))
         .route("/metrics", get(service::metrics))
         .route("/api/v1/reload", post(service::reload))
+        .route("/api/v1/centres", get(centres::list))
+        .route("/api/v1/centres/{uri}/state", put(centres::declare))
         .route("/api/v1/calls", get(calls::search))
         .route("/api/v1/calls/{id}", get(calls::one))
         .route("/api/v1/calls/{id}/location", get(calls::location))

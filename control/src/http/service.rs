@@ -9,6 +9,7 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use bluelight_mapping::lost;
+use bluelight_policy::Event;
 use serde_json::{Value, json};
 
 use super::access::Holder;
@@ -20,7 +21,11 @@ const HEALTH_PATIENCE: Duration = Duration::from_secs(2);
 pub(super) async fn lost(State(services): State<Arc<Services>>, request: Bytes) -> impl IntoResponse {
     services.metrics.lost_requests.inc();
     let headers = [(header::CONTENT_TYPE, lost::MEDIA_TYPE), (header::CACHE_CONTROL, "no-cache")];
-    (headers, services.planner.mapper.answer_lost(&request).await)
+    let (answer, log) = (services.planner.mapper.answer_lost(&request).await, &services.planner.log);
+    if log.is_enabled() {
+        Event::of_lost_request(&request, &answer).into_iter().for_each(|event| log.write(None, event));
+    }
+    (headers, answer)
 }
 
 /// 200 while calls are served. An alarm doesn't change that, since a standby would serve them no better.
@@ -37,7 +42,7 @@ pub(super) async fn health(State(services): State<Arc<Services>>) -> Result<Json
 }
 
 pub(super) async fn metrics(State(services): State<Arc<Services>>) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], services.metrics.render())
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], services.metrics.render(&services.planner))
 }
 
 pub(super) async fn reload(

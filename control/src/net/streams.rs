@@ -93,7 +93,8 @@ impl Streams {
         let result = async {
             let socket =
                 TcpSocket::from_std_stream(super::listeners::socket(flow.peer, Type::STREAM)?.into());
-            socket.bind(SocketAddr::new(flow.local.ip(), 0))?;
+            // If the address is another node's, the kernel chooses one.
+            let _ = socket.bind(SocketAddr::new(flow.local.ip(), 0));
             let stream = tuned(timeout(PATIENCE, socket.connect(flow.peer)).await??);
             if flow.transport == Transport::Tcp {
                 return self.converse(stream, &flow, &link, &mut queue, IDLE_LIMIT).await;

@@ -97,6 +97,7 @@ impl Switchboard {
     fn beat(&mut self, now: Instant) {
         self.hand_off.iter_mut().for_each(HandOff::heartbeat);
         let is_shedding = self.hand_off.as_ref().is_some_and(|hand_off| hand_off.is_shedding(now));
+        self.relay.assess(is_shedding).into_iter().for_each(|state| self.ledger.own_state(state));
         self.metrics.shedding.set(is_shedding.into());
         *self.metrics.reports.lock() = self.hand_off.as_ref().map(HandOff::reports).unwrap_or_default();
         self.metrics.beats.fetch_add(1, Ordering::Relaxed);
@@ -136,6 +137,7 @@ impl Switchboard {
                 Output::Announce(window) => {
                     self.hand_off.iter_mut().for_each(|hand_off| hand_off.announce(&window))
                 }
+                Output::Found(centre, finding) => self.planner.centres.found(&centre, &finding),
                 Output::Save(snapshot) => self.ledger.enter(*snapshot),
                 Output::Refused(status) => {
                     self.metrics.refused.with_label_values(&[status.to_string()]).inc()
@@ -161,7 +163,9 @@ impl Switchboard {
                     && own.port() == wanted.port()
                     && (own.is_ipv6() || wanted.is_ipv4()))
         };
-        let socket = self.udp.iter().find(has_address);
+        // A dialog from before a restart, or from another node, may name an address that is no longer listened on.
+        let has_family = |socket: &&Datagrams| socket.address.is_ipv4() == flow.peer.is_ipv4();
+        let socket = self.udp.iter().find(has_address).or_else(|| self.udp.iter().find(has_family));
         let log = |error: &std::io::Error| tracing::debug!(peer = %flow.peer, %error, "a datagram could not be sent");
         socket.is_some_and(|socket| socket.send(flow, bytes).inspect_err(log).is_ok())
     }

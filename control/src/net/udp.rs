@@ -98,17 +98,11 @@ impl Datagrams {
             }
         };
         let control = if self.address.ip().is_unspecified() { &source[..] } else { &[] };
-        let send = || {
-            sendmsg(
-                self.socket.as_raw_fd(),
-                &[IoSlice::new(bytes)],
-                control,
-                MsgFlags::MSG_DONTWAIT,
-                Some(&peer),
-            )
-        };
-        // An ICMP error about an earlier datagram fails the next call on the socket, whoever that is for.
-        match send().or_else(|_| send()).or_else(|_| send()) {
+        let (socket, parts) = (self.socket.as_raw_fd(), [IoSlice::new(bytes)]);
+        let send = |control| sendmsg(socket, &parts, control, MsgFlags::MSG_DONTWAIT, Some(&peer));
+        // An ICMP error about an earlier datagram fails the next call on the socket, whoever that is for. The last
+        // try lets the kernel choose the source: a dialog taken over from another node names that node's address.
+        match send(control).or_else(|_| send(control)).or_else(|_| send(&[])) {
             Ok(_) | Err(Errno::EAGAIN | Errno::ENOBUFS | Errno::ECONNREFUSED) => Ok(()),
             Err(error) => Err(error.into()),
         }

@@ -13,18 +13,20 @@ use std::time::Duration;
 
 use bluelight_mapping::Mapper;
 use bluelight_mapping::http::Client;
+use bluelight_policy::{EventLog, Identity, Policies};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub use options::{Centre, Options, StartError};
 pub(crate) use reload::Reloader;
 
+use crate::centres::Centres;
 use crate::flow::Transport;
 use crate::http::{self, Access, Services};
 use crate::japan::Japan;
 use crate::ledger::{Inbox, Ledger};
 use crate::metrics::Metrics;
-use crate::net::{HandOff, Listeners, Resolver, Streams, Switchboard, errand_queue};
+use crate::net::{HandOff, Listeners, RelayHandle, Resolver, Streams, Switchboard, errand_queue};
 use crate::planner::Planner;
 use crate::profile::{Profile, Standard};
 use crate::records::Recorder;
@@ -55,7 +57,9 @@ pub struct Process {
 impl Process {
     /// Loads the tables, binds every listener, and starts serving.
     pub fn start(options: Options) -> Result<Self, StartError> {
-        let planner = Arc::new(planner(&options)?);
+        let (handle, errands) = errand_queue().map_err(StartError::system)?;
+        let state = options.state.as_deref().map(state::claim).transpose()?.flatten();
+        let planner = Arc::new(planner(&options, handle.clone())?);
         let Options { rules, relay: mut settings, tls, centres, .. } = options;
         let default_route = planner.mapper.default_route().cloned().ok_or_else(|| {
             StartError::configuration(
@@ -68,7 +72,6 @@ impl Process {
         let serves_tls = !options.sip_tls.is_empty() || !options.https.is_empty();
         let (acceptor, connector) = (serves_tls.then(|| tls.acceptor()).transpose()?, tls.connector()?);
 
-        let state = options.state.as_deref().map(state::claim).transpose()?.flatten();
         let key = state::route_key(options.state.as_deref())?;
         let Listeners { udp, streams: stream_listeners, addresses } =
             Listeners::bind(&options.sip, &options.sip_tls)?;
@@ -87,7 +90,7 @@ impl Process {
         let cores = thread::available_parallelism().map_or(2, usize::from);
         let workers = runtime("routing", cores.clamp(2, 8)).map_err(StartError::system)?;
         let web = runtime("http", (cores / 2).clamp(1, 4)).map_err(StartError::system)?;
-        let (rules, (handle, errands)) = (Arc::new(rules), errand_queue().map_err(StartError::system)?);
+        let rules = Arc::new(rules);
         let streams = Streams::new(connector, Arc::clone(&rules), handle.clone(), workers.handle().clone());
 
         let mut listening: Vec<_> = addresses.plain.iter().map(|address| ("sip", *address)).collect();
@@ -104,12 +107,13 @@ impl Process {
             .filter_map(|(key, centre)| Some((key, Inbox::new(centre.location_url.clone()?))))
             .collect();
 
+        let element = settings.element.clone();
         let (profile, interfaces) = (Arc::clone(&planner.profile), Box::new(addresses));
         let mut relay =
             Relay::new(Parts { settings, rules, profile, default_route, key, interfaces }, Now::real());
         unfinished.into_iter().for_each(|(record, resumable)| relay.restore(record, resumable));
         let services = Arc::new(Services {
-            reloader: Reloader::new(Arc::clone(&planner), Arc::clone(&metrics)),
+            reloader: Reloader::new(Arc::clone(&planner), Arc::clone(&metrics), options.policy),
             planner: Arc::clone(&planner),
             recorder: Arc::clone(&recorder),
             metrics: Arc::clone(&metrics),
@@ -148,8 +152,16 @@ impl Process {
         };
         recorder.start(options.retention, report).map_err(StartError::system)?;
         let (client, runtime) = (Arc::new(client), workers.handle().clone());
-        let ledger =
-            Ledger { recorder, metrics: Arc::clone(&metrics), inboxes, client, workers: runtime.clone() };
+        let ledger = Ledger {
+            recorder,
+            metrics: Arc::clone(&metrics),
+            inboxes,
+            client,
+            log: Arc::clone(&planner.log),
+            element,
+            malformed_at: None,
+            workers: runtime.clone(),
+        };
         let resolver = Resolver::new(options.name_servers);
         let switchboard = Switchboard {
             relay,
@@ -198,13 +210,14 @@ impl Process {
         self.stop.store(true, Ordering::Relaxed);
         let is_sound = self.relay_thread.join().is_ok();
         self.services.recorder.settle(LAST_WRITES);
+        self.services.planner.log.flush();
         self.workers.shutdown_background();
         self.web.shutdown_background();
         is_sound
     }
 }
 
-fn planner(options: &Options) -> Result<Planner, StartError> {
+fn planner(options: &Options, relay: RelayHandle) -> Result<Planner, StartError> {
     let mapper = Mapper::load(options.mapping.clone()).map_err(StartError::configuration)?;
     let profile: Arc<dyn Profile> = if options.rules.countries().iter().any(|country| country.code() == "JP")
     {
@@ -216,5 +229,17 @@ fn planner(options: &Options) -> Result<Planner, StartError> {
     } else {
         Arc::new(Standard)
     };
-    Ok(Planner { mapper: Arc::new(mapper), profile })
+    let policies = Arc::new(Policies::load(&options.policy).map_err(StartError::configuration)?).into();
+    let element_id = options.relay.element.clone();
+    let identity = Identity {
+        agency_id: options.relay.operator.clone().unwrap_or_else(|| element_id.clone()),
+        element_id,
+    };
+    let (state, ca_file) = (options.state.as_deref(), options.mapping.ca_file.as_deref());
+    let log = Arc::new(
+        EventLog::start(options.log_events.clone(), identity, state, ca_file)
+            .map_err(StartError::configuration)?,
+    );
+    let centres = Centres::new(&options.centres, options.watching, state, Arc::clone(&log));
+    Ok(Planner { mapper, profile, policies, centres, log, relay })
 }

@@ -8,7 +8,9 @@ use std::time::Duration;
 use bluelight_classifier::{Network, Rules};
 use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
+use bluelight_policy::{LogSettings, PolicySettings};
 
+use crate::centres::Watching;
 use crate::http::Credential;
 use crate::net::TlsFiles;
 use crate::relay::Settings;
@@ -44,6 +46,12 @@ pub struct Options {
     pub subscribers: Option<PathBuf>,
     /// The centres about which there is something to say.
     pub centres: Vec<Centre>,
+    /// How centres are watched, unless their own entries say otherwise.
+    pub watching: Watching,
+    /// The routing rules.
+    pub policy: PolicySettings,
+    /// Where log events go.
+    pub log_events: LogSettings,
     /// Who may use the API.
     pub credentials: Vec<Credential>,
 }
@@ -59,6 +67,8 @@ pub struct Centre {
     pub networks: Vec<Network>,
     /// Whether it needs its own URI as the Request-URI.
     pub plain: bool,
+    /// How it is watched.
+    pub watching: Watching,
 }
 
 /// Why the process did not start.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use bluelight_policy::{Policies, PolicySettings};
 use parking_lot::Mutex;
 
 use crate::metrics::Metrics;
@@ -29,24 +30,33 @@ struct Watch {
 pub(crate) struct Reloader {
     planner: Arc<Planner>,
     metrics: Arc<Metrics>,
+    policy: PolicySettings,
     files: Vec<PathBuf>,
     /// Held throughout a reload, so that two never overlap.
     watch: Mutex<Watch>,
 }
 
 impl Reloader {
-    pub fn new(planner: Arc<Planner>, metrics: Arc<Metrics>) -> Self {
+    pub fn new(planner: Arc<Planner>, metrics: Arc<Metrics>, policy: PolicySettings) -> Self {
         let tables = planner.mapper.settings().tables.iter().map(|table| table.path.clone());
-        let files: Vec<_> = tables.chain(planner.profile.files()).collect();
+        let files: Vec<_> =
+            tables.chain(planner.profile.files()).chain(policy.files().map(PathBuf::from)).collect();
         let watch = Mutex::new(Watch { read: stamps(&files), seen: Vec::new() });
-        let reloader = Self { planner, metrics, files, watch };
+        let reloader = Self { planner, metrics, policy, files, watch };
         reloader.note_tables();
         reloader
     }
 
     fn note_tables(&self) {
-        let tables = self.planner.mapper.tables();
-        tables.warnings().iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
+        let (tables, policies) = (self.planner.mapper.tables(), self.planner.policies.load());
+        let (watches, networks) = self.planner.centres.survey(&self.planner.mapper, &policies);
+        self.planner.relay.run(move |relay| relay.watch(watches, networks));
+        tables
+            .warnings()
+            .iter()
+            .take(20)
+            .chain(policies.warnings())
+            .for_each(|warning| tracing::warn!("{warning}"));
         let loaded = tables.loaded_at().duration_since(UNIX_EPOCH).unwrap_or_default();
         self.metrics.tables_loaded.set(loaded.as_secs() as i64);
     }
@@ -55,13 +65,15 @@ impl Reloader {
     pub fn reload(&self) -> Result<(), String> {
         let mut watch = self.watch.lock();
         watch.read = stamps(&self.files);
-        let results = [self.planner.mapper.reload(), self.planner.profile.reload()];
+        let policies =
+            Policies::load(&self.policy).map(|policies| self.planner.policies.store(Arc::new(policies)));
+        let results = [policies, self.planner.mapper.reload(), self.planner.profile.reload()];
         let faults: Vec<_> =
             results.into_iter().filter_map(Result::err).map(|faults| faults.to_string()).collect();
         self.metrics.reload_failing.set((!faults.is_empty()).into());
         self.note_tables();
         if faults.is_empty() {
-            tracing::info!("reloaded the tables");
+            tracing::info!("reloaded the tables and policies");
             return Ok(());
         }
         let faults = faults.join("\n");

@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::{Located, SipUri};
+use bluelight_policy::CallIds;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -209,6 +210,16 @@ impl Record {
     pub(crate) fn note(&mut self, at: Timestamp, what: Happening) {
         self.events.truncate(MAX_EVENTS - 1);
         self.events.push(Event { at, what });
+    }
+
+    /// The identifiers that its log events carry. A SIP Call-ID may hold a withheld number.
+    pub(crate) fn log_ids(&self) -> CallIds {
+        let sip_call_id = if self.caller.withheld { self.id.to_string() } else { self.call_id.clone() };
+        CallIds {
+            call_id: self.emergency_call_id.clone(),
+            incident_id: self.incident_id.clone(),
+            sip_call_id,
+        }
     }
 
     /// The record as its centre may see it: without anything that leads to a caller who withheld their number.

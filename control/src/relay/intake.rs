@@ -123,6 +123,14 @@ impl Relay {
             self.reply_statelessly(&arrival, Status::OK, Some((Name::Allow, ALLOWED)));
             return Reception::Taken;
         }
+        if request.is("SUBSCRIBE") && !has_token {
+            return self.receive_subscribe(&arrival);
+        }
+        if request.is("NOTIFY")
+            && let Some(reception) = self.receive_notify(&arrival)
+        {
+            return reception;
+        }
         let names_a_service = ServiceUrn::parse(request.uri().as_bytes()).is_some();
         // A To tag on a request for a service is a sender's mistake, and no reason to lose the call.
         if !(request.is("INVITE") || request.is("MESSAGE")) || (in_dialog && (has_token || !names_a_service))
@@ -201,7 +209,12 @@ impl Relay {
         Reception::Declined
     }
 
-    fn reply_statelessly(&mut self, arrival: &Arrival, status: Status, field: Option<(Name, &str)>) {
+    pub(super) fn reply_statelessly(
+        &mut self,
+        arrival: &Arrival,
+        status: Status,
+        field: Option<(Name, &str)>,
+    ) {
         let mut response = Draft::response(&arrival.request, status, &arrival.server.tag());
         if let Some((name, value)) = field {
             response.add(name, value);

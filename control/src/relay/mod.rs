@@ -17,11 +17,13 @@ mod mask;
 mod observe;
 mod offer;
 mod plan;
+mod publish;
 mod reconnect;
 mod settings;
 mod setup;
 mod test_call;
 mod token;
+mod watch;
 mod windows;
 
 use std::collections::VecDeque;
@@ -29,15 +31,18 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bluelight_classifier::Rules;
+use bluelight_mapping::SipUri;
 use bytes::Bytes;
 use jiff::Timestamp;
 
 pub use intake::Reception;
 pub use journal::{Milestone, Resumable, Snapshot};
 pub use plan::{Diversion, Enquiry, Failure, Itinerary, Plan, Step, Target};
+pub use publish::OwnState;
 pub use reconnect::NotHeld;
 pub use settings::{CentreSettings, Settings};
 pub use token::RouteKey;
+pub use watch::{Finding, Watch};
 pub use windows::Announcement;
 
 use crate::flow::{Flow, Interfaces, Server};
@@ -79,6 +84,8 @@ pub enum Output {
     Save(Box<Snapshot>),
     /// Tell the fast path of a call-back window.
     Announce(Announcement),
+    /// Something has been learnt of a centre.
+    Found(SipUri, Finding),
     /// A request was refused, or declined to the fast path, without a transaction.
     Refused(Status),
     /// These bytes were not SIP.
@@ -109,6 +116,10 @@ enum Purpose {
     Tell(RecordId),
     /// It rings a kept call's caller.
     RingBack(RecordId),
+    /// It probes a centre, or subscribes to its state.
+    Watch(watch::WatchId),
+    /// It notifies a subscriber.
+    Notify(RecordId),
     /// The response changes nothing.
     Parting,
 }
@@ -127,6 +138,8 @@ enum Timer {
     /// A call has lasted, or been held, for too long.
     Expiry(RecordId),
     Window(RecordId),
+    Watch(watch::WatchId),
+    Subscription(RecordId),
     /// A record has taken too long to store.
     Journal,
 }
@@ -140,7 +153,7 @@ pub struct Parts {
     /// The country's rules.
     pub profile: Arc<dyn Profile>,
     /// Where a call goes if no plan comes in time.
-    pub default_route: bluelight_mapping::SipUri,
+    pub default_route: SipUri,
     /// Signs Record-Route.
     pub key: RouteKey,
     /// The listeners' addresses.
@@ -152,13 +165,15 @@ pub struct Relay {
     settings: Settings,
     rules: Arc<Rules>,
     profile: Arc<dyn Profile>,
-    default_route: bluelight_mapping::SipUri,
+    default_route: SipUri,
     key: RouteKey,
     servers: Servers<Cancellable>,
     clients: Clients<Purpose>,
     calls: calls::Calls,
     windows: windows::Windows,
     journal: journal::Journal,
+    watchers: watch::Watchers,
+    publisher: publish::Publisher,
     /// Enquiries about observed calls and later locations, which no transaction bounds.
     side_enquiries: usize,
     timers: Timers<Timer>,
@@ -178,6 +193,8 @@ impl Relay {
             calls: calls::Calls::default(),
             windows: windows::Windows::default(),
             journal: journal::Journal::default(),
+            watchers: watch::Watchers::default(),
+            publisher: publish::Publisher::default(),
             side_enquiries: 0,
             timers: Timers::default(),
             timestamp: now.timestamp,
@@ -201,6 +218,8 @@ impl Relay {
                 Timer::Setup(id) => self.setup_overdue(id),
                 Timer::Expiry(id) => self.expire(id),
                 Timer::Window(id) => self.windows.close(id),
+                Timer::Watch(id) => self.watch_due(id),
+                Timer::Subscription(id) => self.send_notify(id, None),
                 Timer::Journal => self.distrust_storage(),
             }
         }
@@ -248,6 +267,8 @@ impl Relay {
             (Purpose::Forward(forwarded), event) => self.forward_event(&forwarded, event),
             (Purpose::Tell(id), event) => self.tell_event(id, event),
             (Purpose::RingBack(id), event) => self.ring_back_event(id, client, event),
+            (Purpose::Watch(id), event) => self.watch_event(id, client, event),
+            (Purpose::Notify(id), event) => self.notify_event(id, &event),
             (Purpose::Parting, _) => {}
         }
     }

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::SipUri;
 
 use crate::records::{Record, RecordId, Whereabouts};
@@ -25,11 +24,6 @@ impl Enquiry {
     /// The call.
     pub fn id(&self) -> RecordId {
         self.record.id
-    }
-
-    /// The service asked for.
-    pub fn service(&self) -> ServiceUrn {
-        self.record.service
     }
 }
 

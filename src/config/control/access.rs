@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
 use bluelight_classifier::Network;
-use bluelight_control::Centre;
 use bluelight_control::http::{Credential, Role};
+use bluelight_control::{Centre, Watching};
 use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
 use serde::Deserialize;
 
+use super::values::Period;
 use crate::config::{Config, OneOrMany};
 
 #[derive(Deserialize)]
@@ -35,6 +36,8 @@ pub struct CentreKeys {
     networks: OneOrMany<Network>,
     #[serde(default)]
     plain: bool,
+    probe_interval: Option<Period>,
+    subscribe: Option<bool>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -62,6 +65,10 @@ impl CentreKeys {
             location_url: self.location_url.clone(),
             networks: self.networks.0.clone(),
             plain: self.plain,
+            watching: Watching {
+                probe_interval: self.probe_interval.map(|Period(period)| period),
+                subscribe: self.subscribe,
+            },
         }
     }
 

@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use anyhow::bail;
 use bluelight_control::relay::Settings;
-use bluelight_control::{Options, TlsFiles};
+use bluelight_control::{Options, TlsFiles, Watching};
 use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
+use bluelight_policy::PolicySettings;
 use clap::Args;
 use serde::Deserialize;
 
@@ -96,6 +97,14 @@ pub struct ControlArgs {
     #[arg(long, value_name = "TIME")]
     ring_limit: Option<Period>,
 
+    /// Probe every centre with OPTIONS this often [default: never]
+    #[arg(long, value_name = "TIME")]
+    probe_interval: Option<Period>,
+
+    /// Subscribe to every centre's element, service and queue state
+    #[arg(long)]
+    subscribe: bool,
+
     /// Send calls for tel: targets to this gateway
     #[arg(long, value_name = "URI")]
     gateway: Option<SipUri>,
@@ -140,6 +149,8 @@ pub struct ControlKeys {
     line_guard: Option<Period>,
     silence_limit: Option<Period>,
     ring_limit: Option<Period>,
+    probe_interval: Option<Period>,
+    subscribe: bool,
     gateway: Option<SipUri>,
     operator: Option<String>,
     element: Option<HostName>,
@@ -155,10 +166,10 @@ pub struct ControlKeys {
 impl ControlArgs {
     /// The options that the flags and the file give together.
     pub fn options(&self, config: &Config) -> Outcome<Options> {
-        self.merge(config).map_err(Failure::Usage)
+        self.merge(config, self.routing.policy_settings(config)?).map_err(Failure::Usage)
     }
 
-    fn merge(&self, config: &Config) -> anyhow::Result<Options> {
+    fn merge(&self, config: &Config, policy: PolicySettings) -> anyhow::Result<Options> {
         let keys = &config.control;
         let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
             flag.clone().or_else(|| Some(config.resolve(key.as_ref()?)))
@@ -192,6 +203,12 @@ impl ControlArgs {
             name_servers: addresses(&keys.name_servers, &[], None),
             subscribers: path(&self.subscribers, &keys.subscribers),
             centres: keys.centres.iter().map(CentreKeys::centre).collect(),
+            watching: Watching {
+                probe_interval: self.probe_interval.or(keys.probe_interval).map(|Period(period)| period),
+                subscribe: Some(self.subscribe || keys.subscribe),
+            },
+            policy,
+            log_events: self.routing.log_settings(config),
             credentials: credentials.collect::<Result<_, _>>()?,
         })
     }
