@@ -13,12 +13,16 @@ fn no_interface_is_ever_picked() {
 }
 
 mod kernel {
+    use std::fs;
+    use std::io::ErrorKind;
     use std::time::Duration;
 
     use bluelight_bench::lab::{ACCESS, ETH0, Lab};
     use bluelight_testkit::is_root;
+    use socket2::{Domain, SockAddr, Socket, Type};
+    use tempfile::tempdir;
 
-    use crate::program::{BINARY, complaint, output};
+    use crate::program::{BINARY, bluelight, complaint, output};
 
     /// These default routes lead only to the lab's own appliance, which forwards nothing.
     #[test]
@@ -59,5 +63,20 @@ mod kernel {
         assert_eq!(tap.receive_if(Duration::ZERO, is_sip).unwrap(), None);
         output(send(ETH0).arg("--allow-default-route"));
         assert!(tap.receive_if(Duration::from_secs(30), is_sip).unwrap().is_some());
+    }
+
+    #[test]
+    fn the_lab_never_hands_calls_to_the_control_process_of_a_configuration() {
+        if !is_root() {
+            return;
+        }
+        let folder = tempdir().unwrap();
+        let control = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
+        control.bind(&SockAddr::unix(folder.path().join("control.sock")).unwrap()).unwrap();
+        control.listen(8).and_then(|()| control.set_nonblocking(true)).unwrap();
+        fs::write(folder.path().join("live.toml"), "control = 'control.sock'").unwrap();
+        let arguments = "generate steady --lab --config live.toml --duration 0.5 --max-emergency-loss 0";
+        output(&mut bluelight(folder.path(), arguments));
+        assert_eq!(control.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
     }
 }

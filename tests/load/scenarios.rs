@@ -10,7 +10,7 @@ use crate::program::{bluelight, classify, complaint, output};
 fn a_printed_scenario_gives_the_same_capture_however_it_is_saved() {
     let folder = tempdir().unwrap();
     let text = output(&mut bluelight(folder.path(), "generate earthquake --print"));
-    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n").replace("\"call\"", "\"Call\""));
     fs::write(
         folder.path().join("mine.toml"),
         windows.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),

@@ -46,7 +46,7 @@ mod peers {
 
     #[test]
     fn tshark_finds_no_fault_in_generated_or_rewritten_frames() {
-        let Some(captures) = public_captures().filter(|_| has_program("tshark")) else { return };
+        let Some(mut captures) = public_captures().filter(|_| has_program("tshark")) else { return };
         let folder = tempdir().unwrap();
         let count = |filter: &str| {
             let checks = ["ip", "udp", "tcp"].map(|protocol| format!("-o{protocol}.check_checksum:TRUE"));
@@ -62,6 +62,9 @@ mod peers {
             count("sip.Method == INVITE && xml && (ip.fragment || ipv6.fragment)") > 0 && count("rtp") > 100
         );
 
+        // These two are wrong as recorded, in ways that rewriting keeps: one in the checksums of fragmented
+        // datagrams, the other in its PPPoE lengths.
+        captures.retain(|file| !["gtp1_gn", "pppoe-over"].iter().any(|name| file.to_string_lossy().contains(name)));
         let rewrite = "replay --write out.pcap --loop 2 --unique --map-ip any=198.18.0.0/15,any=2001:2::/48";
         output(bluelight(folder.path(), rewrite).args(captures));
         // What an ICMP error quotes is left as it was.

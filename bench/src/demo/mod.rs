@@ -6,6 +6,8 @@ mod results;
 mod window;
 
 use std::fs;
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
@@ -74,21 +76,27 @@ impl Demo {
         let lab = Lab::new()?;
         lab.bridge()?;
         let sender = lab.callers.enter(|| Sender::open(Interface::named(ETH0)?, None))??;
-        let folder = tempfile::Builder::new().prefix("bluelight-demo-").tempdir()?;
+        let private = fs::Permissions::from_mode(0o700);
+        let folder = tempfile::Builder::new().prefix("bluelight-demo-").permissions(private).tempdir()?;
         let scenario = Arc::new(Scenario::parse(include_str!("flood.toml"))?);
         Ok(Self { processes: Vec::new(), sender, lab, folder, scenario })
     }
 
     /// Replaces the bridge by the fast path and the control process of the program at `binary`.
-    pub fn install_bluelight(&mut self, binary: &Path) -> anyhow::Result<()> {
-        let [boundaries, socket, state] =
-            ["districts.geojson", "control.sock", "state"].map(|name| self.folder.path().join(name));
+    /// Gives the token that signs in to the status page.
+    pub fn install_bluelight(&mut self, binary: &Path) -> anyhow::Result<String> {
+        let [boundaries, settings, socket, state] =
+            ["districts.geojson", "control.toml", "control.sock", "state"].map(|name| self.folder.path().join(name));
+        let mut secret = [0; 16];
+        fs::File::open("/dev/urandom")?.read_exact(&mut secret)?;
+        let token = format!("{:032x}", u128::from_ne_bytes(secret));
+        fs::write(&settings, format!("[[tokens]]\nname = 'demo'\nrole = 'change'\ntoken = '{token}'\n"))?;
         fs::write(&boundaries, include_str!("districts.geojson"))?;
         fs::create_dir(&state)?;
         self.lab.remove_bridge()?;
 
         let mut control = self.lab.appliance.command(binary);
-        control.arg("control").arg("--boundaries").arg(boundaries);
+        control.arg("control").arg("--config").arg(settings).arg("--boundaries").arg(boundaries);
         control.args(["--default-route", &format!("sip:default@{}:{}", CENTRE.v4, DISTRICTS[0].port)]);
         control.args([
             "--sip",
@@ -104,7 +112,7 @@ impl Demo {
         let mut run = self.lab.bluelight_run(binary);
         run.args(["--limit", &limit.to_string()]).arg("--control").arg(&socket).arg("--state").arg(&state);
         self.processes.push(Process::ready("bluelight run", &mut run)?);
-        Ok(())
+        Ok(token)
     }
 
     /// Serves the control process's status page on `listener`, which is outside the lab.

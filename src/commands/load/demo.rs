@@ -52,14 +52,14 @@ pub fn run(args: Args) -> Outcome {
         })
     };
     let without = flood(&mut demo, "flooding without Bluelight", 0, args.duration)?;
-    demo.install_bluelight(&std::env::current_exe()?)?;
+    let token = demo.install_bluelight(&std::env::current_exe()?)?;
     let with = flood(&mut demo, "flooding with Bluelight", 0, args.duration)?;
     args.format.print(&Comparison { without, with })?;
 
     let Some(listener) = listener else { return Ok(()) };
     writeln!(
         stderr(),
-        "\nThe status page is ready at http://{}/. Ctrl-C ends the demo.",
+        "\nThe status page is ready at http://{}/, and the token {token} signs in. Ctrl-C ends the demo.",
         listener.local_addr()?
     )?;
     demo.show_status_page(listener);

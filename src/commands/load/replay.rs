@@ -58,7 +58,7 @@ struct Changes {
     #[arg(long, value_name = "N", value_parser = dscp)]
     dscp: Option<Dscp>,
 
-    /// Work out all checksums afresh, as any other rewriting does
+    /// Work checksums out afresh, as a change of IP address does
     #[arg(long, alias = "fixcsum")]
     fix_checksums: bool,
 }

@@ -160,6 +160,9 @@ impl<'a> Session<'a> {
         let state = tempfile::tempdir()?;
         let mut command = lab.bluelight_run(std::env::current_exe()?);
         command.arg("--state").arg(state.path()).args(&traffic.appliance);
+        // A socket's path leads out of any network namespace. The one in the user's configuration may belong
+        // to a control process that would put these calls through to real centres.
+        command.arg("--control").arg(state.path().join("nobody.sock"));
         command.args(limit.iter().flat_map(|limit| ["--limit".to_owned(), limit.to_string()]));
         let appliance = Process::ready("the lab's Bluelight", &mut command)?;
         let sender =

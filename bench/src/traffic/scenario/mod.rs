@@ -11,7 +11,7 @@ use anyhow::Context;
 pub(super) use rate::Rate;
 use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
-use serde::de::{self, Deserializer, MapAccess, Visitor};
+use serde::de::{self, Deserializer, IntoDeserializer, MapAccess, Visitor};
 use values::{Dialled, Kilometres, Position, Range, Seconds, Share};
 
 use crate::lab;
@@ -83,7 +83,7 @@ impl Default for Addresses {
 
 /// What the callers of one `[[traffic]]` table do.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
-#[serde(rename_all = "kebab-case")]
+#[serde(remote = "Self", rename_all = "kebab-case")]
 pub enum Kind {
     /// An ordinary call.
     Call,
@@ -93,6 +93,14 @@ pub enum Kind {
     FakeEmergency,
     /// A REGISTER, and a second one with credentials.
     Registration,
+}
+
+impl<'de> Deserialize<'de> for Kind {
+    /// In any letter case, and with an underscore for the hyphen.
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let name = String::deserialize(deserializer)?.trim().to_lowercase().replace('_', "-");
+        Self::deserialize(name.into_deserializer())
+    }
 }
 
 /// One `[[traffic]]` table.
