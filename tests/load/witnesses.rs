@@ -64,7 +64,9 @@ mod peers {
 
         // These two are wrong as recorded, in ways that rewriting keeps: one in the checksums of fragmented
         // datagrams, the other in its PPPoE lengths.
-        captures.retain(|file| !["gtp1_gn", "pppoe-over"].iter().any(|name| file.to_string_lossy().contains(name)));
+        captures.retain(|file| {
+            !["gtp1_gn", "pppoe-over"].iter().any(|name| file.to_string_lossy().contains(name))
+        });
         let rewrite = "replay --write out.pcap --loop 2 --unique --map-ip any=198.18.0.0/15,any=2001:2::/48";
         output(bluelight(folder.path(), rewrite).args(captures));
         // What an ICMP error quotes is left as it was.

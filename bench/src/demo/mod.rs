@@ -7,8 +7,8 @@ mod window;
 
 use std::fs;
 use std::io::Read;
-use std::os::unix::fs::PermissionsExt;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -86,7 +86,8 @@ impl Demo {
     /// Gives the token that signs in to the status page.
     pub fn install_bluelight(&mut self, binary: &Path) -> anyhow::Result<String> {
         let [boundaries, settings, socket, state] =
-            ["districts.geojson", "control.toml", "control.sock", "state"].map(|name| self.folder.path().join(name));
+            ["districts.geojson", "control.toml", "control.sock", "state"]
+                .map(|name| self.folder.path().join(name));
         let mut secret = [0; 16];
         fs::File::open("/dev/urandom")?.read_exact(&mut secret)?;
         let token = format!("{:032x}", u128::from_ne_bytes(secret));
