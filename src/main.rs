@@ -37,6 +37,8 @@ enum Command {
     Routing(commands::routing::Command),
     #[command(flatten)]
     Load(commands::load::Command),
+    #[command(flatten)]
+    Ship(commands::ship::Command),
 }
 
 fn main() -> ExitCode {
@@ -53,6 +55,7 @@ fn main() -> ExitCode {
         Command::Control(command) => command.run(),
         Command::Routing(command) => command.run(),
         Command::Load(command) => command.run(),
+        Command::Ship(command) => command.run(),
     };
     outcome.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
 }

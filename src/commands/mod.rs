@@ -3,4 +3,5 @@
 pub mod control;
 pub mod load;
 pub mod routing;
+pub mod ship;
 pub mod wire;

@@ -1,0 +1,283 @@
+# For `promtool test rules`. Each case lists every alert that fires after ten minutes.
+
+rule_files: [alerts.yml]
+evaluation_interval: 30s
+
+tests:
+  - name: old events and short blips raise nothing
+    interval: 1m
+    input_series:
+      - series: 'up{job="bluelight-run",instance="a"}'
+        values: 1x20
+      - series: 'bluelight_failed_open{job="bluelight-run",instance="a"}'
+        values: 0x8 1 0x11
+      - series: 'bluelight_messages_total{job="bluelight-run",instance="a",class="emergency",verdict="shed"}'
+        values: 7x20
+      - series: 'bluelight_kernel_dropped_frames_total{job="bluelight-run",instance="a",reason="first_ring_full"}'
+        values: 7x20
+      - series: 'bluelight_queue_delay_seconds_bucket{job="bluelight-run",instance="a",class="emergency",le="0.2"}'
+        values: 0+10x20
+      - series: 'bluelight_queue_delay_seconds_bucket{job="bluelight-run",instance="a",class="emergency",le="0.5"}'
+        values: 0+10x20
+      - series: 'bluelight_queue_delay_seconds_bucket{job="bluelight-run",instance="a",class="emergency",le="+Inf"}'
+        values: 0+10x20
+      - series: 'bluelight_messages_total{job="bluelight-run",instance="a",class="normal",verdict="shed"}'
+        values: 0x8 50x11
+      - series: 'bluelight_xdp_frames_total{job="bluelight-run",instance="a",outcome="not_sip",port="access"}'
+        values: 0+1x20
+      - series: 'bluelight_control_up{job="bluelight-run",instance="a"}'
+        values: 1x20
+      - series: 'bluelight_last_reload_failed{job="bluelight-run",instance="a"}'
+        values: 0x20
+      - series: 'bluelight_untrusted_claims_total{job="bluelight-run",instance="a"}'
+        values: 0+1x20
+      - series: 'up{job="bluelight-control",instance="a"}'
+        values: 1x20
+      - series: 'bluelight_calls_ended_total{job="bluelight-control",instance="a",kind="call",outcome="failed"}'
+        values: 3x20
+      - series: 'bluelight_route_failures_total{job="bluelight-control",instance="a",centre="sip:east@example.net"}'
+        values: 3x20
+      - series: 'bluelight_centre_available{job="bluelight-control",instance="a",centre="sip:east@example.net"}'
+        values: 1x8 0 1x11
+      - series: 'bluelight_default_routed_calls_total{job="bluelight-control",instance="a"}'
+        values: 2x20
+      - series: 'bluelight_routing_duration_seconds_bucket{job="bluelight-control",instance="a",le="0.5"}'
+        values: 0+10x20
+      - series: 'bluelight_routing_duration_seconds_bucket{job="bluelight-control",instance="a",le="2"}'
+        values: 0+10x20
+      - series: 'bluelight_routing_duration_seconds_bucket{job="bluelight-control",instance="a",le="+Inf"}'
+        values: 0+10x20
+      - series: 'bluelight_records_failing{job="bluelight-control",instance="a"}'
+        values: 0x20
+      - series: 'bluelight_log_events_dropped_total{job="bluelight-control",instance="a"}'
+        values: 2x20
+      - series: 'bluelight_reload_failing{job="bluelight-control",instance="a"}'
+        values: 0x20
+      - series: 'bluelight_tables_loaded_timestamp_seconds{job="bluelight-control",instance="a"}'
+        values: -7689600x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+
+  - name: old failures raise nothing when Prometheus first sees them
+    interval: 1m
+    input_series:
+      - series: 'up{job="bluelight-control",instance="a"}'
+        values: _x8 1x11
+      - series: 'bluelight_route_failures_total{job="bluelight-control",instance="a",centre="sip:east@example.net"}'
+        values: _x8 3x11
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+
+  - name: FastPathDown
+    interval: 1m
+    input_series:
+      - series: 'up{job="bluelight-run",instance="a"}'
+        values: 0x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightFastPathDown"}', value: 1}]
+
+  - name: FailedOpen
+    interval: 1m
+    input_series:
+      - series: 'bluelight_failed_open{job="bluelight-run",instance="a"}'
+        values: 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightFailedOpen"}', value: 1}]
+
+  - name: UrgentMessagesShed
+    interval: 1m
+    input_series:
+      - series: 'bluelight_messages_total{job="bluelight-run",instance="a",class="emergency",verdict="shed"}'
+        values: 0x8 1x11
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightUrgentMessagesShed"}', value: 1}]
+
+  - name: UrgentFramesLost
+    interval: 1m
+    input_series:
+      - series: 'bluelight_kernel_dropped_frames_total{job="bluelight-run",instance="a",reason="first_ring_full"}'
+        values: 0+5x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightUrgentFramesLost"}', value: 1}]
+
+  - name: EmergencyMessagesDelayed
+    interval: 1m
+    input_series:
+      - series: 'bluelight_queue_delay_seconds_bucket{job="bluelight-run",instance="a",class="emergency",le="0.2"}'
+        values: 0+9x20
+      - series: 'bluelight_queue_delay_seconds_bucket{job="bluelight-run",instance="a",class="emergency",le="0.5"}'
+        values: 0+10x20
+      - series: 'bluelight_queue_delay_seconds_bucket{job="bluelight-run",instance="a",class="emergency",le="+Inf"}'
+        values: 0+10x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyMessagesDelayed"}', value: 1}]
+
+  - name: Congested
+    interval: 1m
+    input_series:
+      - series: 'bluelight_messages_total{job="bluelight-run",instance="a",class="normal",verdict="shed"}'
+        values: 0+900x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightCongested"}', value: 1}]
+
+  - name: WireSilent
+    interval: 1m
+    input_series:
+      - series: 'bluelight_xdp_frames_total{job="bluelight-run",instance="a",outcome="not_sip",port="access"}'
+        values: 9x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightWireSilent"}', value: 1}]
+
+  - name: HandoffDown
+    interval: 1m
+    input_series:
+      - series: 'bluelight_control_up{job="bluelight-run",instance="a"}'
+        values: 0x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightHandoffDown"}', value: 1}]
+
+  - name: ConfigurationRefused
+    interval: 1m
+    input_series:
+      - series: 'bluelight_last_reload_failed{job="bluelight-run",instance="a"}'
+        values: 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightConfigurationRefused"}', value: 1}]
+
+  - name: UntrustedClaims
+    interval: 1m
+    input_series:
+      - series: 'bluelight_untrusted_claims_total{job="bluelight-run",instance="a"}'
+        values: 0+60x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightUntrustedClaims"}', value: 1}]
+
+  - name: ControlDown
+    interval: 1m
+    input_series:
+      - series: 'up{job="bluelight-control",instance="a"}'
+        values: 0x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightControlDown"}', value: 1}]
+
+  - name: CallsFailed
+    interval: 1m
+    input_series:
+      - series: 'bluelight_calls_ended_total{job="bluelight-control",instance="a",kind="call",outcome="failed"}'
+        values: _x8 1x11
+      - series: 'up{job="bluelight-control",instance="a"}'
+        values: 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightCallsFailed"}', value: 1}]
+
+  - name: CentreFailing
+    interval: 1m
+    input_series:
+      - series: 'bluelight_route_failures_total{job="bluelight-control",instance="a",centre="sip:east@example.net"}'
+        values: 3x8 4x11
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightCentreFailing"}', value: 1}]
+
+  - name: CentreUnavailable
+    interval: 1m
+    input_series:
+      - series: 'bluelight_centre_available{job="bluelight-control",instance="a",centre="sip:east@example.net"}'
+        values: 0x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightCentreUnavailable"}', value: 1}]
+
+  - name: DefaultRouted
+    interval: 1m
+    input_series:
+      - series: 'bluelight_default_routed_calls_total{job="bluelight-control",instance="a"}'
+        values: 0x8 1x11
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightDefaultRouted"}', value: 1}]
+
+  - name: RoutingSlow
+    interval: 1m
+    input_series:
+      - series: 'bluelight_routing_duration_seconds_bucket{job="bluelight-control",instance="a",le="0.5"}'
+        values: 0+5x20
+      - series: 'bluelight_routing_duration_seconds_bucket{job="bluelight-control",instance="a",le="2"}'
+        values: 0+10x20
+      - series: 'bluelight_routing_duration_seconds_bucket{job="bluelight-control",instance="a",le="+Inf"}'
+        values: 0+10x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightRoutingSlow"}', value: 1}]
+
+  - name: RecordsFailing
+    interval: 1m
+    input_series:
+      - series: 'bluelight_records_failing{job="bluelight-control",instance="a"}'
+        values: 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightRecordsFailing"}', value: 1}]
+
+  - name: LogEventsLost
+    interval: 1m
+    input_series:
+      - series: 'bluelight_log_events_dropped_total{job="bluelight-control",instance="a"}'
+        values: 0+3x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightLogEventsLost"}', value: 1}]
+
+  - name: TablesRefused
+    interval: 1m
+    input_series:
+      - series: 'bluelight_reload_failing{job="bluelight-control",instance="a"}'
+        values: 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightTablesRefused"}', value: 1}]
+
+  - name: TablesOld
+    interval: 1m
+    input_series:
+      - series: 'bluelight_tables_loaded_timestamp_seconds{job="bluelight-control",instance="a"}'
+        values: -7862400x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightTablesOld"}', value: 1}]

@@ -1,0 +1,168 @@
+# Alert rules for Bluelight. They expect the job names of prometheus.yml, and a scrape every 15 s or sooner.
+
+groups:
+  - name: bluelight-run
+    rules:
+      - alert: BluelightFastPathDown
+        expr: up{job="bluelight-run"} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The fast path on {{ $labels.instance }} does not answer."
+          description: "If only the process is dead, the wire forwards with no limit. Run `systemctl status bluelight-run`."
+
+      - alert: BluelightFailedOpen
+        expr: bluelight_failed_open == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "SIP bypasses a worker on {{ $labels.instance }}."
+          description: "Nothing is held back for emergency calls. Look for a starved or stopped processor, then restart bluelight-run."
+
+      - alert: BluelightUrgentMessagesShed
+        expr: increase(bluelight_messages_total{class=~"emergency|callback|priority",verdict="shed"}[2m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is dropping {{ $labels.class }} messages."
+          description: "They alone exceed the limit. Raise it if the servers can take more, or find the sender that fakes them."
+
+      - alert: BluelightUrgentFramesLost
+        expr: increase(bluelight_kernel_dropped_frames_total{reason="first_ring_full"}[2m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Urgent frames overflow a ring on {{ $labels.instance }}."
+          description: "A worker is too slow. Give the ports more queues, and the workers processors of their own."
+
+      - alert: BluelightEmergencyMessagesDelayed
+        expr: histogram_quantile(0.99, rate(bluelight_queue_delay_seconds_bucket{class="emergency"}[2m])) > 0.2
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Emergency messages wait over 200 ms on {{ $labels.instance }}."
+          description: "They are close to the limit on their own. Raise it if the servers can take more."
+
+      - alert: BluelightCongested
+        expr: |
+          sum by (job, instance) (rate(bluelight_messages_total{class="normal",verdict="shed"}[2m])) > 0
+          or sum by (job, instance) (rate(bluelight_xdp_frames_total{outcome=~"policed_.*"}[2m])) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is shedding ordinary traffic."
+          description: "Bluelight is doing its job. Find out why the load is high."
+
+      - alert: BluelightWireSilent
+        expr: sum by (job, instance) (rate(bluelight_xdp_frames_total{port="access"}[5m])) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No frame reaches the access port of {{ $labels.instance }}."
+          description: "Check the cable, and whether traffic has moved to another path. Run `bluelight doctor`."
+
+      - alert: BluelightHandoffDown
+        expr: bluelight_control_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The fast path on {{ $labels.instance }} cannot hear the control process."
+          description: "Emergency calls go where they are addressed, not by location. Run `systemctl status bluelight-control`."
+
+      - alert: BluelightConfigurationRefused
+        expr: bluelight_last_reload_failed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The fast path on {{ $labels.instance }} refused its new configuration."
+          description: "The old settings stay, but the next start will fail. Run `bluelight check`."
+
+      - alert: BluelightUntrustedClaims
+        expr: rate(bluelight_untrusted_claims_total[2m]) > 0.1
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: "Untrusted senders keep claiming priority at {{ $labels.instance }}."
+          description: "The claims are ignored. If they come from your own network, add it to `trusted`."
+
+  - name: bluelight-control
+    rules:
+      - alert: BluelightControlDown
+        expr: up{job="bluelight-control"} == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "The control process on {{ $labels.instance }} does not answer."
+          description: "Run `systemctl status bluelight-control`, and see that any standby has the address."
+
+      # A labelled counter appears with its first event, which increase() can't see. The rest finds that:
+      # the series is missing from some of the scrapes that succeeded.
+      - alert: BluelightCallsFailed
+        expr: |
+          increase(bluelight_calls_ended_total{kind=~"call|message",outcome="failed"}[5m]) > 0
+          or count_over_time(bluelight_calls_ended_total{kind=~"call|message",outcome="failed"}[5m])
+            < on (job, instance) group_left sum_over_time(up[5m])
+        labels: {severity: critical}
+        annotations:
+          summary: "No centre took an emergency call at {{ $labels.instance }}."
+          description: "Find the caller with `bluelight calls`, and tell the centre."
+
+      - alert: BluelightCentreFailing
+        expr: |
+          increase(bluelight_route_failures_total[5m]) > 0
+          or count_over_time(bluelight_route_failures_total[5m])
+            < on (job, instance) group_left sum_over_time(up[5m])
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.centre }} did not take a call."
+          description: "The call went on to its next route. Ask the centre why."
+
+      - alert: BluelightCentreUnavailable
+        expr: bluelight_centre_available == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls pass over {{ $labels.centre }}."
+          description: "It is unreachable, busy or out of service: `bluelight status` says which. See that its alternates know."
+
+      - alert: BluelightDefaultRouted
+        expr: increase(bluelight_default_routed_calls_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls go to the default route at {{ $labels.instance }}."
+          description: "They had no location, no centre covers it, or no centre answered. `bluelight calls` says which."
+
+      - alert: BluelightRoutingSlow
+        expr: histogram_quantile(0.9, rate(bluelight_routing_duration_seconds_bucket[5m])) > 0.5
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls wait over 500 ms for a route at {{ $labels.instance }}."
+          description: "Check the HELD and LoST servers that it asks."
+
+      - alert: BluelightRecordsFailing
+        expr: bluelight_records_failing == 1 or increase(bluelight_records_dropped_total[5m]) > 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot store the records of calls."
+          description: "Calls go on, but their records may be lost. Check the disk of /var/lib/bluelight."
+
+      - alert: BluelightLogEventsLost
+        expr: increase(bluelight_log_events_dropped_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is losing log events."
+          description: "Check the logging service, and the disk of the events file."
+
+      - alert: BluelightTablesRefused
+        expr: bluelight_reload_failing == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses a changed table or policy."
+          description: "The old one stays, but the next start will fail. Run `bluelight check`."
+
+      - alert: BluelightTablesOld
+        expr: time() - bluelight_tables_loaded_timestamp_seconds > 90 * 86400
+        labels: {severity: info}
+        annotations:
+          summary: "The routing tables on {{ $labels.instance }} were loaded over 90 days ago."
+          description: "Ask their publisher whether the boundaries have changed."
