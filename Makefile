@@ -51,3 +51,32 @@ fuzz: packages
 
 packages:
 	@$(PACKAGES) scripts/packages/build.txt
+
+.PHONY: package image test-image
+
+# What is shipped. PROFILE=dev ships the debug build.
+PROFILE ?= release
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+SHIPPED := $(TARGET)/$(PROFILE:dev=debug)/bluelight
+TRIAL := $(TARGET)/tmp/image
+
+## The Debian package, in target/ship.
+package: packages
+	$(CARGO) build --locked --profile $(PROFILE)
+	rm -f $(TARGET)/ship/*.deb
+	images/package/build $(SHIPPED) $(TARGET)/ship
+
+## The bootable disk image, in target/ship. OPTIONS are those of `images/disk/build --help`.
+image: package
+	$(PACKAGES) scripts/packages/image.txt
+	$(SUDO) images/disk/build $(OPTIONS) $(TARGET)/ship/*.deb $(TARGET)/ship/bluelight.img
+
+## Build an image, boot it in QEMU, flood it, hang its services, and upgrade it.
+test-image: package
+	$(PACKAGES) scripts/packages/image.txt scripts/packages/image-test.txt
+	rm -rf $(TRIAL) && mkdir -p $(TRIAL)
+	ssh-keygen -q -t ed25519 -N '' -C test -f $(TRIAL)/key
+	mv $$(images/package/build $(SHIPPED) $(TRIAL) 2) $(TRIAL)/upgrade.deb
+	$(SUDO) images/disk/build --ssh-key $(TRIAL)/key.pub --config tests/ship/image/etc \
+		--management 02:00:00:00:02:01 --address 198.51.100.1/24 $(TARGET)/ship/*.deb $(TRIAL)/disk.img
+	$(CARGO) test --locked --test ship $(AS_ROOT) -- --ignored --nocapture --test-threads 1 image::
