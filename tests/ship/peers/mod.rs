@@ -1,0 +1,5 @@
+//! Tests with Debian's own tools, Prometheus and keepalived.
+
+mod monitoring;
+mod package;
+mod standby;
