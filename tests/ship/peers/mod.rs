@@ -2,4 +2,5 @@
 
 mod monitoring;
 mod package;
+mod scale_out;
 mod standby;
