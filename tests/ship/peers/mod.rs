@@ -1,5 +1,6 @@
 //! Tests with Debian's own tools, Prometheus and keepalived.
 
+mod disk_options;
 mod monitoring;
 mod package;
 mod scale_out;
