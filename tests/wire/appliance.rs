@@ -14,6 +14,7 @@ use bluelight_testkit::{Daemon, eventually, is_root};
 use tempfile::TempDir;
 
 pub const BLUELIGHT: &str = env!("CARGO_BIN_EXE_bluelight");
+pub const CONTROL_HTTP: &str = "127.0.0.1:9101";
 const METRICS: &str = "127.0.0.1:9100";
 
 pub fn at(address: &str) -> SocketAddr {
@@ -91,13 +92,24 @@ impl Appliance {
         self.daemon.replace(Daemon::ready(&mut self.command(&format!("run --metrics {METRICS} {arguments}"))))
     }
 
+    /// Starts a control process, whose default route is to the centres' host.
+    pub fn control(&self) -> Daemon {
+        let addresses =
+            format!("--sip 198.51.100.1:5060 --http {CONTROL_HTTP} --default-route sip:default@198.51.100.2");
+        Daemon::ready(&mut self.command(&format!("control {addresses}")))
+    }
+
     pub fn daemon(&self) -> &Daemon {
         self.daemon.as_ref().unwrap()
     }
 
     /// The sum of the metrics whose name and labels hold all of `parts`.
     pub fn metric(&self, parts: &[&str]) -> u64 {
-        let mut stream = self.lab.appliance.enter(|| TcpStream::connect(METRICS)).unwrap().unwrap();
+        self.metric_at(METRICS, parts)
+    }
+
+    pub fn metric_at(&self, address: &str, parts: &[&str]) -> u64 {
+        let mut stream = self.lab.appliance.enter(|| TcpStream::connect(address)).unwrap().unwrap();
         let mut page = String::new();
         stream
             .write_all(b"GET /metrics HTTP/1.0\r\n\r\n")

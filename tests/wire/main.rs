@@ -9,6 +9,7 @@ mod kernel {
     mod carriage;
     mod failure;
     mod flood;
+    mod handoff;
     mod media;
     mod ports;
     mod reload;
