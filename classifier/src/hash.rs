@@ -1,6 +1,9 @@
 //! A fast hash with a secret key, so that senders can't aim at one bucket.
 
 use std::hash::{BuildHasher, Hasher, RandomState};
+use std::net::IpAddr;
+
+use crate::network::address_bits;
 
 /// The secret. Tables that must agree on hashes share one.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +25,11 @@ impl HashKey {
     #[inline(always)]
     pub fn words(&self, state: u64, words: u128) -> u64 {
         fold(words as u64 ^ self.0[0], (words >> 64) as u64 ^ self.0[1] ^ state)
+    }
+
+    #[inline]
+    pub fn host(&self, address: IpAddr) -> u32 {
+        self.words(0, address_bits(address)) as u32
     }
 
     #[inline]

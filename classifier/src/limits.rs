@@ -3,6 +3,12 @@
 /// The longest SIP message that is kept whole.
 pub const MESSAGE_BYTES: usize = 128 * 1024;
 
+/// The values that are read of a header, and the parameters of one value or URI.
+pub const LIST_ITEMS: usize = 32;
+
+/// The visual separators in a dialled number.
+pub const SEPARATORS: u8 = 64;
+
 /// Tunnels within tunnels.
 pub const TUNNEL_DEPTH: usize = 3;
 

@@ -170,7 +170,7 @@ impl Rules {
     }
 
     /// `None` where nothing sets the message apart, which is the case to be fast in.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn evidence(&self, message: &Message, source: IpAddr) -> Option<Verdict> {
         let StartLine::Request { method, uri, .. } = message.start() else { return None };
         match method {
@@ -178,16 +178,13 @@ impl Rules {
                 if let Some(dialled) = self.plan.read(uri, message) {
                     return Some(Verdict::dialled(dialled, Reason::RequestUri));
                 }
-                if let Some(dialled) = message.to().and_then(|to| self.plan.read(to.uri, message)) {
+                if let Some(to) = message.to()
+                    && let Some(dialled) = self.plan.read(to.uri, message)
+                {
                     return Some(Verdict::dialled(dialled, Reason::To));
                 }
             }
-            // 3GPP TS 24.229: `sos` is a parameter of the URI, inside the brackets.
-            Method::Register
-                if message
-                    .list("Contact")
-                    .any(|contact| Address::parse(contact).uri.parameter("sos").is_some()) =>
-            {
+            Method::Register if registers_for_emergency(message) => {
                 return Some(Verdict::of(Class::Emergency, Reason::SosRegistration));
             }
             _ => {}
@@ -211,6 +208,7 @@ impl Rules {
         Some(Verdict::of(class, reason))
     }
 
+    #[inline]
     fn strongest_claim_in(&self, header: Header) -> Option<Claim> {
         let is = |text: &[u8], word: &str| text.eq_ignore_ascii_case(word.as_bytes());
         let read: &dyn Fn(&[u8]) -> Option<Claim> = if header.is("Priority") {
@@ -245,6 +243,12 @@ impl Rules {
         };
         header.list().filter_map(read).min()
     }
+}
+
+/// 3GPP TS 24.229: `sos` is a parameter of the URI, inside the brackets.
+#[inline(never)]
+fn registers_for_emergency(message: &Message) -> bool {
+    message.list("Contact").any(|contact| Address::parse(contact).uri.parameter("sos").is_some())
 }
 
 /// What headers can claim, strongest first. A call-back carries `esnet` too, and so outranks it.

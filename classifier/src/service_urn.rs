@@ -49,6 +49,8 @@ impl ServiceUrn {
     /// Reads a URN as senders write it: in any letter case, with escapes, with `:` or `.` between labels,
     /// with `services` for `service`, and with parameters or a host after it.
     pub fn parse(text: &[u8]) -> Option<Self> {
+        // Room for every byte that we keep to be escaped. A label cut short here is too long to keep.
+        let text = &text[..text.len().min(8 * Self::CAPACITY)];
         let mut labels = Labels { rest: Unescaped::new(text), ended: false };
         if !labels.rest.by_ref().take(4).map(|byte| byte.to_ascii_lowercase()).eq(*b"urn:") {
             return None;

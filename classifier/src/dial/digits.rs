@@ -5,30 +5,36 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize, Serializer};
 
+use crate::limits;
 use crate::sip::Unescaped;
 
 /// The keys that were pressed, out of the user part of a URI: unescaped, in lower case, without visual
 /// separators (RFC 3966), and ending where parameters, a password or the host begin.
 #[derive(Clone)]
-pub(super) struct Keys<'a>(Unescaped<'a>);
+pub(super) struct Keys<'a> {
+    rest: Unescaped<'a>,
+    separators: u8,
+}
 
 impl<'a> Keys<'a> {
     pub fn new(user: &'a [u8]) -> Self {
-        Self(Unescaped::new(user))
+        Self { rest: Unescaped::new(user), separators: 0 }
     }
 }
 
 impl Iterator for Keys<'_> {
     type Item = u8;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<u8> {
         loop {
-            match self.0.next()? {
+            match self.rest.next()? {
                 digit @ b'0'..=b'9' => return Some(digit),
-                b'-' | b'.' | b'(' | b')' | b' ' => {}
+                b'-' | b'.' | b'(' | b')' | b' ' if self.separators < limits::SEPARATORS => {
+                    self.separators += 1
+                }
                 b'@' | b';' | b':' | b'?' => {
-                    self.0 = Unescaped::new(&[]);
+                    self.rest = Unescaped::new(&[]);
                     return None;
                 }
                 key => return Some(key.to_ascii_lowercase()),

@@ -2,14 +2,14 @@
 
 use super::Country;
 use super::digits::Keys;
-use crate::sip::{Address, Message, Uri};
+use crate::sip::{Message, Uri};
 
 /// The longest prefix that tells countries apart, and more than any short code has.
 const E164_DIGITS: usize = 7;
 
 /// By P-Asserted-Identity, else From: an E.164 number, else the MCC of an IMS domain.
 pub(super) fn home_country(message: &Message) -> Option<Country> {
-    let asserted = || message.list("P-Asserted-Identity").map(|value| Address::parse(value).uri);
+    let asserted = || message.asserted_identities().map(|identity| identity.uri);
     let from = || message.from().map(|address| address.uri);
     (asserted().find_map(by_number))
         .or_else(|| asserted().find_map(by_ims_domain))

@@ -140,31 +140,23 @@ impl DialPlan {
     }
 
     /// The emergency or test service that `uri`, which is part of `message`, asks for.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, uri: Uri, message: &Message) -> Option<Dialled> {
         let target = uri.after_scheme();
-        match target.first()? | 0x20 {
-            b'u' | b's' | b'%' if let Some(service) = named_service(uri) => {
-                return Some(Dialled::service(service));
-            }
-            _ => {}
-        }
-        let keys = Keys::new(target);
-        let spelling = self.spellings.get(keys.clone());
-        if spelling.is_none() && self.routing_numbers.is_empty() {
+        let may_be_named = matches!(target.first()? | 0x20, b'u' | b's' | b'%');
+        let spelling = self.spellings.get(Keys::new(target));
+        if !may_be_named && spelling.is_none() && self.routing_numbers.is_empty() {
             return None;
         }
-        self.read_number(uri, keys, spelling, message)
+        self.read_closely(uri, spelling, message)
     }
 
-    #[cold]
-    fn read_number(
-        &self,
-        uri: Uri,
-        keys: Keys,
-        spelling: Option<&Spelling>,
-        message: &Message,
-    ) -> Option<Dialled> {
+    #[inline(never)]
+    fn read_closely(&self, uri: Uri, spelling: Option<&Spelling>, message: &Message) -> Option<Dialled> {
+        if let Some(service) = named_service(uri) {
+            return Some(Dialled::service(service));
+        }
+        let keys = Keys::new(uri.after_scheme());
         // `sip:10.1.1.1` is a host, but `sip:911` can only be a number that lacks one.
         if uri.user().is_none() && uri.host().contains(&b'.') {
             return None;

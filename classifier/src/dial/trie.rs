@@ -48,7 +48,7 @@ impl<T> Trie<T> {
     }
 
     /// The value for exactly these keys. A final `#`, which ends dialling on many phones, is ignored.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, mut keys: impl Iterator<Item = u8>) -> Option<&T> {
         let mut node = self.nodes.first()?;
         while let Some(key) = keys.next() {

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::calls::Sighting;
+use super::hints::Hints;
 use super::lock;
-use super::ordinary::Buckets;
 use crate::fair::FairTable;
 use crate::hash::HashKey;
 use crate::sip::{Method, StartLine, Unescaped};
@@ -37,7 +37,7 @@ impl Windows {
     pub fn open(
         &self,
         key: &HashKey,
-        buckets: &Buckets,
+        hints: &Hints,
         rules: &Rules,
         caller: &[u8],
         centre: Network,
@@ -46,10 +46,10 @@ impl Windows {
         let caller = caller_hash(key, caller);
         let mut table = lock(&self.by_caller);
         if table.get(&caller).is_none() {
-            buckets.of(caller).add_locked_entry();
+            hints.of(caller).add_locked_entry();
             let sender = rules.fairness().sender(centre.mapped().0.to_canonical());
             if let Some((displaced, _)) = table.insert(sender, caller, [(centre, Duration::ZERO); 8]) {
-                buckets.of(displaced).remove_locked_entry();
+                hints.of(displaced).remove_locked_entry();
             }
         }
         let centres = table.touch(&caller).into_iter().flatten();
@@ -62,7 +62,7 @@ impl Windows {
     }
 
     /// Whether this is a centre's INVITE to a caller whose window is open.
-    pub fn admit(&self, key: &HashKey, buckets: &Buckets, sighting: &Sighting) -> bool {
+    pub fn admit(&self, key: &HashKey, hints: &Hints, sighting: &Sighting) -> bool {
         let StartLine::Request { method: Method::Invite, uri, .. } = sighting.message.start() else {
             return false;
         };
@@ -76,17 +76,17 @@ impl Windows {
                 .filter_map(|uri| uri?.user())
                 .map(|user| caller_hash(key, user))
                 .any(|caller| {
-                    buckets.of(caller).has_locked_entries()
+                    hints.of(caller).has_locked_entries()
                         && lock(&self.by_caller)
                             .get(&caller)
                             .is_some_and(|centres| centres.iter().any(is_open))
                 })
     }
 
-    pub fn expire(&self, buckets: &Buckets, now: Duration) {
+    pub fn expire(&self, hints: &Hints, now: Duration) {
         let mut table = lock(&self.by_caller);
         let closed = |centres: &Centres| centres.iter().all(|(_, until)| *until <= now);
-        table.sweep(closed, |caller, _| buckets.of(caller).remove_locked_entry());
+        table.sweep(closed, |caller, _| hints.of(caller).remove_locked_entry());
         self.any.store(table.len() > 0, Relaxed);
     }
 }

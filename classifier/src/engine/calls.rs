@@ -11,20 +11,20 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::callback::Windows;
-use super::ordinary::{Bucket, Buckets};
+use super::hints::Hints;
+use super::ordinary::OrdinaryCalls;
 use super::{Capacity, Counters, Flow, Rank, Side, lock};
 use crate::fair::FairTable;
 use crate::hash::HashKey;
-use crate::network::address_bits;
 use crate::sip::{Address, Message, Method, StartLine};
 use crate::{Class, Network, Reason, Rules, ServiceUrn, Verdict};
 
 /// 64 × T1: how long retransmissions can go on (RFC 3261 section 17).
-const LINGER: u32 = 32;
+pub(super) const LINGER: u32 = 32;
 /// A caller may wait long in a centre's queue.
-const RINGING: u32 = 15 * 60;
+pub(super) const RINGING: u32 = 15 * 60;
 /// An answered call may send nothing until its BYE.
-const TALKING: u32 = 12 * 60 * 60;
+pub(super) const TALKING: u32 = 12 * 60 * 60;
 
 /// Names a call that has a class.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
@@ -97,7 +97,8 @@ pub(super) struct Sighting<'a> {
 }
 
 impl Sighting<'_> {
-    fn second(&self) -> u32 {
+    #[inline]
+    pub fn second(&self) -> u32 {
         self.now.as_secs() as u32
     }
 }
@@ -110,7 +111,8 @@ pub(super) enum Standing {
 
 pub(super) struct Calls {
     key: HashKey,
-    buckets: Buckets,
+    hints: Hints,
+    ordinary: OrdinaryCalls,
     classed: Mutex<FairTable<CallKey, Entry>>,
     windows: Windows,
 }
@@ -119,25 +121,26 @@ impl Calls {
     pub fn new(capacity: &Capacity) -> Self {
         Self {
             key: HashKey::random(),
-            buckets: Buckets::new(capacity.ordinary_calls),
+            hints: Hints::new(capacity.urgent_calls),
+            ordinary: OrdinaryCalls::new(capacity.ordinary_calls),
             classed: Mutex::new(FairTable::new(capacity.urgent_calls)),
             windows: Windows::new(capacity.urgent_calls),
         }
     }
 
     /// Judges a message in the light of its call, and records what it does to the call.
-    #[inline]
+    #[inline(always)]
     pub fn judge(&self, rules: &Rules, sighting: &Sighting, counters: &mut Counters) -> Standing {
         let Sighting { message, flow, .. } = *sighting;
         let Some(call_id) = message.call_id().map(|id| self.key.bytes(id)) else {
             let verdict = rules.evidence(message, flow.source.ip()).unwrap_or(Verdict::NORMAL);
             return Standing::Judged(verdict, Rank::of(verdict.class), None);
         };
-        let bucket = self.buckets.of(call_id);
-        bucket.prefetch();
+        let hint = self.hints.of(call_id);
+        self.hints.prefetch(call_id);
         let evidence = rules.evidence(message, flow.source.ip());
-        if evidence.is_none() && !bucket.has_locked_entries() && !self.windows.any() {
-            return Standing::Ordinary(self.ordinary(bucket, call_id, sighting));
+        if evidence.is_none() && !hint.has_locked_entries() && !self.windows.any() {
+            return Standing::Ordinary(self.ordinary.rank(&self.key, call_id, hint, sighting));
         }
         self.judge_closely(rules, call_id, evidence.unwrap_or(Verdict::NORMAL), sighting, counters)
     }
@@ -151,42 +154,19 @@ impl Calls {
         sighting: &Sighting,
         counters: &mut Counters,
     ) -> Standing {
-        if verdict.class > Class::Callback && self.windows.admit(&self.key, &self.buckets, sighting) {
+        if verdict.class > Class::Callback && self.windows.admit(&self.key, &self.hints, sighting) {
             verdict = Verdict::of(Class::Callback, Reason::CallbackWindow);
         }
-        let bucket = self.buckets.of(call_id);
-        let call = (verdict.class != Class::Normal || bucket.has_locked_entries())
+        let hint = self.hints.of(call_id);
+        let call = (verdict.class != Class::Normal || hint.has_locked_entries())
             .then(|| self.follow(rules, call_id, &mut verdict, sighting, counters))
             .flatten();
         let rank = if verdict.class.is_urgent() {
             Rank::of(verdict.class)
         } else {
-            self.ordinary(bucket, call_id, sighting)
+            self.ordinary.rank(&self.key, call_id, hint, sighting)
         };
         Standing::Judged(verdict, rank, call)
-    }
-
-    #[inline]
-    fn ordinary(&self, bucket: &Bucket, call_id: u64, sighting: &Sighting) -> Rank {
-        let Sighting { message, flow, side, .. } = *sighting;
-        let hosts = self.host(flow.source.ip()).wrapping_add(self.host(flow.destination.ip()));
-        let fingerprint = (call_id >> 32) as u32 ^ hosts;
-        let now = sighting.second();
-        let known = bucket.expiry(fingerprint, now);
-        let from_servers = side == Side::Core || (side == Side::Unknown && message.method().is_none());
-        if known.is_none() && !from_servers {
-            return if message.opens_call() { Rank::New } else { Rank::Unproven };
-        }
-        let at_least = |life| known.unwrap_or(0).max(now.saturating_add(life));
-        let expiry = match (message.start(), message.cseq_method()) {
-            (_, Some(Method::Bye)) => now.saturating_add(LINGER),
-            (StartLine::Response(200..300), Some(Method::Invite)) => at_least(TALKING),
-            (_, Some(Method::Invite)) if from_servers => at_least(RINGING),
-            _ if from_servers => at_least(LINGER),
-            _ => return Rank::Established,
-        };
-        bucket.set(fingerprint, expiry);
-        Rank::Established
     }
 
     /// Finds or begins the message's call, and gives the message the call's class.
@@ -204,7 +184,7 @@ impl Calls {
         let [own, others] = [source, destination].map(|caller| CallKey { call_id, caller });
         let live = |key| table.get(key).filter(|entry| entry.call.expiry > now);
         let may_speak = |entry: &&Entry| {
-            side == Side::Core || entry.parties.contains(&self.host(source)) || rules.trusts(source)
+            side == Side::Core || entry.parties.contains(&self.key.host(source)) || rules.trusts(source)
         };
         let opens = message.opens_call();
 
@@ -224,7 +204,7 @@ impl Calls {
                 // A retransmission, or a second try with credentials, stays with whoever has the call.
                 let old = known
                     .and_then(|(key, _)| table.remove(&key))
-                    .inspect(|_| self.buckets.of(call_id).remove_locked_entry());
+                    .inspect(|_| self.hints.of(call_id).remove_locked_entry());
                 if verdict.class == Class::Normal {
                     return None;
                 }
@@ -235,7 +215,7 @@ impl Calls {
                     call,
                     class: verdict.class,
                     service: verdict.service,
-                    parties: [self.host(destination); 6],
+                    parties: [self.key.host(destination); 6],
                 };
                 counters.evicted_calls += u64::from(self.insert(&mut table, rules, entry, now));
                 own
@@ -255,10 +235,10 @@ impl Calls {
     /// True if another live call had to go.
     fn insert(&self, table: &mut FairTable<CallKey, Entry>, rules: &Rules, entry: Entry, now: u32) -> bool {
         let key = entry.call.key;
-        self.buckets.of(key.call_id).add_locked_entry();
+        self.hints.of(key.call_id).add_locked_entry();
         let displaced = table.insert(rules.fairness().sender(key.caller), key, entry);
         displaced.is_some_and(|(old, entry)| {
-            self.buckets.of(old.call_id).remove_locked_entry();
+            self.hints.of(old.call_id).remove_locked_entry();
             entry.call.expiry > now && entry.call.phase != Phase::Ended
         })
     }
@@ -291,13 +271,8 @@ impl Calls {
         {
             let named = message.list("Contact").take(1).chain(message.list("Record-Route"));
             let hosts = named.filter_map(|value| Address::parse(value).uri.host_address());
-            entry.parties[1..].iter_mut().zip(hosts).for_each(|(party, host)| *party = self.host(host));
+            entry.parties[1..].iter_mut().zip(hosts).for_each(|(party, host)| *party = self.key.host(host));
         }
-    }
-
-    #[inline]
-    fn host(&self, address: IpAddr) -> u32 {
-        self.key.words(0, address_bits(address)) as u32
     }
 
     /// Records a message that the control process sends to a caller, whose call it thereby claims.
@@ -313,7 +288,7 @@ impl Calls {
             self.insert(
                 &mut table,
                 rules,
-                Entry { call, class, service, parties: [self.host(flow.source.ip()); 6] },
+                Entry { call, class, service, parties: [self.key.host(flow.source.ip()); 6] },
                 now,
             );
         }
@@ -330,13 +305,13 @@ impl Calls {
     }
 
     pub fn open_callback_window(&self, rules: &Rules, caller: &[u8], centre: Network, until: Duration) {
-        self.windows.open(&self.key, &self.buckets, rules, caller, centre, until);
+        self.windows.open(&self.key, &self.hints, rules, caller, centre, until);
     }
 
     pub fn expire(&self, now: Duration) {
         let due = |entry: &Entry| u64::from(entry.call.expiry) <= now.as_secs();
-        lock(&self.classed).sweep(due, |key, _| self.buckets.of(key.call_id).remove_locked_entry());
-        self.windows.expire(&self.buckets, now);
+        lock(&self.classed).sweep(due, |key, _| self.hints.of(key.call_id).remove_locked_entry());
+        self.windows.expire(&self.hints, now);
     }
 
     pub fn len(&self) -> usize {

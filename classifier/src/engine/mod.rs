@@ -2,7 +2,9 @@
 
 mod callback;
 mod calls;
+mod cells;
 mod fragments;
+mod hints;
 mod judge;
 mod ordinary;
 mod report;
@@ -149,9 +151,10 @@ impl Engine {
     #[inline]
     pub fn read(&mut self, frame: Frame, now: Duration, observer: &mut impl Observer) {
         self.counters.frames += 1;
-        let Some(packet) = Packet::parse(frame.link, frame.bytes) else {
+        let mut packet = Packet::blank();
+        if packet.read(frame.link, frame.bytes).is_none() {
             return observer.frames(&[frame.id], frame.side, None);
-        };
+        }
         let link_header = match packet.layers() {
             [only] => frame.bytes.get(..only.header as usize),
             _ => None,

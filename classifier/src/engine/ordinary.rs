@@ -6,69 +6,81 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::calls::{LINGER, RINGING, Sighting, TALKING};
+use super::cells::Cells;
+use super::hints::Hint;
+use super::{Rank, Side};
+use crate::hash::HashKey;
+use crate::sip::{Method, StartLine};
+
 /// One cache line. Each call is its fingerprint above the second at which it expires.
 #[derive(Default)]
 #[repr(align(64))]
-pub(super) struct Bucket {
-    /// How many entries of the tables behind a lock hash here. Most messages find zero and take no lock.
-    locked_entries: AtomicU64,
-    calls: [AtomicU64; 7],
-}
+struct Bucket([AtomicU64; 8]);
 
-pub(super) struct Buckets(Box<[Bucket]>);
+pub(super) struct OrdinaryCalls(Cells<Bucket>);
 
-impl Buckets {
-    /// With two calls to a bucket on average, about one call in two thousand finds its bucket full.
+impl OrdinaryCalls {
+    /// With two calls to a bucket on average, about one call in seven thousand finds its bucket full.
     pub fn new(calls: usize) -> Self {
-        Self((0..(calls / 2).next_power_of_two()).map(|_| Bucket::default()).collect())
+        Self(Cells::new(calls / 2))
     }
 
-    #[inline]
-    pub fn of(&self, hash: u64) -> &Bucket {
-        &self.0[hash as usize & (self.0.len() - 1)]
+    /// A message's rank. `call_id` is a hash, and `hint` is its cell.
+    #[inline(always)]
+    pub fn rank(&self, key: &HashKey, call_id: u64, hint: &Hint, sighting: &Sighting) -> Rank {
+        // A request that opens a call is known only if it is repeated, or is a second try with credentials.
+        if sighting.side != Side::Core && sighting.message.opens_call() && !hint.is_fresh(sighting.second()) {
+            return Rank::New;
+        }
+        self.0.prefetch(call_id);
+        self.follow(key, call_id, hint, sighting)
+    }
+
+    #[inline(never)]
+    fn follow(&self, key: &HashKey, call_id: u64, hint: &Hint, sighting: &Sighting) -> Rank {
+        let Sighting { message, flow, side, .. } = *sighting;
+        let hosts = key.host(flow.source.ip()).wrapping_add(key.host(flow.destination.ip()));
+        let (fingerprint, now, method) =
+            ((call_id >> 32) as u32 ^ hosts, sighting.second(), message.cseq_method());
+        let bucket = self.0.of(call_id);
+        let known = bucket.expiry(fingerprint, now);
+        let from_servers = side == Side::Core || (side == Side::Unknown && message.method().is_none());
+        if from_servers {
+            hint.refresh(now);
+        } else if known.is_none() {
+            return if message.opens_call() { Rank::New } else { Rank::Unproven };
+        }
+        let at_least = |life| known.unwrap_or(0).max(now.saturating_add(life));
+        let expiry = match (message.start(), method) {
+            (_, Some(Method::Bye)) => now.saturating_add(LINGER),
+            (StartLine::Response(200..300), Some(Method::Invite)) => at_least(TALKING),
+            (StartLine::Response(..200) | StartLine::Request { .. }, Some(Method::Invite))
+                if from_servers =>
+            {
+                at_least(RINGING)
+            }
+            _ if from_servers => at_least(LINGER),
+            _ => return Rank::Established,
+        };
+        bucket.set(fingerprint, expiry);
+        Rank::Established
     }
 }
 
 impl Bucket {
-    #[inline]
-    pub fn has_locked_entries(&self) -> bool {
-        self.locked_entries.load(Relaxed) != 0
-    }
-
-    pub fn add_locked_entry(&self) {
-        self.locked_entries.fetch_add(1, Relaxed);
-    }
-
-    pub fn remove_locked_entry(&self) {
-        self.locked_entries.fetch_sub(1, Relaxed);
-    }
-
     /// When the call expires, unless it has.
-    #[inline]
-    pub fn expiry(&self, fingerprint: u32, now: u32) -> Option<u32> {
+    fn expiry(&self, fingerprint: u32, now: u32) -> Option<u32> {
         let expiry = |call: u64| if (call >> 32) as u32 == fingerprint { call as u32 } else { 0 };
-        self.calls.iter().map(|call| expiry(call.load(Relaxed))).max().filter(|&expiry| expiry > now)
+        self.0.iter().map(|call| expiry(call.load(Relaxed))).max().filter(|&expiry| expiry > now)
     }
 
     /// Records the call in its old place, or in that of the call that expires first.
-    pub fn set(&self, fingerprint: u32, expiry: u32) {
+    fn set(&self, fingerprint: u32, expiry: u32) {
         let worth =
             |call: u64| if (call >> 32) as u32 == fingerprint { 0 } else { u64::from(call as u32) + 1 };
-        if let Some(place) = self.calls.iter().min_by_key(|call| worth(call.load(Relaxed))) {
+        if let Some(place) = self.0.iter().min_by_key(|call| worth(call.load(Relaxed))) {
             place.store(u64::from(fingerprint) << 32 | u64::from(expiry), Relaxed);
-        }
-    }
-
-    /// Starts bringing the bucket into the cache.
-    #[inline]
-    pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        #[allow(unsafe_code)]
-        // SAFETY: every x86-64 processor has SSE, and a prefetch has no effect on the program.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-                std::ptr::from_ref(self).cast(),
-            );
         }
     }
 }

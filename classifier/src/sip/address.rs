@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use memchr::{memchr, memchr3};
 
-use super::{Unescaped, starts_with};
+use super::{Unescaped, find, starts_with};
+use crate::limits;
 
 /// A URI of any scheme, as written.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -30,7 +31,7 @@ impl<'a> Uri<'a> {
     }
 
     /// What follows `sip:`, `sips:` or `tel:`; with any other scheme or none, the whole text.
-    #[inline]
+    #[inline(always)]
     pub fn after_scheme(&self) -> &'a [u8] {
         match self.0 {
             [b's' | b'S', b'i' | b'I', b'p' | b'P', b':', rest @ ..]
@@ -64,8 +65,8 @@ impl<'a> Uri<'a> {
 
     /// The value of a parameter of the URI or of its user part; empty if it has no value.
     pub fn parameter(&self, name: &str) -> Option<&'a [u8]> {
-        let before_headers = self.0.split(|&byte| byte == b'?').next()?;
-        let mut parameters = before_headers.split(|&byte| byte == b';').skip(1);
+        let before_headers = &self.0[..find(b'?', self.0).unwrap_or(self.0.len())];
+        let mut parameters = before_headers.split(|&byte| byte == b';').skip(1).take(limits::LIST_ITEMS);
         parameters.find_map(|parameter| value_if_named(parameter.split(|&byte| byte == b'@').next()?, name))
     }
 }
@@ -81,11 +82,18 @@ pub struct Address<'a> {
 
 impl<'a> Address<'a> {
     /// Reads `"Name" <uri>;parameters` or `uri;parameters`.
-    #[inline]
+    #[inline(always)]
     pub fn parse(value: &'a [u8]) -> Self {
+        match value {
+            [b'<', inner @ ..] => Self::bracketed(inner),
+            _ => Self::named_or_bare(value),
+        }
+    }
+
+    fn named_or_bare(value: &'a [u8]) -> Self {
         let mut rest = value;
         loop {
-            let at = if rest.first() == Some(&b'<') { Some(0) } else { memchr3(b'"', b'<', b';', rest) };
+            let at = memchr3(b'"', b'<', b';', rest);
             match rest.split_at(at.unwrap_or(rest.len())) {
                 // A quote that never closes is read as any other byte.
                 (_, [b'"', quoted @ ..]) => match after_quoted(quoted) {
@@ -100,15 +108,18 @@ impl<'a> Address<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn bracketed(inner: &'a [u8]) -> Self {
-        let (uri, parameters) = inner.split_at(memchr(b'>', inner).unwrap_or(inner.len()));
+        let (uri, parameters) = inner.split_at(find(b'>', inner).unwrap_or(inner.len()));
         Self { uri: Uri(uri.trim_ascii()), parameters }
     }
 
     /// The value of a parameter of the header, such as `tag`, without quotes; empty if it has no value.
     pub fn parameter(&self, name: &str) -> Option<&'a [u8]> {
-        Separated::new(self.parameters, b';').skip(1).find_map(|parameter| value_if_named(parameter, name))
+        Separated::new(self.parameters, b';')
+            .skip(1)
+            .take(limits::LIST_ITEMS)
+            .find_map(|parameter| value_if_named(parameter, name))
     }
 }
 
@@ -153,7 +164,7 @@ impl<'a> Iterator for Separated<'a> {
             rest = match rest {
                 [] => return Some(text.trim_ascii()),
                 [b'"', quoted @ ..] => after_quoted(quoted).unwrap_or_default(),
-                [b'<', inner @ ..] => memchr(b'>', inner).map_or(&[], |at| &inner[at..]),
+                [b'<', inner @ ..] => find(b'>', inner).map_or(&[], |at| &inner[at..]),
                 [byte, after @ ..] if *byte == self.separator => {
                     self.rest = Some(after);
                     return Some(text[..text.len() - rest.len()].trim_ascii());

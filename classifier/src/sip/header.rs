@@ -1,6 +1,6 @@
 //! Header fields one by one (RFC 3261 section 7.3), for the few messages that need more than the first scan.
 
-use memchr::memchr;
+use super::find;
 
 /// One header field, with any continuation lines.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -13,6 +13,7 @@ pub struct Header<'a> {
 
 impl Header<'_> {
     /// Whether this is the header with the full name `name`, in any letter case or in compact form.
+    #[inline]
     pub fn is(&self, name: &str) -> bool {
         let compact = match self.name {
             [letter] => match letter.to_ascii_lowercase() {
@@ -37,9 +38,10 @@ pub(super) struct Headers<'a>(pub &'a [u8]);
 impl<'a> Iterator for Headers<'a> {
     type Item = Header<'a>;
 
+    #[inline]
     fn next(&mut self) -> Option<Header<'a>> {
         while !self.0.is_empty() {
-            let (field, rest) = self.0.split_at(field_end(self.0, 0));
+            let (field, rest) = self.0.split_at(field_end(self.0));
             self.0 = rest.get(1..).unwrap_or_default();
             if let Some(colon) = field.iter().position(|&byte| byte == b':') {
                 return Some(Header {
@@ -52,14 +54,10 @@ impl<'a> Iterator for Headers<'a> {
     }
 }
 
-/// The position of the first line feed at or after `from` that no continuation line follows, else the end.
+/// The position of the first line feed that no continuation line follows, else the end.
 #[inline]
-pub(super) fn field_end(text: &[u8], mut from: usize) -> usize {
-    while let Some(feed) = text.get(from..).and_then(|rest| memchr(b'\n', rest)) {
-        from += feed + 1;
-        if !matches!(text.get(from), Some(b' ' | b'\t')) {
-            return from - 1;
-        }
-    }
-    text.len()
+fn field_end(text: &[u8]) -> usize {
+    let feed = find(b'\n', text).unwrap_or(text.len());
+    let is_end = |&at: &usize| text[at] == b'\n' && !matches!(text.get(at + 1), Some(b' ' | b'\t'));
+    (feed..text.len()).find(is_end).unwrap_or(text.len())
 }

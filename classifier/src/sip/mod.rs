@@ -4,9 +4,10 @@
 //! letter case, bare LF, stray white space and a message cut off anywhere. Nothing here allocates or panics.
 
 mod address;
+mod block;
 mod escape;
 mod header;
-mod line_feeds;
+mod index;
 mod message;
 mod start_line;
 
@@ -20,6 +21,16 @@ pub use start_line::{Method, StartLine};
 #[inline]
 pub(crate) fn starts_with(text: &[u8], prefix: &str) -> bool {
     text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+}
+
+/// The position of the first `byte`. Unlike `memchr`, it is inlined, which pays on a few dozen bytes.
+#[inline(always)]
+pub(crate) fn find(byte: u8, text: &[u8]) -> Option<usize> {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(finder) = memchr::arch::x86_64::sse2::memchr::One::new(byte) {
+        return finder.find(text);
+    }
+    memchr::memchr(byte, text)
 }
 
 /// A decimal number that is all of `text`, but for white space around it.

@@ -45,8 +45,12 @@ impl LinkType {
 }
 
 /// Where IP starts, given the EtherType of the header at `at`.
-#[inline]
-pub(super) fn find_ip(frame: &[u8], mut ether_type: u16, mut at: usize) -> Option<usize> {
+#[inline(always)]
+pub(super) fn find_ip(frame: &[u8], ether_type: u16, at: usize) -> Option<usize> {
+    if matches!(ether_type, IPV4 | IPV6) { Some(at) } else { find_ip_behind_tags(frame, ether_type, at) }
+}
+
+fn find_ip_behind_tags(frame: &[u8], mut ether_type: u16, mut at: usize) -> Option<usize> {
     for _ in 0..=limits::LINK_HEADERS {
         (ether_type, at) = match ether_type {
             IPV4 | IPV6 => return Some(at),

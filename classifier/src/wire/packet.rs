@@ -79,11 +79,22 @@ impl<'a> Packet<'a> {
     /// `None` if the frame holds no IP.
     #[inline]
     pub fn parse(link: LinkType, frame: &'a [u8]) -> Option<Self> {
+        let mut packet = Self::blank();
+        packet.read(link, frame).map(|()| packet)
+    }
+
+    /// With [`read`](Self::read), the same as [`parse`](Self::parse) without moving the result.
+    #[inline(always)]
+    pub(crate) fn blank() -> Self {
+        Self::between(IpAddr::from([0; 4]), IpAddr::from([0; 4]))
+    }
+
+    #[inline(always)]
+    pub(crate) fn read(&mut self, link: LinkType, frame: &'a [u8]) -> Option<()> {
         let (ether_type, at) = link.header(frame)?;
-        let mut packet = Self::between(IpAddr::from([0; 4]), IpAddr::from([0; 4]));
-        let layer = packet.enter(frame, link::find_ip(frame, ether_type, at)?)?;
-        packet.descend(frame, layer);
-        Some(packet)
+        let layer = self.enter(frame, link::find_ip(frame, ether_type, at)?)?;
+        self.descend(frame, layer);
+        Some(())
     }
 
     /// Goes on with a payload put together from fragments. Its layers are positions in `payload`.
@@ -115,24 +126,19 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     fn enter(&mut self, frame: &'a [u8], at: usize) -> Option<IpLayer> {
         let bytes = frame.get(at..)?;
-        let (addresses, header_length, total_length, protocol, piece) = if let Some(ip) = Ipv4::new(bytes) {
-            let (source, destination) = ip.addresses();
-            (
-                (source.into(), destination.into()),
-                ip.header_length(),
-                ip.total_length(),
-                ip.protocol(),
-                ip.piece(),
-            )
-        } else {
-            let ip = Ipv6::new(bytes)?;
-            let (source, destination) = ip.addresses();
-            ((source.into(), destination.into()), ipv6::LENGTH, ip.total_length(), ip.next_header(), None)
+        let (v4, v6) = (Ipv4::new(bytes), Ipv6::new(bytes));
+        let (header_length, total_length, protocol, piece) = match (v4, v6) {
+            (Some(ip), _) => (ip.header_length(), ip.total_length(), ip.protocol(), ip.piece()),
+            (None, ip) => (ipv6::LENGTH, ip?.total_length(), ip?.next_header(), None),
         };
         let total_length = total_length.unwrap_or(bytes.len());
         let length = total_length.min(bytes.len());
         let payload = bytes.get(header_length..length)?;
-        (self.source, self.destination) = addresses;
+        if let Some((source, destination)) = v4.map(Ipv4::addresses) {
+            (self.source, self.destination) = (source.into(), destination.into());
+        } else if let Some((source, destination)) = v6.map(Ipv6::addresses) {
+            (self.source, self.destination) = (source.into(), destination.into());
+        }
         self.missing = total_length - length;
         self.content = piece.map_or(Content::TooDeep, |piece| fragment(piece, protocol, payload));
         let [header, payload, end] = [at, at + header_length, at + length].map(|position| position as u32);

@@ -73,7 +73,7 @@ fn observed_calls_stay_on_the_wire() {
     let Some((appliance, _control, centre)) = start("observe") else { return };
     assert_eq!(appliance.mark_of(&call(emergency("wire"))), 40);
     eventually("the control process to have seen it", || {
-        appliance.metric_at(CONTROL_HTTP, &["observed"]) == 1
+        appliance.metric_at(CONTROL_HTTP, &["handoff_messages_total", "observed"]) == 1
     });
     centre.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
     let mut buffer = [0; 4000];
