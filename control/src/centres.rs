@@ -23,12 +23,12 @@ const FILE: &str = "centres.json";
 const VERSION: u32 = 1;
 
 /// How a centre is watched.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Watching {
     /// How often it is sent OPTIONS. Zero is never, and `None` leaves it to the setting for all centres.
     pub probe_interval: Option<Duration>,
-    /// Whether its state is subscribed to. `None` leaves it to the setting for all centres.
-    pub subscribe: Option<bool>,
+    /// The event packages that are subscribed to. `None` leaves it to the setting for all centres.
+    pub subscribe: Option<Vec<Package>>,
 }
 
 /// What the API can say of a centre. It holds until the API says otherwise, also across a restart.
@@ -130,10 +130,10 @@ impl Centres {
 
         let uris = || known.values().map(|route| &route.uri).filter(|uri| uri.scheme() != "tel");
         let probes = uris().filter_map(|uri| Some(Watch::Probe(uri.clone(), self.probe_interval(uri)?)));
-        let subscribed =
-            uris().filter(|uri| self.watching_of(uri).subscribe.or(self.watching.subscribe) == Some(true));
-        let subscriptions = subscribed
-            .flat_map(|uri| Package::STATES.map(|package| Watch::Subscription(uri.clone(), package)));
+        let subscriptions = uris().flat_map(|uri| {
+            let packages = self.watching_of(uri).subscribe.or_else(|| self.watching.subscribe.clone());
+            packages.into_iter().flatten().map(|package| Watch::Subscription(uri.clone(), package))
+        });
         let written = uris()
             .filter_map(|uri| Some(Network::host(Destination::of(uri.as_str())?.literal()?.address.ip())));
         let networks = self.configured.values().flat_map(|centre| centre.networks.iter().copied());
@@ -143,7 +143,7 @@ impl Centres {
     }
 
     fn watching_of(&self, uri: &SipUri) -> Watching {
-        self.configured.get(uri.key()).map(|centre| centre.watching).unwrap_or_default()
+        self.configured.get(uri.key()).map(|centre| centre.watching.clone()).unwrap_or_default()
     }
 
     fn probe_interval(&self, uri: &SipUri) -> Option<Duration> {

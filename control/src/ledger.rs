@@ -150,11 +150,7 @@ fn events_of(record: &Record, milestone: Milestone) -> Vec<Event> {
     };
     match milestone {
         Milestone::Started => {
-            let call_type = match record.kind {
-                Kind::Call | Kind::Callback => "emergency",
-                Kind::Message => "message",
-                Kind::Test => "test",
-            };
+            let call_type = if record.kind == Kind::Test { "test" } else { "emergency" };
             let from =
                 if record.caller.withheld { "sip:anonymous@anonymous.invalid" } else { &record.caller.uri };
             let (call_type, from, to) = (call_type.to_owned(), from.to_owned(), record.service.to_string());

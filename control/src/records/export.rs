@@ -122,7 +122,7 @@ mod tests {
     #[test]
     fn times_are_read_as_people_write_them() {
         assert_eq!(parse_time("1970-01-01T09:00:01+09:00"), Ok(Timestamp::from_second(1).unwrap()));
-        let age = Timestamp::now().duration_since(parse_time("2h").unwrap());
+        let age = parse_time("2h").unwrap().duration_until(Timestamp::now());
         assert!((7200..7300).contains(&age.as_secs()));
         assert!(parse_time("2025-04-01").is_ok() && parse_time("01/04/2025").is_err());
     }

@@ -155,7 +155,7 @@ impl Relay {
     /// The call's first request has succeeded.
     pub(super) fn establish(&mut self, id: RecordId, status: Status, responder: Option<&Flow>) {
         let Some(call) = self.calls.get_mut(id) else { return };
-        let is_dialog = call.setup.take().is_some_and(|setup| setup.request.is("INVITE"));
+        let is_dialog = call.setup.take().is_none_or(|setup| setup.request.is("INVITE"));
         (call.record.outcome, call.record.answered) = (Outcome::Answered, Some(self.timestamp));
         if let Some(attempt) = call.record.routes.last_mut().filter(|_| call.record.kind != Kind::Test) {
             attempt.result = Some(status.to_string());
@@ -229,5 +229,8 @@ impl Relay {
         routes[beyond.len()] = &own;
         draft.set_all(Name::RecordRoute, routes);
         self.outbox.send(back, draft.finish());
+        if response.status().is_some_and(Status::is_success) {
+            self.revive(call, response, back, Leg::to_responder(response, &beyond, flow));
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! What the relay has stored about each call, and how a later process carries on from it.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -8,17 +8,19 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::calls::{Call, Dialog};
-use super::leg::Side;
-use super::windows::Window;
+use super::leg::{Leg, Side};
+use super::setup::CALL_LIMIT;
+use super::windows::{Line, Window};
 use super::{Output, Relay, Timer};
+use crate::flow::Flow;
 use crate::records::{Happening, Outcome, Record, RecordId};
-use crate::sip::Status;
+use crate::sip::{Message, Name, Status};
 use crate::transaction::ServerId;
 
 /// An answer waits for its record, so that no answered call is without one; but no longer than this.
 const PATIENCE: Duration = Duration::from_millis(50);
 
-/// Once storage has been slower than that, answers don't wait for it for this long.
+/// Once storage has been slower than that, answers don't wait for it until it has caught up, and for this long.
 const DISTRUST: Duration = Duration::from_secs(10);
 
 /// The stored sequence numbers may be behind those sent just before the process died.
@@ -80,6 +82,10 @@ pub(super) struct Journal {
     /// Responses, each with the serial that it waits for and the time at which it stops waiting.
     waiting: VecDeque<(u64, Instant, ServerId, Status, Bytes)>,
     distrusted_until: Option<Instant>,
+    /// The serial that storage must reach to be trusted again.
+    overdue: u64,
+    /// Calls that an earlier process was setting up, and that may still be answered.
+    pub interrupted: HashMap<RecordId, Record>,
 }
 
 impl Relay {
@@ -123,7 +129,9 @@ impl Relay {
     /// Sends a response once everything saved so far is stored.
     pub(super) fn respond_once_stored(&mut self, server: ServerId, status: Status, response: Bytes) {
         let (journal, now) = (&mut self.journal, self.outbox.now);
-        if journal.stored >= journal.issued || journal.distrusted_until.is_some_and(|until| until > now) {
+        let is_distrusted =
+            journal.distrusted_until.is_some_and(|until| until > now) || journal.stored < journal.overdue;
+        if journal.stored >= journal.issued || is_distrusted {
             return self.servers.respond(server, status, response, &mut self.outbox);
         }
         if journal.waiting.is_empty() {
@@ -141,6 +149,7 @@ impl Relay {
     /// Storage is failing or slow, so no answer should wait for it.
     pub fn distrust_storage(&mut self) {
         self.journal.distrusted_until = Some(self.outbox.now + DISTRUST);
+        self.journal.overdue = self.journal.issued;
         self.release_responses(u64::MAX);
     }
 
@@ -165,7 +174,8 @@ impl Relay {
             if record.ended.is_none() {
                 record.note(self.timestamp, Happening::Forgotten);
                 record.close(self.timestamp);
-                self.snapshot(record, None, Milestone::Changed);
+                self.snapshot(record.clone(), None, Milestone::Changed);
+                self.journal.interrupted.insert(id, record);
             }
             return;
         };
@@ -177,6 +187,23 @@ impl Relay {
         }
         self.timers.set(Timer::Expiry(id), self.instant_of(dialog.expires));
         self.calls.insert(Call { record, dialog, setup: None });
+    }
+
+    /// Follows an interrupted call again, now that its centre has answered. The caller's INVITE is gone, so its leg
+    /// is made from `answer`, and has no Contact to call back.
+    pub(super) fn revive(&mut self, id: RecordId, answer: &Message, to_caller: &Flow, centre: Leg) {
+        let Some(mut record) = self.journal.interrupted.remove(&id) else { return };
+        (record.ended, record.events) = (None, Vec::new());
+        let mut caller = Leg::to_sender(answer, to_caller);
+        (caller.target, caller.route) = (answer.address(Name::From).uri.to_owned(), Vec::new());
+        let mut line = Line::of(answer, to_caller, self.profile.service_number(record.service));
+        line.follow(&caller);
+        let (dialog, flow) =
+            (Dialog::new(Side::Caller, line, self.after(CALL_LIMIT), 0), centre.flows.last().cloned());
+        self.calls.insert(Call { record, dialog, setup: None });
+        self.calls.set_leg(id, Side::Caller, Some(caller));
+        self.calls.set_leg(id, Side::Centre, Some(centre));
+        self.establish(id, Status::OK, flow.as_ref());
     }
 }
 

@@ -11,7 +11,7 @@ use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
 use serde::Deserialize;
 
-use super::values::Period;
+use super::values::{Period, Subscriptions};
 use crate::config::{Config, OneOrMany};
 
 #[derive(Deserialize)]
@@ -37,7 +37,7 @@ pub struct CentreKeys {
     #[serde(default)]
     plain: bool,
     probe_interval: Option<Period>,
-    subscribe: Option<bool>,
+    subscribe: Option<Subscriptions>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -67,7 +67,7 @@ impl CentreKeys {
             plain: self.plain,
             watching: Watching {
                 probe_interval: self.probe_interval.map(|Period(period)| period),
-                subscribe: self.subscribe,
+                subscribe: self.subscribe.clone().map(|Subscriptions(packages)| packages),
             },
         }
     }

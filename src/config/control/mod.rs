@@ -13,7 +13,7 @@ use bluelight_control::relay::Settings;
 use bluelight_control::{Options, TlsFiles, Watching};
 use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
-use bluelight_policy::PolicySettings;
+use bluelight_policy::{Package, PolicySettings};
 use clap::Args;
 use serde::Deserialize;
 
@@ -205,7 +205,7 @@ impl ControlArgs {
             centres: keys.centres.iter().map(CentreKeys::centre).collect(),
             watching: Watching {
                 probe_interval: self.probe_interval.or(keys.probe_interval).map(|Period(period)| period),
-                subscribe: Some(self.subscribe || keys.subscribe),
+                subscribe: (self.subscribe || keys.subscribe).then(|| Package::STATES.to_vec()),
             },
             policy,
             log_events: self.routing.log_settings(config),

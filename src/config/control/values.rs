@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
 
+use bluelight_policy::Package;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
 /// A length of time: a number with `ms`, `s`, `m`, `h` or `d`, or a number of seconds.
@@ -111,6 +112,25 @@ impl TryFrom<String> for HostName {
 
     fn try_from(text: String) -> Result<Self, String> {
         text.parse()
+    }
+}
+
+/// The event packages to subscribe to: `true` for all three about state, `false` for none, or their names.
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub struct Subscriptions(pub Vec<Package>);
+
+impl TryFrom<toml::Value> for Subscriptions {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let named = |name: &toml::Value| Package::named(name.as_str()?).filter(|found| Package::STATES.contains(found));
+        let packages = match &value {
+            toml::Value::Boolean(all) => Some(if *all { Package::STATES.to_vec() } else { Vec::new() }),
+            toml::Value::Array(names) => names.iter().map(named).collect(),
+            name => named(name).map(|package| vec![package]),
+        };
+        packages.map(Self).ok_or_else(|| format!("write true, false, or some of {}", Package::STATES.map(Package::event).join(", ")))
     }
 }
 

@@ -1,0 +1,15 @@
+//! The relay on simulated time.
+
+#![allow(clippy::panic, clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod callback;
+mod cancel;
+mod dialogs;
+mod failover;
+mod fidelity;
+mod keep_connection;
+mod network;
+mod phone;
+mod refusals;
+mod state;
+mod withholding;
