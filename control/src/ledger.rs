@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bluelight_mapping::http::{Client, Limits, Url};
 use bluelight_policy::{CallState, Direction, Event, EventLog};
@@ -16,6 +16,7 @@ use crate::metrics::Metrics;
 use crate::records::{Attempt, Kind, Outcome, Record, Recorder};
 use crate::relay::{Milestone, OwnState, Snapshot};
 use crate::sip::NotSip;
+use crate::throttle::Throttle;
 
 /// The most locations on their way to one centre.
 const MAX_PUSHES: usize = 256;
@@ -25,8 +26,12 @@ const PUSH_PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(1), Dura
 
 const PUSH_LIMITS: Limits = Limits { deadline: Duration::from_secs(3), max_bytes: 64 * 1024 };
 
-/// Rubbish is cheap to send, so it may not fill the event log: the shortest time between two such events.
-const MALFORMED_PAUSE: Duration = Duration::from_millis(10);
+/// Rubbish is cheap to send, so it may not fill the event log.
+static MALFORMED: Throttle = Throttle::new(Duration::from_millis(10));
+
+/// The metrics count each failure, and the log needs only to say that there are some.
+static FAILED_CALLS: Throttle = Throttle::new(Duration::from_secs(5));
+static FAILED_PUSHES: Throttle = Throttle::new(Duration::from_secs(5));
 
 /// Where a centre takes locations.
 pub(crate) struct Inbox {
@@ -48,8 +53,6 @@ pub(crate) struct Ledger {
     pub client: Arc<Client>,
     pub log: Arc<EventLog>,
     pub element: String,
-    /// When a malformed message was last logged.
-    pub malformed_at: Option<Instant>,
     pub workers: Handle,
 }
 
@@ -66,7 +69,9 @@ impl Ledger {
                     routes.last().filter(|_| record.outcome == Outcome::Failed && !record.observed)
                 {
                     metrics.failed_routes.with_label_values(&[last.centre.key()]).inc();
-                    tracing::error!(call = %record.id, "no centre took a call");
+                    if FAILED_CALLS.allows() {
+                        tracing::error!(call = %record.id, "no centre took a call");
+                    }
                 }
             }
             _ => {}
@@ -123,15 +128,16 @@ impl Ledger {
                     return metrics.pushes.with_label_values(&["delivered"]).inc();
                 }
             }
-            tracing::warn!(call = %id, host = url.host(), "a centre did not take a call's location");
+            if FAILED_PUSHES.allows() {
+                tracing::warn!(call = %id, host = url.host(), "a centre did not take a call's location");
+            }
             metrics.pushes.with_label_values(&["failed"]).inc();
         });
     }
 
-    pub fn malformed(&mut self, bytes: &[u8], flow: &Flow) {
+    pub fn malformed(&self, bytes: &[u8], flow: &Flow) {
         self.metrics.malformed.inc();
-        if self.log.is_enabled() && self.malformed_at.is_none_or(|at| at.elapsed() >= MALFORMED_PAUSE) {
-            self.malformed_at = Some(Instant::now());
+        if self.log.is_enabled() && MALFORMED.allows() {
             let text = String::from_utf8_lossy(&bytes[..bytes.len().min(1024)]).into_owned();
             let (ip_address, explanation) = (flow.peer.ip().to_string(), NotSip.to_string());
             self.log.write(None, Event::MalformedMessage { text, ip_address, explanation });

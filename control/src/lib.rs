@@ -18,8 +18,10 @@ pub mod profile;
 pub mod records;
 pub mod relay;
 pub mod sip;
+mod throttle;
 mod timers;
 pub mod transaction;
+mod turns;
 
 pub use centres::Watching;
 pub use net::TlsFiles;

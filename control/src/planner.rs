@@ -12,6 +12,7 @@ use crate::profile::{Claim, Profile};
 use crate::records::{Kind, Whereabouts, clipped};
 use crate::relay::{Diversion, Enquiry, Failure, Itinerary, Plan, Step, Target};
 use crate::sip::{Address, Message, Name};
+use crate::turns::Turns;
 
 pub(crate) struct Planner {
     pub mapper: Mapper,
@@ -20,6 +21,7 @@ pub(crate) struct Planner {
     pub centres: Centres,
     pub log: Arc<EventLog>,
     pub relay: RelayHandle,
+    pub turns: Turns,
 }
 
 impl Planner {

@@ -15,8 +15,8 @@ use tokio::time::timeout;
 
 use crate::flow::{Destination, Server, Transport};
 
-/// For one name server to answer one question.
-const PATIENCE: Duration = Duration::from_millis(600);
+/// For one name server to answer one question, the first and the second time that it is asked.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(400), Duration::from_millis(1200)];
 
 /// The shortest and longest times for which an answer is fresh, whatever its records say.
 const FRESH: (u32, u32) = (1, 300);
@@ -204,8 +204,10 @@ impl Lookup<'_> {
             .extend(Name::new(name).map(|name| Question::new(name, kind.into(), CLASS::IN.into(), false)));
         let bytes = query.build_bytes_vec().ok().filter(|_| !self.unanswered && !query.questions.is_empty());
         let Some(bytes) = bytes else { return Vec::new() };
-        for server in &self.resolver.name_servers {
-            let Ok(Ok(reply)) = timeout(PATIENCE, exchange(*server, &bytes)).await else { continue };
+        let servers = &self.resolver.name_servers;
+        for attempt in 0..PATIENCE.len() * servers.len() {
+            let (patience, server) = (PATIENCE[attempt / servers.len()], servers[attempt % servers.len()]);
+            let Ok(Ok(reply)) = timeout(patience, exchange(server, &bytes)).await else { continue };
             let is_final = |reply: &Packet| matches!(reply.rcode(), RCODE::NoError | RCODE::NameError);
             if let Some(reply) =
                 Packet::parse(&reply).ok().filter(|reply| reply.id() == query.id() && is_final(reply))

@@ -22,6 +22,7 @@ use super::RelayHandle;
 use crate::admission::Admission;
 use crate::flow::{Flow, Transport};
 use crate::sip::{Deframer, Frame};
+use crate::throttle::Throttle;
 
 /// The most connections, made and accepted.
 const MAX_CONNECTIONS: usize = 8192;
@@ -37,6 +38,11 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A connection may be quiet for as long as a call may last: it can be the only way through a NAT.
 const IDLE_LIMIT: Duration = Duration::from_secs(12 * 3600);
+
+/// How long a caller that has closed its sending half may still be sent responses.
+const HALF_CLOSED: Duration = Duration::from_millis(500);
+
+static FAILED_HANDSHAKES: Throttle = Throttle::new(Duration::from_secs(5));
 
 type Key = (Transport, SocketAddr, Option<Arc<str>>);
 type Queued = (Bytes, Option<OwnedSemaphorePermit>);
@@ -97,13 +103,17 @@ impl Streams {
             let _ = socket.bind(SocketAddr::new(flow.local.ip(), 0));
             let stream = tuned(timeout(PATIENCE, socket.connect(flow.peer)).await??);
             if flow.transport == Transport::Tcp {
-                return self.converse(stream, &flow, &link, &mut queue, IDLE_LIMIT).await;
+                return self.converse(stream, &flow, &link, &mut queue, true).await;
             }
             let name = flow.name.as_deref().map_or_else(|| flow.peer.ip().to_string(), str::to_owned);
             let name = ServerName::try_from(name).map_err(io::Error::other)?;
             let handshake = timeout(PATIENCE, self.connector.connect(name, stream)).await?;
-            let warn = |error: &io::Error| tracing::warn!(%error, "a TLS connection could not be made");
-            self.converse(handshake.inspect_err(warn)?, &flow, &link, &mut queue, IDLE_LIMIT).await
+            let warn = |error: &io::Error| {
+                if FAILED_HANDSHAKES.allows() {
+                    tracing::warn!(%error, "a TLS connection could not be made");
+                }
+            };
+            self.converse(handshake.inspect_err(warn)?, &flow, &link, &mut queue, true).await
         };
         if let Err(error) = result.await {
             tracing::debug!(peer = %flow.peer, %error, "a connection failed");
@@ -127,11 +137,10 @@ impl Streams {
             tokio::spawn(async move {
                 let (stream, (link, mut queue)) = (tuned(stream), Link::new(QUEUE_BYTES.1));
                 streams.links.lock().insert(key(&flow), link.clone());
-                // A trusted peer may connect ahead of need.
-                let first = if streams.rules.trusts(flow.peer.ip()) { IDLE_LIMIT } else { 6 * PATIENCE };
+                let is_known = streams.rules.trusts(flow.peer.ip());
                 let result = async {
                     let Some(tls) = tls else {
-                        return streams.converse(stream, &flow, &link, &mut queue, first).await;
+                        return streams.converse(stream, &flow, &link, &mut queue, is_known).await;
                     };
                     streams
                         .converse(
@@ -139,7 +148,7 @@ impl Streams {
                             &flow,
                             &link,
                             &mut queue,
-                            first,
+                            is_known,
                         )
                         .await
                 };
@@ -152,22 +161,21 @@ impl Streams {
         }
     }
 
-    /// Reads and writes until the connection ends. `first` is how long it may take to say something.
+    /// Reads and writes until the connection ends. A trusted peer, or one that the relay
+    /// connected to, `is_known`, and needn't speak first.
     async fn converse(
         &self,
         stream: impl AsyncRead + AsyncWrite,
         flow: &Flow,
         link: &Link,
         queue: &mut mpsc::UnboundedReceiver<Queued>,
-        first: Duration,
+        is_known: bool,
     ) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(stream);
         let reading = async {
-            self.read(reader, flow, link, first).await?;
-            // A peer that has closed only its sending half may still want its responses, but can't be a way
-            // to reach anybody for long.
-            if flow.listens_on != flow.peer.port() || first != IDLE_LIMIT {
-                sleep(Duration::from_millis(500)).await;
+            self.read(reader, flow, link, if is_known { IDLE_LIMIT } else { 6 * PATIENCE }).await?;
+            if !is_known {
+                sleep(HALF_CLOSED).await;
             }
             Ok(())
         };

@@ -123,14 +123,18 @@ impl Switchboard {
                 Output::Route(enquiry) => {
                     let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
                     self.workers.spawn(async move {
-                        let plan = planner.plan(&enquiry).await;
+                        let plan = planner
+                            .turns
+                            .take(enquiry.source.ip(), Arc::clone(&planner).plan(&enquiry))
+                            .await;
                         relay.run(move |relay| relay.routed(enquiry.id(), enquiry.record.observed, plan));
                     });
                 }
                 Output::Locate(enquiry) => {
                     let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
                     self.workers.spawn(async move {
-                        let location = planner.relocate(&enquiry).await;
+                        let location =
+                            planner.turns.take(enquiry.source.ip(), planner.relocate(&enquiry)).await;
                         relay.run(move |relay| relay.relocated(enquiry.id(), location));
                     });
                 }

@@ -21,7 +21,7 @@ pub use options::{Centre, Options, StartError};
 pub(crate) use reload::Reloader;
 
 use crate::centres::Centres;
-use crate::flow::Transport;
+use crate::flow::{Destination, Interfaces, Transport};
 use crate::http::{self, Access, Services};
 use crate::japan::Japan;
 use crate::ledger::{Inbox, Ledger};
@@ -31,6 +31,7 @@ use crate::planner::Planner;
 use crate::profile::{Profile, Standard};
 use crate::records::Recorder;
 use crate::relay::{CentreSettings, Now, Parts, Relay};
+use crate::turns::Turns;
 
 /// How often the files and the records' storage are looked at.
 const ROUND: Duration = Duration::from_millis(500);
@@ -73,8 +74,15 @@ impl Process {
         let (acceptor, connector) = (serves_tls.then(|| tls.acceptor()).transpose()?, tls.connector()?);
 
         let key = state::route_key(options.state.as_deref())?;
-        let Listeners { udp, streams: stream_listeners, addresses } =
+        let Listeners { udp, streams: stream_listeners, mut addresses } =
             Listeners::bind(&options.sip, &options.sip_tls)?;
+        if let Some(server) = Destination::of(default_route.as_str()).and_then(|route| route.literal())
+            && addresses.facing(server.transport, server.address.ip()).is_none()
+        {
+            tracing::warn!(
+                "the default route can't be reached from any --sip address: give one that has a route to it"
+            );
+        }
         let hand_off = options.hand_off.as_deref().map(|path| {
             let explain = |error| format!("cannot listen for the fast path at {}: {error}", path.display());
             HandOff::listen(path).map_err(explain).map_err(StartError::System)
@@ -159,7 +167,6 @@ impl Process {
             client,
             log: Arc::clone(&planner.log),
             element,
-            malformed_at: None,
             workers: runtime.clone(),
         };
         let resolver = Resolver::new(options.name_servers);
@@ -240,6 +247,6 @@ fn planner(options: &Options, relay: RelayHandle) -> Result<Planner, StartError>
         EventLog::start(options.log_events.clone(), identity, state, ca_file)
             .map_err(StartError::configuration)?,
     );
-    let centres = Centres::new(&options.centres, options.watching, state, Arc::clone(&log));
-    Ok(Planner { mapper, profile, policies, centres, log, relay })
+    let centres = Centres::new(&options.centres, options.watching.clone(), state, Arc::clone(&log));
+    Ok(Planner { mapper, profile, policies, centres, log, relay, turns: Turns::new() })
 }

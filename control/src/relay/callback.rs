@@ -15,7 +15,7 @@ use crate::transaction::Stamp;
 
 impl Relay {
     /// Puts a centre's call through, or keeps a third party off a guarded line. `None` if the request is neither.
-    pub(super) fn receive_for_line(&mut self, arrival: &Arrival) -> Option<Reception> {
+    pub(super) fn receive_for_line(&mut self, arrival: &Arrival, is_emergency: bool) -> Option<Reception> {
         let (request, source) = (&*arrival.request, arrival.flow.peer.ip());
         let users = [request.uri(), request.address(Name::To).uri].into_iter().filter_map(user_in);
         let mut windows = Vec::new();
@@ -32,7 +32,7 @@ impl Relay {
             return Some(self.admit(arrival).unwrap_or_else(|| self.call_back(arrival, window)));
         }
         let is_guarded = windows.iter().any(|window| window.guarded_until > self.timestamp);
-        (is_guarded && request.is("INVITE")).then(|| self.refuse(arrival, Status::BUSY_HERE))
+        (is_guarded && !is_emergency && request.is("INVITE")).then(|| self.refuse(arrival, Status::BUSY_HERE))
     }
 
     fn call_back(&mut self, arrival: &Arrival, window: Window) -> Reception {

@@ -139,10 +139,10 @@ impl Relay {
         }
         let verdict = self.rules.judge(request.bytes(), arrival.flow.peer.ip());
         let is_emergency = |verdict: &Verdict| matches!(verdict.class, Class::Emergency | Class::Test);
-        // A call-back may carry an emergency's markers, but its Request-URI names a caller.
+        // A call-back may carry an emergency's markers, but it is addressed to a caller.
         let verdict = verdict.filter(is_emergency);
-        if !verdict.as_ref().is_some_and(|verdict| verdict.reason == Reason::RequestUri)
-            && let Some(reception) = self.receive_for_line(&arrival)
+        if !verdict.as_ref().is_some_and(|verdict| matches!(verdict.reason, Reason::RequestUri | Reason::To))
+            && let Some(reception) = self.receive_for_line(&arrival, verdict.is_some())
         {
             return reception;
         }

@@ -11,7 +11,7 @@ use super::leg::{Leg, Side};
 use super::plan::{Itinerary, Step};
 use super::setup::Demand;
 use super::{Milestone, Relay, Timer};
-use crate::flow::Flow;
+use crate::flow::{Flow, Server};
 use crate::records::{Outcome, RecordId};
 use crate::sip::{Message, Name, Status};
 use crate::transaction::Branch;
@@ -45,6 +45,11 @@ impl Relay {
         else {
             return;
         };
+        // One that is on its way to the relay's own listener will be taken there.
+        let addressee = Server { transport: flow.transport, address: flow.local };
+        if self.clients.flow_to(addressee).is_some_and(|to| to.local == flow.local) {
+            return;
+        }
         let mut call = self.new_call(&request, flow, Demand::of(&verdict));
         call.record.observed = true;
         self.timers.set(Timer::Expiry(call.record.id), self.outbox.now + RESPONSE_LIMIT);

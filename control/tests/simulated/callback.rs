@@ -61,6 +61,19 @@ fn a_third_party_gets_busy_while_the_line_is_guarded() {
 }
 
 #[test]
+fn claiming_an_emergency_number_does_not_guard_it() {
+    let network = Network::with(Settings { line_guard: Duration::from_secs(120), ..Settings::default() });
+    let (mut impostor, mut caller, mut centre) =
+        (network.phone("110", "203.0.113.5:5060"), network.caller(), network.centre());
+    impostor.dial("sip:110@example.net", "");
+    centre.pick_up(&mut impostor);
+    impostor.hang_up(&mut centre);
+    caller.aim("sip:110@example.net").target = "sip:police@example.net".to_owned();
+    caller.send("INVITE");
+    centre.pick_up(&mut caller);
+}
+
+#[test]
 fn claiming_a_number_does_not_take_its_call_back() {
     let network = Network::new();
     let (mut caller, mut centre) = (network.phone("0300000001", "192.0.2.100:5060"), network.centre());

@@ -124,13 +124,17 @@ impl TryFrom<toml::Value> for Subscriptions {
     type Error = String;
 
     fn try_from(value: toml::Value) -> Result<Self, String> {
-        let named = |name: &toml::Value| Package::named(name.as_str()?).filter(|found| Package::STATES.contains(found));
+        let named = |name: &toml::Value| {
+            Package::named(name.as_str()?).filter(|found| Package::STATES.contains(found))
+        };
         let packages = match &value {
             toml::Value::Boolean(all) => Some(if *all { Package::STATES.to_vec() } else { Vec::new() }),
             toml::Value::Array(names) => names.iter().map(named).collect(),
             name => named(name).map(|package| vec![package]),
         };
-        packages.map(Self).ok_or_else(|| format!("write true, false, or some of {}", Package::STATES.map(Package::event).join(", ")))
+        packages.map(Self).ok_or_else(|| {
+            format!("write true, false, or some of {}", Package::STATES.map(Package::event).join(", "))
+        })
     }
 }
 
