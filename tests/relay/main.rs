@@ -1,0 +1,17 @@
+//! `bluelight control` and `bluelight calls`, end to end.
+
+#![allow(clippy::panic, clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod api;
+mod control;
+mod handoff;
+mod kernel;
+mod names;
+mod peers;
+#[path = "../../control/tests/simulated/phone.rs"]
+mod phone;
+mod records;
+mod routing;
+mod sockets;
+mod startup;
+mod transports;

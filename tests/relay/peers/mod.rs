@@ -1,0 +1,6 @@
+//! Real user agents at both ends, in a network namespace with no way out.
+
+mod baresip;
+mod japan;
+mod policy;
+mod sipp;
