@@ -92,7 +92,8 @@ fn damaged_messages_cause_no_panic_and_reach_no_third_party() {
             "v=0\r\no=a 1 1\r\nm=x 1\r\n",
         )];
         caller.user = format!("03{round:08}");
-        (caller.count(""), centre.count(""));
+        caller.count("");
+        centre.count("");
         caller.wire.send(samples[0].as_bytes());
         if let Some(invite) = centre.next().filter(|message| message.is("INVITE")) {
             samples.push(centre.respond(&invite, 200));

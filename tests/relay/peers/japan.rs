@@ -160,7 +160,7 @@ fn must5_the_office_rings_the_caller_back_by_sip_or_by_the_api() {
     for by_sip in [true, false] {
         let held = Scenario::picks_up().accepts("INVITE");
         let resumed = if by_sip {
-            held.pauses().sends("INVITE", "P-DCS-OSPS: RING\n", "", "").is_answered()
+            held.pauses().sends("INVITE", "P-DCS-OSPS: RING\n", "", "").gets_answer()
         } else {
             held.accepts("INVITE")
         };

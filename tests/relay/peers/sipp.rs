@@ -77,7 +77,7 @@ impl Scenario {
 
     /// Makes a call, and is answered.
     pub fn calls(user: &str, dialled: &str, point: &str, fields: &str) -> Self {
-        Self::dials(user, dialled, point, fields).is_answered()
+        Self::dials(user, dialled, point, fields).gets_answer()
     }
 
     /// Answers a call.
@@ -117,7 +117,7 @@ impl Scenario {
     }
 
     /// Waits for the 200 to its INVITE, and acknowledges it.
-    pub fn is_answered(self) -> Self {
+    pub fn gets_answer(self) -> Self {
         let mut scenario = self.gets("200");
         if scenario.is_caller && scenario.cseq == 1 {
             scenario.steps.insert_str(scenario.steps.len() - 2, r#" rrs="true""#);
