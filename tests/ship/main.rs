@@ -4,6 +4,7 @@
 
 mod exposition;
 mod image;
+mod install;
 mod manual;
 mod peers;
 mod phones;

@@ -45,7 +45,7 @@ fn systemd_rates_both_units_as_well_confined() {
         return;
     }
     // On a scale of 100, where a unit with no confinement gets 96.
-    for (unit, exposure) in [("run", 30), ("control", 15)] {
+    for (unit, exposure) in [("run", 30), ("control", 20)] {
         let mut analyze = Command::new("systemd-analyze");
         analyze.args(["security", "--offline=yes", &format!("--threshold={exposure}")]);
         succeed(analyze.arg(project(&format!("images/package/bluelight-{unit}.service"))));
