@@ -166,9 +166,4 @@ impl Fragments {
         self.free.push(std::mem::replace(out, assembly));
         key
     }
-
-    /// The frames that wait.
-    pub fn frames(&self) -> usize {
-        self.datagrams.load()
-    }
 }

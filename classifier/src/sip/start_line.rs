@@ -93,6 +93,8 @@ impl<'a> StartLine<'a> {
         let method = Method::named(name);
         let uri = match rest.split_at(rest.len().saturating_sub(VERSION.len())) {
             (uri @ [.., b' ' | b'\t'], version) if starts_with(version, "SIP/") => uri,
+            // The URI is missing, but To may still say what is wanted.
+            (uri @ [], version) if method != Method::Other && starts_with(version, VERSION) => uri,
             // The version is missing or cut off, but nothing else begins with `INVITE sip:`.
             _ if method != Method::Other && Uri::new(rest).has_known_scheme() => {
                 rest.split(u8::is_ascii_whitespace).next()?
@@ -128,6 +130,17 @@ mod tests {
             assert_eq!((method, uri.as_bytes()), (Method::Invite, &b"tel:112"[..]), "{line}");
         }
         assert_eq!(StartLine::parse(b"SIP/2.0 100"), Some(StartLine::Response(100)));
+    }
+
+    #[test]
+    fn a_request_line_without_a_uri_is_read_in_any_letter_case() {
+        for line in ["INVITE  SIP/2.0", "invite  sip/2.0", "MESSAGE SIP/2.0"] {
+            let start = StartLine::parse(line.as_bytes());
+            assert!(
+                matches!(start, Some(StartLine::Request { uri, .. }) if uri.as_bytes().is_empty()),
+                "{line}"
+            );
+        }
     }
 
     #[test]
