@@ -226,7 +226,7 @@ static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, st
 	struct walk *w = &f->walk;
 	bool on_port = is_sip_port(s, w->source_port) || is_sip_port(s, w->destination_port);
 	bool tcp = on_port && w->protocol == IP_TCP;
-	enum request request = on_port ? read_request(ctx, w) : NO_NEW_REQUEST;
+	enum request request = on_port ? read_request(ctx, s, w) : NO_NEW_REQUEST;
 	bool emergency = request == EMERGENCY_REQUEST;
 	__u32 tick = f->now >> TICK_SHIFT, flow = NORMAL, class;
 	__u64 flow_hash = mix(f->source + f->destination, w->protocol);
@@ -305,8 +305,7 @@ int bluelight(struct xdp_md *ctx)
 	if (!s)
 		return XDP_PASS;
 	f.side = ctx->ingress_ifindex == s->ifindex[CORE] ? CORE : ACCESS;
-	f.length = bpf_xdp_get_buff_len(ctx);
-	walk(ctx, &f.walk, f.length);
+	walk(ctx, &f.walk);
 
 	bool for_worker = is_for_worker(s, &f.walk);
 
@@ -314,6 +313,7 @@ int bluelight(struct xdp_md *ctx)
 	if (!for_worker && !s->watch_until && !s->link_cost && !s->has_peers)
 		return forward(s, &f, NOT_SIP);
 
+	f.length = bpf_xdp_get_buff_len(ctx);
 	f.now = bpf_ktime_get_ns();
 	f.alive = queue < MAX_QUEUES && f.now < s->alive[f.side & 1][queue % MAX_QUEUES].until;
 	f.source = mix(mix_address(s->hash_key, f.walk.source), f.walk.source_port);

@@ -56,7 +56,8 @@ struct settings {
 	__u32 has_peers;
 	__u32 ipv6_prefix;
 	__u32 restore_flags; /* for `detach` alone */
-	__u8 dscp[7];       /* by class */
+	__u8 dscp[6];       /* by class */
+	__u8 longest_number; /* in keys; spares an ordinary number the look-up */
 	__u8 media_dscp;
 	__u64 sip_ports[1024]; /* a bit for each */
 	/* Each on a cache line of its own, because every processor writes them. */

@@ -33,8 +33,7 @@ static __always_inline bool ends_label(__u8 c)
 	return c == ' ' || c == '.' || c == ';' || c == '@' || c == ':';
 }
 
-/* Reads the payload from `skip` on. Moving the window is how the verifier gets to see constant offsets only. */
-__noinline int read_line(struct xdp_md *ctx, struct walk *w, struct line *line, __u32 skip)
+__noinline int copy_line(struct xdp_md *ctx, struct walk *w, struct line *line, __u32 skip)
 {
 	__u64 length;
 
@@ -50,9 +49,25 @@ __noinline int read_line(struct xdp_md *ctx, struct walk *w, struct line *line, 
 	return !bpf_xdp_load_bytes(ctx, w->at + skip, line->text, (length & (LINE - 1)) + 1);
 }
 
+/* Reads the payload from `skip` on. Moving the window is how the verifier gets to see constant offsets only. */
+static __always_inline bool read_line(struct xdp_md *ctx, struct walk *w, struct line *line, __u32 skip)
+{
+	__u64 at = w->at + skip;
+
+	barrier_var(at);
+	const __u64 *from = (void *)(long)ctx->data + (at & 0x3ff);
+
+	if (at > 0x3ff || at + LINE > w->end || (void *)from + LINE > (void *)(long)ctx->data_end)
+		return copy_line(ctx, w, line, skip);
+	for (int i = 0; i < LINE / 8; i++)
+		((__u64 *)line->text)[i] = from[i];
+	return true;
+}
+
+/* `line` begins with `urn:`. */
 __noinline int is_emergency_urn(const struct line *line)
 {
-	if (!line || !BEGINS(line->text, "urn:"))
+	if (!line)
 		return false;
 	const __u8 *t = line->text + 4;
 
@@ -63,7 +78,7 @@ __noinline int is_emergency_urn(const struct line *line)
 }
 
 /* A number is its keys, four bits each, after a leading 1. */
-__noinline int is_emergency_number(const struct line *line)
+__noinline int is_emergency_number(const struct line *line, __u32 longest)
 {
 	__u64 number = 1;
 	__u8 c = 0;
@@ -77,14 +92,14 @@ __noinline int is_emergency_number(const struct line *line)
 		else if (c == '+' && i == 0)
 			number = number << 4 | 10;
 		else if (c == '@' || c == ';' || (c == ' ' && BEGINS(line->text + i, " sip/2.0\r\n")))
-			return bpf_map_lookup_elem(&numbers, &number) != 0;
+			return !(number >> 4 * (longest & 15) >> 1) && bpf_map_lookup_elem(&numbers, &number);
 		else if (c != '-')
 			break;
 	}
 	return false;
 }
 
-static __always_inline enum request read_request(struct xdp_md *ctx, struct walk *w)
+static __always_inline enum request read_request(struct xdp_md *ctx, const struct settings *s, struct walk *w)
 {
 	struct line line __attribute__((aligned(8))) = {};
 	const __u8 *t = line.text;
@@ -103,7 +118,7 @@ static __always_inline enum request read_request(struct xdp_md *ctx, struct walk
 
 	if (!read_line(ctx, w, &line, uri))
 		return NEW_REQUEST;
-	if (is_emergency_urn(&line) || BEGINS(t, "sip:sos@"))
+	if ((BEGINS(t, "urn:") && is_emergency_urn(&line)) || BEGINS(t, "sip:sos@"))
 		return EMERGENCY_REQUEST;
 	if (BEGINS(t, "sips:"))
 		uri += 5;
@@ -111,6 +126,9 @@ static __always_inline enum request read_request(struct xdp_md *ctx, struct walk
 		uri += 4;
 	else
 		return NEW_REQUEST;
-	return read_line(ctx, w, &line, uri) && (is_emergency_number(&line) || is_emergency_urn(&line)) ?
-		       EMERGENCY_REQUEST : NEW_REQUEST;
+	if (!read_line(ctx, w, &line, uri))
+		return NEW_REQUEST;
+	if (BEGINS(t, "urn:") ? is_emergency_urn(&line) : is_emergency_number(&line, s->longest_number))
+		return EMERGENCY_REQUEST;
+	return NEW_REQUEST;
 }

@@ -25,6 +25,8 @@ enum {
 	IP_ICMP = 1, IP_ICMPV6 = 58,
 };
 
+enum { PORT_VXLAN = 4789, PORT_LINUX_VXLAN = 8472, PORT_GENEVE = 6081, PORT_GTP_U = 2152 };
+
 enum piece { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
 
 struct walk {
@@ -158,6 +160,11 @@ static __always_inline bool is_extension(__u32 protocol)
 	       protocol == IP_AH || protocol == IP_DESTINATION_OPTIONS;
 }
 
+static __always_inline bool is_tunnel_port(__u32 port)
+{
+	return port == PORT_VXLAN || port == PORT_LINUX_VXLAN || port == PORT_GENEVE || port == PORT_GTP_U;
+}
+
 static __always_inline bool step_gtp(struct xdp_md *ctx, struct walk *w, __u8 flags)
 {
 	__u8 h[2] = {};
@@ -199,11 +206,11 @@ __noinline int step_transport(struct xdp_md *ctx, struct walk *w)
 		w->at += 8;
 		if (length >= 8 && w->at + length - 8 < w->end)
 			w->end = w->at + length - 8;
-		if ((be16(h + 2) == 4789 || be16(h + 2) == 8472) && (h[8] & 0x7f) == 0x08)
+		if ((be16(h + 2) == PORT_VXLAN || be16(h + 2) == PORT_LINUX_VXLAN) && (h[8] & 0x7f) == 0x08)
 			return next(w, ETH_BRIDGED, 8);
-		if (be16(h + 2) == 6081 && h[8] < 0x40 && be16(h + 10))
+		if (be16(h + 2) == PORT_GENEVE && h[8] < 0x40 && be16(h + 10))
 			return next(w, be16(h + 10), 8 + 4 * h[8]);
-		if (be16(h + 2) == 2152 && h[8] >> 3 == 6 && h[9] == 0xff)
+		if (be16(h + 2) == PORT_GTP_U && h[8] >> 3 == 6 && h[9] == 0xff)
 			return step_gtp(ctx, w, h[8]);
 		break;
 	case IP_TCP:
@@ -235,9 +242,54 @@ __noinline int step_layer(struct xdp_md *ctx, struct walk *w)
 	return w->piece != LATER_FRAGMENT && step_transport(ctx, w);
 }
 
-static __always_inline void walk(struct xdp_md *ctx, struct walk *w, __u32 length)
+/*
+ * Nearly every frame is UDP or TCP in plain IP in plain Ethernet. This reads those in place, because on some
+ * processors the calls of the full walk cost as much as forwarding does. False for any other frame.
+ */
+static __always_inline bool walk_plain(struct xdp_md *ctx, struct walk *w)
 {
-	*w = (struct walk){ .end = length, .ether_type = ETH_BRIDGED, .protocol = IP_NOTHING };
+	const __u8 *data = (void *)(long)ctx->data, *data_end = (void *)(long)ctx->data_end, *ip = data + 14, *transport;
+	__u32 total;
+
+	if (ip + 20 > data_end)
+		return false;
+	if (be16(data + 12) == ETH_IPV4 && ip[0] == 0x45 && !(be16(ip + 6) & 0x3fff)) {
+		w->source[2] = w->destination[2] = bpf_htonl(0xffff);
+		w->source[3] = *(const __u32 *)(ip + 12);
+		w->destination[3] = *(const __u32 *)(ip + 16);
+		w->protocol = ip[9];
+		w->at = 14 + 20;
+		total = be16(ip + 2);
+		transport = ip + 20;
+	} else if (be16(data + 12) == ETH_IPV6 && ip[0] >> 4 == 6 && ip + 40 <= data_end) {
+		for (int i = 0; i < 4; i++) {
+			w->source[i] = ((const __u32 *)(ip + 8))[i];
+			w->destination[i] = ((const __u32 *)(ip + 24))[i];
+		}
+		w->protocol = ip[6];
+		w->at = 14 + 40;
+		total = 40 + be16(ip + 4);
+		transport = ip + 40;
+	} else {
+		return false;
+	}
+	w->outer_ip = 14;
+	w->end = 14 + total;
+	if (transport + 14 > data_end || w->end < w->at + 14 || w->end > data_end - data)
+		return false;
+	w->source_port = be16(transport);
+	w->destination_port = be16(transport + 2);
+	if (w->protocol == IP_UDP && be16(transport + 4) == w->end - w->at && !is_tunnel_port(w->destination_port))
+		return next(w, 0, 8);
+	return w->protocol == IP_TCP && transport[12] >> 4 >= 5 && next(w, 0, (transport[12] >> 4) * 4);
+}
+
+/* `w` starts as zeros. */
+static __always_inline void walk(struct xdp_md *ctx, struct walk *w)
+{
+	if (walk_plain(ctx, w))
+		return;
+	*w = (struct walk){ .end = bpf_xdp_get_buff_len(ctx), .ether_type = ETH_BRIDGED, .protocol = IP_NOTHING };
 	if (!step_link(ctx, w))
 		return;
 	for (int depth = 0; depth <= TUNNEL_DEPTH; depth++)

@@ -112,6 +112,8 @@ impl Program {
     }
 
     fn set_numbers(&mut self, wanted: HashSet<u64>) -> Result<(), Error> {
+        let longest = wanted.iter().max().map_or(0, |number| number.ilog2() / 4);
+        self.shared.settings.longest_number.store(longest as u8, Relaxed);
         let old: Vec<u64> = self.numbers.keys().flatten().filter(|number| !wanted.contains(number)).collect();
         wanted
             .iter()

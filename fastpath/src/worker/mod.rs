@@ -34,8 +34,8 @@ const SPIN: Duration = Duration::from_micros(40);
 const SETTLING: Duration = Duration::from_millis(20);
 const DRAINING: Duration = Duration::from_secs(1);
 
-/// The batches taken from each ring in a round. The last ring is never starved outright.
-const BATCHES: [usize; 3] = [16, 8, 1];
+/// The batches taken from each urgent ring in a round. The ordinary ring gets one, so it never starves.
+const BATCHES: [usize; 2] = [16, 8];
 /// The TCP segments that may wait for the ordinary ring.
 pub(crate) const DEFERRED: usize = 2048;
 
@@ -50,6 +50,9 @@ pub(crate) struct Window {
 /// one. So a segment from the second ring waits until the ordinary frames that came before it are read.
 struct Order {
     ordinary_read: u64,
+    /// This round's ordinary frames, and how many there are.
+    batch: [Slot; BATCH],
+    taken: usize,
     /// Each with the count of ordinary frames that must have been read.
     deferred: VecDeque<(Slot, u64)>,
 }
@@ -68,10 +71,12 @@ pub(crate) struct Worker {
 
 impl Worker {
     pub fn new(sockets: Sockets, gate: Gate<Shared>, polling: Polling, window: Arc<Window>) -> Self {
-        let order = sockets
-            .queues
-            .iter()
-            .map(|_| Order { ordinary_read: 0, deferred: VecDeque::with_capacity(DEFERRED) });
+        let order = sockets.queues.iter().map(|_| Order {
+            ordinary_read: 0,
+            batch: [0; BATCH],
+            taken: 0,
+            deferred: VecDeque::with_capacity(DEFERRED),
+        });
         let watched = sockets.queues.iter().flat_map(|queue| queue.sockets()).chain([-1]);
         let poll_list = watched.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }).collect();
         let order = order.collect();
@@ -143,22 +148,36 @@ impl Worker {
             self.next_control = now + CONTROL_INTERVAL;
             self.gate.hear_control(&mut self.sockets, now);
         }
+        // The ordinary batch is taken first and read last. So no message of a call is read before an INVITE
+        // that came earlier on another ring.
         let mut received = 0;
-        for ring in Ring::ALL {
+        for (queue, order) in self.sockets.queues.iter_mut().zip(&mut self.order) {
+            order.taken = queue.receive(Ring::Ordinary, &mut self.sockets.frames, &mut order.batch).len();
+            received += order.taken;
+        }
+        for ring in [Ring::First, Ring::Second] {
             for _ in 0..BATCHES[ring as usize] {
-                let frames: usize = (0..self.order.len()).map(|queue| self.receive(queue, ring, now)).sum();
-                if frames == 0 && ring != Ring::Ordinary {
-                    break;
+                match (0..self.order.len()).map(|queue| self.read_urgent(queue, ring, now)).sum::<usize>() {
+                    0 => break,
+                    frames => received += frames,
                 }
-                received += frames;
                 self.gate.settle(&mut self.sockets, now);
                 self.sockets.flush();
             }
         }
+        for (queue, order) in self.sockets.queues.iter().zip(&mut self.order) {
+            self.gate.read(&order.batch[..order.taken], queue.side, &self.sockets.frames, now);
+            order.ordinary_read += order.taken as u64;
+            while let Some((slot, _)) = order.deferred.pop_front_if(|(_, due)| *due <= order.ordinary_read) {
+                self.gate.read(&[slot], queue.side, &self.sockets.frames, now);
+            }
+        }
+        self.gate.settle(&mut self.sockets, now);
+        self.sockets.flush();
         received
     }
 
-    fn receive(&mut self, index: usize, ring: Ring, now: Duration) -> usize {
+    fn read_urgent(&mut self, index: usize, ring: Ring, now: Duration) -> usize {
         let Sockets { queues, frames, .. } = &mut self.sockets;
         let (queue, order) = (&mut queues[index], &mut self.order[index]);
         if ring == Ring::Second && order.deferred.len() + BATCH > DEFERRED {
@@ -166,28 +185,17 @@ impl Worker {
         }
         let mut batch = [0; BATCH];
         let slots = queue.receive(ring, frames, &mut batch);
-        match ring {
-            Ring::Second if !slots.is_empty() => {
-                let due = order.ordinary_read + u64::from(queue.ordinary_waiting());
-                for &slot in slots {
-                    if (due > order.ordinary_read || !order.deferred.is_empty()) && is_tcp(frames.bytes(slot))
-                    {
-                        order.deferred.push_back((slot, due));
-                    } else {
-                        self.gate.read(&[slot], queue.side, frames, now);
-                    }
-                }
+        if ring == Ring::First || slots.is_empty() {
+            self.gate.read(slots, queue.side, frames, now);
+            return slots.len();
+        }
+        let due = order.ordinary_read + order.taken as u64 + u64::from(queue.ordinary_waiting());
+        for &slot in slots {
+            if (due > order.ordinary_read || !order.deferred.is_empty()) && is_tcp(frames.bytes(slot)) {
+                order.deferred.push_back((slot, due));
+            } else {
+                self.gate.read(&[slot], queue.side, frames, now);
             }
-            Ring::Ordinary => {
-                self.gate.read(slots, queue.side, frames, now);
-                order.ordinary_read += slots.len() as u64;
-                while let Some((slot, _)) =
-                    order.deferred.pop_front_if(|(_, due)| *due <= order.ordinary_read)
-                {
-                    self.gate.read(&[slot], queue.side, frames, now);
-                }
-            }
-            _ => self.gate.read(slots, queue.side, frames, now),
         }
         slots.len()
     }
