@@ -8,8 +8,9 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release/bluelight
 
 # Empty for root, and where there is no sudo: then whatever needs root says so.
 SUDO := $(if $(filter 0,$(shell id -u)),,$(shell command -v sudo))
+KEPT := BLUELIGHT_CORPUS,BLUELIGHT_NO_SKIP
 # Cargo builds as the user, and runs only the test programs as root.
-AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner="$(SUDO) --preserve-env=BLUELIGHT_CORPUS,BLUELIGHT_NO_SKIP"')
+AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner="$(SUDO) --preserve-env=$(KEPT)"')
 TEST := $(CARGO) test --locked --workspace --no-fail-fast
 
 .PHONY: demo test test-peers bench lint fuzz packages

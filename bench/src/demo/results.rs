@@ -72,6 +72,7 @@ impl fmt::Display for Comparison {
         writeln!(
             f,
             "The server takes {} messages, or {CALLS_A_SECOND} calls, a second; ten times as many calls were dialled.\n\
+             Bluelight keeps just below that, and serves ordinary calls' hang-ups before new ordinary calls.\n\
              A call is completed when its ACK reaches the far end. Callers repeat requests, and give up after {} s.",
             CALLS_A_SECOND * MESSAGES_A_CALL,
             PATIENCE.as_secs(),
