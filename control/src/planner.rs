@@ -10,7 +10,7 @@ use crate::centres::Centres;
 use crate::net::RelayHandle;
 use crate::profile::{Claim, Profile};
 use crate::records::{Kind, Whereabouts, clipped};
-use crate::relay::{Diversion, Enquiry, Failure, Itinerary, Plan, Step, Target};
+use crate::relay::{Enquiry, Failure, Itinerary, Plan, Step, Target};
 use crate::sip::{Address, Message, Name};
 use crate::turns::Turns;
 
@@ -146,9 +146,7 @@ impl Itinerary for Journey {
             "the request named this centre".clone_into(&mut why);
         }
         self.last = Some(uri.clone());
-        let diversions =
-            diversions.into_iter().map(|d| Diversion { from: d.from, cause: d.cause, text: d.text });
-        Some(Step::Try(Target { uri, name, why, is_default, ring_limit, diversions: diversions.collect() }))
+        Some(Step::Try(Target { uri, name, why, is_default, ring_limit, diversions }))
     }
 }
 

@@ -34,6 +34,21 @@ fn each_caller_reaches_the_centre_that_covers_them_or_else_the_default_route() {
 }
 
 #[test]
+fn a_default_location_routes_the_call_and_goes_to_the_centre_by_reference() {
+    let (folder, mut west) = (Folder::new(), centre("west"));
+    let keys = "default_location = '35.5,139.5'\npublic_url = 'https://esrp.example.net'";
+    let control = folder.districts(&[&west.listed()]).configure(NOWHERE, keys).start();
+    let mut caller = control.caller("alice");
+    caller.dial(SOS, "");
+    let invite = west.pick_up(&mut caller);
+    assert_eq!(invite.get(Name::OwnLocation), Some("default"));
+    let path = invite.address(Name::Geolocation).uri.strip_prefix("https://esrp.example.net").unwrap();
+    let (_, pidf) =
+        control.http(&format!("GET {path}"), &format!("{OPERATOR}\r\nAccept: application/pidf+xml"), "");
+    assert!(pidf.contains("35.5 139.5") && pidf.contains(">Default<"), "{pidf}");
+}
+
+#[test]
 fn a_callers_route_counts_only_if_it_names_a_known_centre() {
     let (folder, [mut west, mut east, stranger]) = (Folder::new(), ["west", "east", "stranger"].map(centre));
     let control = folder.districts(&[&west.listed(), &east.listed()]).configure(&west.listed(), "").start();

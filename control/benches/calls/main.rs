@@ -141,6 +141,9 @@ fn measure(folder: &Path, calls: u32) -> Result<()> {
                 run.rate,
                 cost(proxy.cpu_seconds() - before[0])
             );
+            if run.lost == count {
+                return Err(format!("no call went through {name}, so there is nothing to compare").into());
+            }
             rates[index].push(run.rate);
             lost_by_us += if index == 0 { run.lost } else { 0 };
         }

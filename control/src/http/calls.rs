@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use jiff::Timestamp;
 use serde::Deserialize;
@@ -17,6 +17,8 @@ use super::access::Holder;
 use super::{Problem, Services, blocking};
 use crate::japan;
 use crate::records::{Acquisition, Exporter, Format, Record, Search, parse_time};
+
+const PIDF: &str = "application/pidf+xml";
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 10_000;
@@ -122,6 +124,7 @@ pub(super) async fn location(
     State(services): State<Arc<Services>>,
     holder: Holder,
     Path(id): Path<String>,
+    headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
     let record = find(&services, &holder, &id).await?;
     if is_hidden_from(&holder, &record) {
@@ -129,6 +132,11 @@ pub(super) async fn location(
             "the caller withheld their identity: POST /api/v1/calls/{id}/acquire first, which is recorded"
         );
         return Err(Problem::new(StatusCode::FORBIDDEN, cure));
+    }
+    // RFC 6753 section 3.2.
+    let accepts = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    if let Some(place) = record.location.as_ref().filter(|_| accepts.contains(PIDF)) {
+        return Ok(([(header::CONTENT_TYPE, PIDF)], place.to_pidf(&format!("pres:{id}@anonymous.invalid"))));
     }
     Ok(([(header::CONTENT_TYPE, japan::MEDIA_TYPE)], japan::report(&record)))
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Faults, Located, Location, LocationSource};
+use bluelight_mapping::{Fault, Faults, Located, Location, LocationSource};
 
 pub use report::{MEDIA_TYPE, report};
 use subscribers::Subscribers;
@@ -98,7 +98,14 @@ impl Profile for Japan {
 
     fn reload(&self) -> Result<(), Faults> {
         if let Some(file) = &self.file {
-            self.subscribers.store(Arc::new(Subscribers::read(file)?));
+            let table = Subscribers::read(file)?;
+            if table.is_empty() && !self.subscribers.load().is_empty() {
+                return Err(Faults(vec![Fault::new(
+                    file,
+                    "it has no rows now: export it again, or restart to use none",
+                )]));
+            }
+            self.subscribers.store(Arc::new(table));
         }
         Ok(())
     }

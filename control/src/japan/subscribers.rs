@@ -166,6 +166,10 @@ impl Subscribers {
         Ok(())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.by_number.is_empty()
+    }
+
     pub fn get(&self, number: &str) -> Option<Subscriber> {
         let (start, terminal) = *self.by_number.get(&packed(number)?)?;
         let mut fields = self.text[start..].split(SEPARATOR);

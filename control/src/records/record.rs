@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Located, SipUri};
+use bluelight_mapping::{Located, Location, Position, Shape, SipUri};
 use bluelight_policy::CallIds;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -272,6 +272,24 @@ pub struct Whereabouts {
     pub mismatch: Option<String>,
     /// What was wrong with the locations in the call.
     pub faults: Vec<String>,
+}
+
+impl Whereabouts {
+    /// As PIDF-LO (RFC 4119), with a shape reduced to its centre.
+    pub(crate) fn to_pidf(&self, entity: &str) -> String {
+        let position =
+            self.latitude.zip(self.longitude).and_then(|(north, east)| Position::new(north, east).ok());
+        let location = Location {
+            shape: position.map(Shape::point),
+            civic: Some(self.civic.clone())
+                .filter(|civic| !civic.is_empty())
+                .and_then(|civic| civic.try_into().ok()),
+            address_code: self.address_code.as_ref().and_then(|code| code.parse().ok()),
+            method: (self.source == "default").then(|| "Default".to_owned()),
+            ..Location::default()
+        };
+        location.to_pidf(entity)
+    }
 }
 
 impl From<&Located> for Whereabouts {

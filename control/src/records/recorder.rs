@@ -21,7 +21,7 @@ const MAX_WAITING: usize = 100_000;
 const MAX_IN_MEMORY: usize = 5_000;
 
 /// The pause after a commit, in which changes gather for the next.
-const GATHERING: Duration = Duration::from_millis(4);
+const GATHERING: Duration = Duration::from_millis(2);
 
 /// Between checkpoints, sweeps, and attempts after a failure. A record that waits for longer raises the alarm.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -168,7 +168,7 @@ impl Recorder {
                 report(Some(serial));
                 if Instant::now() >= next_sweep {
                     next_sweep =
-                        Instant::now() + if self.sweep(retention)? { 5 * GATHERING } else { INTERVAL };
+                        Instant::now() + if self.sweep(retention)? { 10 * GATHERING } else { INTERVAL };
                 }
                 Ok(())
             });

@@ -156,7 +156,7 @@ impl Relay {
     }
 
     fn receive_emergency(&mut self, arrival: Arrival, verdict: &Verdict) -> Reception {
-        let demand = Demand::of(verdict);
+        let demand = Demand::of(verdict, &arrival.request, &self.rules);
         if LoopMark::new(demand.service.as_str()).is_on(&arrival.request) {
             return self.refuse(&arrival, Status::LOOP);
         }

@@ -148,6 +148,9 @@ impl Relay {
 
     /// Storage is failing or slow, so no answer should wait for it.
     pub fn distrust_storage(&mut self) {
+        if self.journal.distrusted_until.is_none_or(|until| until <= self.outbox.now) {
+            tracing::warn!("storage is slow, so answers no longer wait for their records");
+        }
         self.journal.distrusted_until = Some(self.outbox.now + DISTRUST);
         self.journal.overdue = self.journal.issued;
         self.release_responses(u64::MAX);

@@ -50,7 +50,7 @@ impl Relay {
         if self.clients.flow_to(addressee).is_some_and(|to| to.local == flow.local) {
             return;
         }
-        let mut call = self.new_call(&request, flow, Demand::of(&verdict));
+        let mut call = self.new_call(&request, flow, Demand::of(&verdict, &request, &self.rules));
         call.record.observed = true;
         self.timers.set(Timer::Expiry(call.record.id), self.outbox.now + RESPONSE_LIMIT);
         let leg = Leg::to_sender(&request, flow);

@@ -196,11 +196,12 @@ impl Relay {
         let mismatch = flag(record.location.as_ref().is_some_and(|at| at.mismatch.is_some()), ";mismatch");
         let default = flag(record.routes.last().is_some_and(|attempt| attempt.default), ";default-route");
         draft.add(Name::OwnLocation, format_args!("{source}{mismatch}{default}"));
-        if let Some(url) = &self.settings.public_url {
-            draft.add(
-                Name::CallInfo,
-                format_args!("<{url}/api/v1/calls/{}/location>;purpose=info", record.id),
-            );
+        let Some(url) = &self.settings.public_url else { return };
+        let url = format!("<{url}/api/v1/calls/{}/location>", record.id);
+        draft.add(Name::CallInfo, format_args!("{url};purpose=info"));
+        // RFC 6881, SP-33: a proxy may not add a body, so a location that it supplies goes by reference.
+        if matches!(source, "subscriber" | "network" | "default") && !record.caller.withheld {
+            draft.add(Name::Geolocation, url);
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_mapping::SipUri;
+pub use bluelight_policy::Diversion;
 
 use crate::records::{Record, RecordId, Whereabouts};
 use crate::sip::{Message, Status};
@@ -73,17 +74,6 @@ pub struct Target {
     pub ring_limit: Option<Duration>,
     /// The centres passed over since the last target, or that target itself.
     pub diversions: Vec<Diversion>,
-}
-
-/// Why a call left a centre, for History-Info.
-#[derive(Clone, Debug)]
-pub struct Diversion {
-    /// The centre.
-    pub from: SipUri,
-    /// A code of the route cause registry.
-    pub cause: u16,
-    /// The cause in words.
-    pub text: String,
 }
 
 /// Why a centre didn't take a call.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bluelight_classifier::{CallerId, Class, ServiceUrn, Verdict};
+use bluelight_classifier::{CallerId, Class, Rules, ServiceUrn, Verdict};
 
 use super::calls::{Call, Dialog};
 use super::intake::{Arrival, Reception};
@@ -17,7 +17,7 @@ use super::{Cancellable, Milestone, Output, Relay, Timer};
 use crate::flow::Flow;
 use crate::profile::identify;
 use crate::records::{Attempt, Happening, Kind, Outcome, Record, RecordId, clipped};
-use crate::sip::{Message, Sdp, Status};
+use crate::sip::{Message, Name, Sdp, Status};
 use crate::transaction::{ClientId, Event, ServerId};
 
 /// Longer than the deadlines for location and LoST servers together. After it, the default route is taken.
@@ -44,13 +44,18 @@ pub(super) struct Demand {
 }
 
 impl Demand {
-    pub fn of(verdict: &Verdict) -> Self {
+    pub fn of(verdict: &Verdict, request: &Message, rules: &Rules) -> Self {
         let is_test = verdict.class == Class::Test;
+        // Once an earlier proxy has put the URN in the Request-URI, only To says what was dialled.
+        let caller_id = verdict.caller_id.or_else(|| {
+            let dialled = Some(request.address(Name::To).uri).filter(|to| *to != request.uri())?;
+            rules.judge(format!("INVITE {dialled} SIP/2.0\r\n\r\n").as_bytes(), [0; 4].into())?.caller_id
+        });
         let general = if is_test { ServiceUrn::TEST_SOS } else { ServiceUrn::SOS };
         Self {
             service: verdict.service.unwrap_or(general),
             is_test,
-            withholds: verdict.caller_id == Some(CallerId::Withheld),
+            withholds: caller_id == Some(CallerId::Withheld),
         }
     }
 }

@@ -26,7 +26,8 @@ impl<'a> Draft<'a> {
 
     /// A request with no fields yet.
     pub fn request(method: &str, uri: &str) -> Self {
-        let mut draft = Self { first_line: Cow::default(), fields: Vec::new(), body: Cow::default() };
+        let mut draft =
+            Self { first_line: Cow::default(), fields: Vec::with_capacity(12), body: Cow::default() };
         draft.retarget(method, uri);
         draft
     }
@@ -34,7 +35,7 @@ impl<'a> Draft<'a> {
     /// A response to `request` (RFC 3261 section 8.2.6). To gets `tag` if it has none.
     pub fn response(request: &'a Message, status: Status, tag: &str) -> Self {
         let first_line = format!("SIP/2.0 {status} {}", status.phrase()).into_bytes().into();
-        let mut draft = Self { first_line, fields: Vec::new(), body: Cow::default() };
+        let mut draft = Self { first_line, fields: Vec::with_capacity(12), body: Cow::default() };
         draft.copy(request, Name::Via).answer(request, tag);
         draft
     }
@@ -101,7 +102,9 @@ impl<'a> Draft<'a> {
     fn replace(&mut self, name: Name, fields: impl Iterator<Item = (Name, Cow<'a, [u8]>)>) -> &mut Self {
         let position = self.fields.iter().position(|(found, _)| *found == name);
         let position = position.unwrap_or(if name == Name::Via { 0 } else { self.fields.len() });
-        self.remove(name).fields.splice(position..position, fields);
+        let kept = self.remove(name).fields.len();
+        self.fields.extend(fields);
+        self.fields[position..].rotate_left(kept - position);
         self
     }
 

@@ -21,6 +21,8 @@ pub struct Message {
     first_line: Range<usize>,
     status: Option<Status>,
     fields: Vec<Span>,
+    /// The tags of From and To, which every table is keyed by.
+    tags: [Range<usize>; 2],
     body: Range<usize>,
 }
 
@@ -59,7 +61,7 @@ impl Message {
         let start = bytes.iter().position(|byte| !byte.is_ascii_whitespace()).ok_or(NotSip)?;
         let mut lines = Lines { bytes: &bytes, next: start };
         let first_line = lines.next().ok_or(NotSip)?;
-        let mut fields: Vec<Span> = Vec::with_capacity(16);
+        let mut fields: Vec<Span> = Vec::with_capacity(24);
         for line in lines.by_ref().take_while(|line| !line.is_empty()) {
             let content = &bytes[line.clone()];
             if let (Some(b' ' | b'\t'), Some(last)) = (content.first(), fields.last_mut()) {
@@ -74,7 +76,12 @@ impl Message {
         let body = lines.next..bytes.len();
         let text = as_text(&bytes[..body.start]);
         let status = read_first_line(&text[first_line.clone()])?;
-        let mut message = Self { bytes, text, first_line, status, fields, body };
+        let mut message = Self { bytes, text, first_line, status, fields, tags: [0..0, 0..0], body };
+        message.tags = [Name::From, Name::To].map(|name| {
+            let tag = message.address(name).tag();
+            let start = tag.map_or(0, |tag| tag.as_ptr().addr() - message.text.as_ptr().addr());
+            start..start + tag.map_or(0, str::len)
+        });
         // RFC 3261 section 18.3. A body shorter than its stated length is kept: the call still matters.
         if let Some(length) = message.number(Name::ContentLength) {
             message.body.end = message.body.end.min(message.body.start.saturating_add(length as usize));
@@ -178,7 +185,7 @@ impl Message {
 
     /// The tag of From or To; empty if there is none.
     pub fn tag(&self, name: Name) -> &str {
-        self.address(name).tag().unwrap_or_default()
+        &self.text[self.tags[usize::from(name == Name::To)].clone()]
     }
 
     /// The Call-ID.

@@ -70,6 +70,15 @@ fn after_184_no_message_of_the_call_holds_the_number() {
 }
 
 #[test]
+fn the_prefix_counts_when_only_to_still_has_it() {
+    let network = Network::new();
+    let (mut caller, mut centre) = (network.caller(), network.centre());
+    caller.aim("sip:184110@example.net").target = "urn:service:sos.police".to_owned();
+    caller.request("INVITE", REVEALING, "", "");
+    assert_anonymous(&centre.expect("INVITE"));
+}
+
+#[test]
 fn a_centre_can_call_a_withheld_caller_back_without_learning_the_number() {
     let network = Network::new();
     let (mut caller, mut centre) = (network.caller(), network.centre());
