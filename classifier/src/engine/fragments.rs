@@ -28,7 +28,8 @@ pub(super) struct Assembly {
     pub frames: Vec<FrameId>,
     pub side: Side,
     pub protocol: u8,
-    payload: Box<[u8]>,
+    /// It grows within its capacity, so that memory is touched only as it is needed.
+    payload: Vec<u8>,
     /// One bit for each unit of the payload that has come.
     present: Box<[u64; MAX_PAYLOAD / UNIT / 64]>,
     length: Option<usize>,
@@ -43,7 +44,7 @@ impl Assembly {
             frames: Vec::with_capacity(2 * limits::FRAGMENTS),
             side: Side::Unknown,
             protocol: 0,
-            payload: vec![0; MAX_PAYLOAD].into_boxed_slice(),
+            payload: Vec::with_capacity(MAX_PAYLOAD),
             present: Box::new([0; _]),
             length: None,
             snapped_at: MAX_PAYLOAD,
@@ -61,10 +62,11 @@ impl Assembly {
     fn add(&mut self, fragment: &Fragment, missing: usize) {
         let held = fragment.offset + fragment.data.len();
         let end = held + missing;
-        let Some(place) = self.payload.get_mut(fragment.offset..held).filter(|_| end <= MAX_PAYLOAD) else {
+        if end > MAX_PAYLOAD {
             return;
-        };
-        place.copy_from_slice(fragment.data);
+        }
+        self.payload.resize(self.payload.len().max(held), 0);
+        self.payload[fragment.offset..held].copy_from_slice(fragment.data);
         if missing > 0 {
             self.snapped_at = self.snapped_at.min(held);
         }
@@ -96,7 +98,7 @@ impl Assembly {
 
     /// The payload up to the first byte that we lack, and how many bytes follow that (at least).
     pub fn payload(&self) -> (&[u8], usize) {
-        let readable = self.contiguous().min(self.snapped_at);
+        let readable = self.contiguous().min(self.snapped_at).min(self.payload.len());
         (&self.payload[..readable], self.length.map_or(1, |length| length - readable))
     }
 }

@@ -24,7 +24,7 @@ pub(super) struct Judge<'a> {
 }
 
 impl Judge<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn report(
         &mut self,
         sighting: &Sighting,
@@ -35,7 +35,7 @@ impl Judge<'_> {
         (class, rank)
     }
 
-    #[inline]
+    #[inline(always)]
     fn report_call(
         &mut self,
         sighting: &Sighting,

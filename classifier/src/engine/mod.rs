@@ -152,7 +152,7 @@ impl Engine {
         Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters }
     }
 
-    #[inline]
+    #[inline(always)]
     fn packet(&mut self, packet: &Packet, arrival: &Arrival, observer: &mut impl Observer) {
         let ruling = match &packet.content {
             Content::Udp(udp) => self.udp(packet, udp, arrival, observer),
@@ -177,7 +177,7 @@ impl Engine {
         count(&mut self.counters.tls_packets)
     }
 
-    #[inline]
+    #[inline(always)]
     fn udp(
         &mut self,
         packet: &Packet,
@@ -190,7 +190,8 @@ impl Engine {
         if side != Side::Unknown && !self.is_sip_port(ports) {
             return None;
         }
-        let Some(message) = &Message::parse(udp.payload()) else {
+        let message = &mut Message::blank();
+        let Some(()) = message.read(udp.payload()) else {
             return match udp.payload() {
                 // RFC 3948: zero in place of an SPI means IKE.
                 [spi @ .., _, _, _, _]

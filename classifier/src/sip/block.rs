@@ -53,7 +53,7 @@ mod avx2 {
 
     /// How the wanted lines begin: for each of three bytes, what it may be, or nothing for anything.
     const BEGINNINGS: [[&[u8]; 3]; 8] = [
-        [b"tfi", b": \t", b""],
+        [b"tfi", b": ", b""],
         [b"t", b"o", b": \t"],
         [b"f", b"r", b"o"],
         [b"c", b"a", b"l"],
@@ -127,7 +127,9 @@ mod avx2 {
                 );
                 let beginnings =
                     _mm256_and_si256(first_two, _mm256_shuffle_epi8(self.load(&ALLOWED[2], 0), third));
-                let wanted = _mm256_or_si256(beginnings, self.equal(first, b'\n'));
+                // These two have no place in the tables: by four bits, `f` and a tab would be the start of `Via`.
+                let odd = _mm256_or_si256(self.equal(first, b'\n'), self.equal(second, b'\t'));
+                let wanted = _mm256_or_si256(beginnings, odd);
                 _mm256_andnot_si256(self.equal(wanted, 0), self.equal(self.load(window, at), b'\n'))
             }
         }

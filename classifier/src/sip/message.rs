@@ -18,14 +18,25 @@ impl<'a> Message<'a> {
     /// Reads a message. `None` means that the first line, after any blank ones, is not SIP's.
     #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let bytes = bytes.trim_ascii_start();
+        let mut message = Self::blank();
+        message.read(bytes).map(|()| message)
+    }
+
+    /// With [`read`](Self::read), the same as [`parse`](Self::parse) without moving the result.
+    #[inline(always)]
+    pub(crate) fn blank() -> Self {
+        Self { bytes: &[], start: StartLine::Response(0), index: Index::default() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn read(&mut self, bytes: &'a [u8]) -> Option<()> {
+        self.bytes = bytes.trim_ascii_start();
         // Spares RTP and other binary protocols the scan.
-        bytes.first().filter(|byte| byte.is_ascii_graphic())?;
-        let mut message = Self { bytes, start: StartLine::Response(0), index: Index::default() };
-        message.index.read(bytes);
-        message.start =
-            StartLine::parse(bytes.get(..message.index.start_line_end as usize)?.trim_ascii_end())?;
-        Some(message)
+        self.bytes.first().filter(|byte| byte.is_ascii_graphic())?;
+        self.index.read(self.bytes);
+        self.start =
+            StartLine::parse(self.bytes.get(..self.index.start_line_end as usize)?.trim_ascii_end())?;
+        Some(())
     }
 
     /// The message from its start line on.

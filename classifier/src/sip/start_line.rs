@@ -68,12 +68,16 @@ fn token_length(text: &[u8]) -> usize {
 
 impl<'a> StartLine<'a> {
     /// Reads a line that has no line end.
-    #[inline]
+    #[inline(always)]
     pub fn parse(line: &'a [u8]) -> Option<Self> {
         // Nearly every new call, and so nearly all of a flood, is written exactly like this.
         if let Some(uri) = line.strip_prefix(b"INVITE ").and_then(|rest| rest.strip_suffix(b" SIP/2.0")) {
             return Some(Self::Request { method: Method::Invite, name: &line[..6], uri: Uri::new(uri) });
         }
+        Self::parse_any(line)
+    }
+
+    fn parse_any(line: &'a [u8]) -> Option<Self> {
         let (name, rest) = line.split_at(token_length(line));
         match rest.first()? {
             b'/' if starts_with(line, VERSION) => Self::status(&line[VERSION.len()..]),
