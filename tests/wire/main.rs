@@ -1,6 +1,6 @@
 //! `bluelight run`, `detach` and `doctor` on the real kernel, between namespaces.
 
-#![allow(clippy::unwrap_used, clippy::panic)]
+#![allow(clippy::expect_used, clippy::unwrap_used, clippy::panic)]
 
 mod appliance;
 mod usage;

@@ -205,7 +205,8 @@ fn a_taken_call_leaves_the_wire_whole_and_is_answered_from_the_address_called() 
 
 #[test]
 fn a_call_that_is_declined_unanswered_or_orphaned_goes_on_marked_and_stays_on_the_wire() {
-    let endings: [fn(Control, u32, &mut Rig) -> Option<Control>; 3] = [
+    type Ending = fn(Control, u32, &mut Rig) -> Option<Control>;
+    let endings: [Ending; 3] = [
         |control, id, rig| {
             control.say(FromControl::Declined(id), rig);
             Some(control)

@@ -17,8 +17,9 @@ fn at_twenty_times_the_limit_every_emergency_arrives_and_the_rest_fill_the_limit
         };
         appliance.run();
         assert_eq!(appliance.metric(&["workers"]), u64::from(queues));
-        let message =
-            |n: usize| from_subscriber(n, if n % 101 == 0 { emergency } else { ordinary }(&n.to_string()));
+        let message = |n: usize| {
+            from_subscriber(n, if n.is_multiple_of(101) { emergency } else { ordinary }(&n.to_string()))
+        };
         let time = paced(10_000, 25_000, |n| appliance.send(&message(n)));
         appliance.settle();
 
