@@ -4,6 +4,7 @@
 
 mod check;
 mod command;
+mod manual;
 mod peers;
 mod registry;
 mod route;
