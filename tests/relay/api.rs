@@ -6,7 +6,7 @@ use crate::control::{EAST, Folder, NOWHERE, OPERATOR, SOS, WEST};
 use crate::sockets::{centre, state_of};
 
 #[test]
-fn only_lost_health_and_metrics_need_no_credentials() {
+fn whatever_is_about_a_caller_or_changes_anything_needs_credentials() {
     let folder = Folder::new();
     let control = folder.configure(NOWHERE, "[[tokens]]\nname = 'r'\ntoken = 'reader-token'").start();
     let call = format!("/api/v1/calls/{}", "0".repeat(32));

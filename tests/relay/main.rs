@@ -14,4 +14,5 @@ mod records;
 mod routing;
 mod sockets;
 mod startup;
+mod status;
 mod transports;

@@ -25,7 +25,7 @@ pub(super) struct Listed {
     state: CentreState,
 }
 
-fn listed(services: &Services, route: &Route) -> Listed {
+pub(super) fn listed(services: &Services, route: &Route) -> Listed {
     let state = services.planner.centres.states.read().get(&route.uri);
     let obstacle = state.obstacle().map(|obstacle| obstacle.to_string());
     Listed { uri: route.uri.clone(), name: route.centre.name.clone(), obstacle, state }

@@ -3,14 +3,16 @@
 mod access;
 mod calls;
 mod centres;
+mod rate;
 mod server;
 mod service;
+mod status;
 
 use std::sync::Arc;
 
 use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderValue, StatusCode, header};
-use axum::middleware::map_response;
+use axum::middleware::{from_fn_with_state, map_response};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
@@ -40,10 +42,18 @@ pub(crate) struct Services {
 }
 
 fn routes(services: Arc<Services>) -> Router {
+    let file = |media_type, text| get(async move || status::embedded(media_type, text));
     Router::new()
+        .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
+        .route("/status.css", file("text/css; charset=utf-8", include_str!("page/status.css")))
+        .route("/status.js", file("text/javascript; charset=utf-8", include_str!("page/status.js")))
         .route("/lost", post(service::lost).layer(DefaultBodyLimit::max(lost::MAX_REQUEST)))
         .route("/healthz", get(service::health))
         .route("/metrics", get(service::metrics))
+        .route("/api/v1/openapi.json", file("application/json", include_str!("openapi.json")))
+        .route("/api/v1/status", get(status::status))
+        .route("/api/v1/boundaries", get(status::boundaries))
+        .route("/api/v1/route", get(status::route))
         .route("/api/v1/reload", post(service::reload))
         .route("/api/v1/centres", get(centres::list))
         .route("/api/v1/centres/{uri}/state", put(centres::declare))
@@ -54,6 +64,7 @@ fn routes(services: Arc<Services>) -> Router {
         .route("/api/v1/calls/{id}/ring-back", post(calls::ring_back))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "there is nothing at this path"))
         .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(from_fn_with_state(Arc::new(rate::Rates::new()), rate::limit))
         .layer(map_response(guarded))
         .with_state(services)
 }

@@ -38,7 +38,7 @@ struct Worker {
     /// Sent when nothing more urgent waits, a few at a time.
     windows: VecDeque<Announcement>,
     shedding_until: Option<Instant>,
-    report: Option<Report>,
+    report: Option<(Report, Instant)>,
     closed: bool,
 }
 
@@ -131,9 +131,10 @@ impl HandOff {
         self.workers.iter().any(|worker| worker.shedding_until.is_some_and(|until| until > now))
     }
 
-    /// Each worker's latest counts.
+    /// Each worker's latest counts. A frozen worker keeps its connection, but its counts grow old.
     pub fn reports(&self) -> Vec<Report> {
-        self.workers.iter().filter_map(|worker| worker.report).collect()
+        let reports = self.workers.iter().filter_map(|worker| worker.report);
+        reports.filter(|(_, at)| at.elapsed() < LOAD_LIFETIME).map(|(report, _)| report).collect()
     }
 
     /// Sends a message to a caller on the wire.
@@ -183,7 +184,7 @@ impl Worker {
             Ok(ToControl::Load { shedding }) => {
                 return self.shedding_until = shedding.then(|| Instant::now() + LOAD_LIFETIME);
             }
-            Ok(ToControl::Report(report)) => return self.report = Some(report),
+            Ok(ToControl::Report(report)) => return self.report = Some((report, Instant::now())),
             Err(DecodeError::UnknownKind(_)) => return,
             Err(error) => {
                 tracing::error!("dropping a fast-path worker: {error}");

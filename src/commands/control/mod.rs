@@ -1,6 +1,7 @@
 //! The commands of the control process.
 
 mod calls;
+mod status;
 
 use anyhow::anyhow;
 use bluelight_control::{Process, StartError};
@@ -17,6 +18,8 @@ pub enum Command {
     Control(Box<ControlArgs>),
     /// Search and export the records of calls
     Calls(Box<calls::CallsArgs>),
+    /// Say whether the wire is protected and emergency calls are getting through
+    Status(status::StatusArgs),
 }
 
 impl Command {
@@ -24,6 +27,7 @@ impl Command {
         match self {
             Self::Control(args) => control(&args),
             Self::Calls(args) => args.run(),
+            Self::Status(args) => args.run(),
         }
     }
 }

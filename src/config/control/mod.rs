@@ -134,7 +134,7 @@ pub struct ControlArgs {
 pub struct ControlKeys {
     sip: OneOrMany<Listener>,
     sip_tls: OneOrMany<Listener>,
-    http: OneOrMany<Listener>,
+    pub http: OneOrMany<Listener>,
     https: OneOrMany<Listener>,
     tls_certificate: Option<PathBuf>,
     tls_key: Option<PathBuf>,

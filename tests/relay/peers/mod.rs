@@ -1,6 +1,7 @@
 //! Real user agents at both ends, in a network namespace with no way out.
 
 mod baresip;
+mod browser;
 mod japan;
 mod policy;
 mod sipp;
