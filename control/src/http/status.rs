@@ -134,7 +134,6 @@ pub(super) async fn route(
         Some(Step::Try(target)) => (Some(target.uri), target.name),
         Some(Step::Busy { .. }) | None => (None, None),
     };
-    let reasons: Vec<String> =
-        decision.steps().into_iter().chain(plan.take_reasons()).map(without_folders).collect();
+    let reasons: Vec<String> = decision.steps().chain(plan.take_reasons()).map(without_folders).collect();
     Ok(Json(json!({ "uri": uri, "name": name, "reasons": reasons })))
 }
