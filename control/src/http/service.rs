@@ -1,27 +1,34 @@
 //! LoST, and the routes about the process itself.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use bluelight_mapping::lost;
 use bluelight_policy::Event;
 use serde_json::{Value, json};
 
 use super::access::Holder;
 use super::{Problem, Services, blocking};
+use crate::planner::Planner;
 
 /// How long the relay may take to show that it is serving.
 const HEALTH_PATIENCE: Duration = Duration::from_secs(2);
 
-pub(super) async fn lost(State(services): State<Arc<Services>>, request: Bytes) -> impl IntoResponse {
+pub(super) async fn lost(
+    State(services): State<Arc<Services>>,
+    Extension(peer): Extension<SocketAddr>,
+    request: Bytes,
+) -> impl IntoResponse {
     services.metrics.lost_requests.inc();
     let headers = [(header::CONTENT_TYPE, lost::MEDIA_TYPE), (header::CACHE_CONTROL, "no-cache")];
-    let (answer, log) = (services.planner.mapper.answer_lost(&request).await, &services.planner.log);
+    let Planner { mapper, turns, log, .. } = &*services.planner;
+    let answer = turns.take(peer.ip(), mapper.answer_lost(&request)).await;
     if log.is_enabled() {
         Event::of_lost_request(&request, &answer).into_iter().for_each(|event| log.write(None, event));
     }
