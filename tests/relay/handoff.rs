@@ -59,6 +59,7 @@ impl Worker {
                     assert_eq!(sent, envelope(CALLED, CALLER, sent.message));
                     self.for_caller.push_back(sent.message.to_vec());
                 }
+                FromControl::HandBack(_) => panic!("the call was handed back"),
                 FromControl::CallbackWindow { caller, centre, .. } => {
                     self.windows.push((caller.to_vec(), centre.to_string()))
                 }

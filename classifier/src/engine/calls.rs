@@ -276,7 +276,7 @@ impl Calls {
     }
 
     /// Records a message that the control process sends to a caller, whose call it thereby claims.
-    pub fn sent_by_control(&self, rules: &Rules, class: Class, sighting: &Sighting) -> Option<Call> {
+    pub fn sent_by_control(&self, rules: &Rules, class: Class, sighting: &Sighting) -> Option<(Call, Class)> {
         let (flow, now) = (sighting.flow, sighting.second());
         let key =
             CallKey { call_id: self.key.bytes(sighting.message.call_id()?), caller: flow.destination.ip() };
@@ -295,7 +295,7 @@ impl Calls {
         let entry = table.touch(&key)?;
         entry.call.custody = Custody::Control;
         self.advance(entry, sighting);
-        Some(entry.call)
+        Some((entry.call, entry.class))
     }
 
     pub fn set_custody(&self, key: CallKey, custody: Custody) {

@@ -93,14 +93,21 @@ impl Engine {
         );
     }
 
-    /// Follows a message that the control process sends to a caller.
-    pub fn sent_by_control(&mut self, envelope: &Envelope, now: Duration, observer: &mut impl Observer) {
-        let Some(message) = &Message::parse(envelope.message) else { return };
-        let (class, side) = (envelope.class, Side::Core);
+    /// Follows a message that the control process sends to a caller, and gives its class: that of its call, if
+    /// the call is known.
+    pub fn sent_by_control(
+        &mut self,
+        envelope: &Envelope,
+        now: Duration,
+        observer: &mut impl Observer,
+    ) -> Class {
+        let Some(message) = &Message::parse(envelope.message) else { return envelope.class };
+        let side = Side::Core;
         let flow =
             Flow { source: envelope.source, destination: envelope.destination, transport: Transport::Udp };
-        let call =
-            self.memory.calls.sent_by_control(&self.rules, class, &Sighting { message, flow, side, now });
+        let sighting = Sighting { message, flow, side, now };
+        let known = self.memory.calls.sent_by_control(&self.rules, envelope.class, &sighting);
+        let (call, class) = known.map_or((None, envelope.class), |(call, class)| (Some(call), class));
         let (verdict, rank) = (&Verdict::of(class, Reason::SameCall), Rank::of(class));
         observer.message(&Seen {
             message,
@@ -114,6 +121,7 @@ impl Engine {
             whole: true,
             link_header: None,
         });
+        class
     }
 
     /// Until `until`, INVITEs from `centre` to `caller` have the class `callback`.

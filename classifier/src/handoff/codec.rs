@@ -19,6 +19,7 @@ mod kind {
     pub const DECLINED: u8 = 130;
     pub const SEND: u8 = 131;
     pub const CALLBACK_WINDOW: u8 = 132;
+    pub const HAND_BACK: u8 = 133;
 }
 
 impl<'a> ToControl<'a> {
@@ -70,6 +71,7 @@ impl<'a> FromControl<'a> {
             Self::Taken(id) => Writer::new(packet, kind::TAKEN).put(&id.to_be_bytes()),
             Self::Declined(id) => Writer::new(packet, kind::DECLINED).put(&id.to_be_bytes()),
             Self::Send(envelope) => Writer::new(packet, kind::SEND).envelope(envelope),
+            Self::HandBack(envelope) => Writer::new(packet, kind::HAND_BACK).envelope(envelope),
             Self::CallbackWindow { caller, centre, remaining } => {
                 let (first, length) = centre.mapped();
                 let writer = Writer::new(packet, kind::CALLBACK_WINDOW);
@@ -86,6 +88,7 @@ impl<'a> FromControl<'a> {
             kind::TAKEN => Self::Taken(fields.word()?),
             kind::DECLINED => Self::Declined(fields.word()?),
             kind::SEND => Self::Send(fields.envelope()?),
+            kind::HAND_BACK => Self::HandBack(fields.envelope()?),
             kind::CALLBACK_WINDOW => {
                 let (first, [length]) = (IpAddr::from(fields.take::<16>()?), fields.take()?);
                 let centre = Network::new(first, length).ok_or(DecodeError::Malformed)?;
@@ -219,6 +222,7 @@ mod tests {
             FromControl::Taken(1),
             FromControl::Declined(u32::MAX),
             FromControl::Send(envelope()),
+            FromControl::HandBack(envelope()),
             FromControl::CallbackWindow {
                 caller: b"+81312345678",
                 centre,

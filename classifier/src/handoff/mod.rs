@@ -125,6 +125,9 @@ pub enum FromControl<'a> {
     Declined(u32),
     /// Send this to a caller. The caller's later messages in the call are diverted.
     Send(Envelope<'a>),
+    /// A request that was taken, and that no centre wants. It goes on to where it was addressed, as does the
+    /// rest of its call.
+    HandBack(Envelope<'a>),
     /// A centre's calls to this caller have the class `callback` for a while.
     CallbackWindow {
         /// The caller's number or user name, as in the user part of a URI.

@@ -141,8 +141,20 @@ impl HandOff {
     pub fn send(&mut self, flow: &Flow, path: ReturnPath, message: &[u8]) {
         let (source, destination, transport) = (flow.local, flow.peer, WireTransport::Udp);
         let envelope = Envelope { source, destination, transport, class: Class::Emergency, path, message };
+        self.send_to_any(&FromControl::Send(envelope));
+    }
+
+    /// Puts a caller's request back on the wire.
+    pub fn hand_back(&mut self, flow: &Flow, message: &[u8]) {
+        let Some(path) = flow.wire else { return };
+        let (source, destination, transport) = (flow.peer, flow.local, WireTransport::Udp);
+        let envelope = Envelope { source, destination, transport, class: Class::Emergency, path, message };
+        self.send_to_any(&FromControl::HandBack(envelope));
+    }
+
+    fn send_to_any(&mut self, message: &FromControl) {
         let index = self.latest.min(self.workers.len().saturating_sub(1));
-        self.workers.get_mut(index).into_iter().for_each(|worker| worker.send(&FromControl::Send(envelope)));
+        self.workers.get_mut(index).into_iter().for_each(|worker| worker.send(message));
     }
 
     pub fn announce(&mut self, window: &Announcement) {

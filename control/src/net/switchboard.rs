@@ -138,6 +138,9 @@ impl Switchboard {
                         relay.run(move |relay| relay.relocated(enquiry.id(), location));
                     });
                 }
+                Output::HandBack(flow, request) => {
+                    self.hand_off.iter_mut().for_each(|hand_off| hand_off.hand_back(&flow, &request))
+                }
                 Output::Announce(window) => {
                     self.hand_off.iter_mut().for_each(|hand_off| hand_off.announce(&window))
                 }

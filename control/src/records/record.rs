@@ -152,6 +152,8 @@ words! {
         CallerHungUp "caller-hung-up",
         /// The centre ended it.
         CentreHungUp "centre-hung-up",
+        /// No centre took it, so it went on to the server that it was addressed to.
+        HandedBack "handed-back",
         /// A timer ended it.
         TimedOut "timed-out",
         /// The relay needed its room, and no longer follows it.
@@ -200,7 +202,7 @@ pub struct Record {
     pub centre: Option<SipUri>,
     /// Each route tried, in order.
     pub routes: Vec<Attempt>,
-    /// What happened after the answer.
+    /// What else happened.
     pub events: Vec<Event>,
     /// Each time that a withheld identity was given to a centre.
     pub acquisitions: Vec<Acquisition>,

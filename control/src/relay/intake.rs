@@ -66,6 +66,11 @@ impl Relay {
             return Reception::Declined;
         }
         let request = Arc::new(completed(received, &flow));
+        // It was diverted before the fast path knew that the call is its own again.
+        if flow.wire.is_some() && self.hand_backs.contains(&request) {
+            self.hand_backs.observe(&request);
+            return Reception::Declined;
+        }
         if let Some(via) = request.vias().next() {
             flow.listens_on = via.sent_by().1.unwrap_or(flow.transport.default_port());
             if !flow.is_reliable() && !via.wants_source_port(flow.peer) {
@@ -160,12 +165,14 @@ impl Relay {
         if LoopMark::new(demand.service.as_str()).is_on(&arrival.request) {
             return self.refuse(&arrival, Status::LOOP);
         }
-        if let Some(refusal) = self.admit(&arrival) {
-            return refusal;
-        }
         match self.held_call_of(&arrival, Some(demand)) {
-            Some(held) => self.redial(held, arrival, Some(demand)),
-            None => self.begin(arrival, demand),
+            Some(held) => self.admit(&arrival).unwrap_or_else(|| self.redial(held, arrival, Some(demand))),
+            // Until a centre has been offered the call, the caller must go on retransmitting: if this process
+            // dies, that is what reaches the servers.
+            None if arrival.flow.wire.is_some() => {
+                self.admit_silently(&arrival).unwrap_or_else(|| self.begin(arrival, demand))
+            }
+            None => self.admit(&arrival).unwrap_or_else(|| self.begin(arrival, demand)),
         }
     }
 
@@ -188,16 +195,19 @@ impl Relay {
 
     /// Starts a server transaction for a request that will be forwarded. `Some` if it was refused instead.
     pub(super) fn admit(&mut self, arrival: &Arrival) -> Option<Reception> {
+        let refusal = self.admit_silently(arrival);
+        if refusal.is_none() {
+            self.servers.say_trying(arrival.server, &mut self.outbox);
+        }
+        refusal
+    }
+
+    fn admit_silently(&mut self, arrival: &Arrival) -> Option<Reception> {
         if arrival.request.number(Name::MaxForwards) == Some(0) {
             return Some(self.refuse(arrival, Status::TOO_MANY_HOPS));
         }
-        if !self.servers.open(arrival.server, &arrival.request, &arrival.flow, arrival.trusted) {
-            return Some(self.refuse(arrival, Status::OVERLOADED));
-        }
-        if arrival.request.is("INVITE") {
-            self.reply(arrival.server, Status::TRYING);
-        }
-        None
+        let is_open = self.servers.open(arrival.server, &arrival.request, &arrival.flow, arrival.trusted);
+        (!is_open).then(|| self.refuse(arrival, Status::OVERLOADED))
     }
 
     /// Refuses a request and keeps nothing of it. One from the wire isn't answered: its own server will do that.

@@ -9,6 +9,7 @@ mod answer;
 mod callback;
 mod calls;
 mod dialog;
+mod hand_back;
 mod intake;
 mod journal;
 mod keep;
@@ -82,6 +83,8 @@ pub enum Output {
     Locate(Box<Enquiry>),
     /// Store a record, and say so with [`Relay::stored`].
     Save(Box<Snapshot>),
+    /// Have the fast path send this diverted request on to where it was addressed, and leave it the call.
+    HandBack(Flow, Bytes),
     /// Tell the fast path of a call-back window.
     Announce(Announcement),
     /// Something has been learnt of a centre.
@@ -138,6 +141,7 @@ enum Timer {
     /// A call has lasted, or been held, for too long.
     Expiry(RecordId),
     Window(RecordId),
+    HandBack(hand_back::HandBackId),
     Watch(watch::WatchId),
     Subscription(RecordId),
     /// A record has taken too long to store.
@@ -171,6 +175,7 @@ pub struct Relay {
     clients: Clients<Purpose>,
     calls: calls::Calls,
     windows: windows::Windows,
+    hand_backs: hand_back::HandBacks,
     journal: journal::Journal,
     watchers: watch::Watchers,
     publisher: publish::Publisher,
@@ -192,6 +197,7 @@ impl Relay {
             clients: Clients::new(interfaces, policy),
             calls: calls::Calls::default(),
             windows: windows::Windows::default(),
+            hand_backs: hand_back::HandBacks::default(),
             journal: journal::Journal::default(),
             watchers: watch::Watchers::default(),
             publisher: publish::Publisher::default(),
@@ -218,6 +224,7 @@ impl Relay {
                 Timer::Setup(id) => self.setup_overdue(id),
                 Timer::Expiry(id) => self.expire(id),
                 Timer::Window(id) => self.windows.close(id),
+                Timer::HandBack(id) => self.repeat_hand_back(id),
                 Timer::Watch(id) => self.watch_due(id),
                 Timer::Subscription(id) => self.send_notify(id, None),
                 Timer::Journal => self.distrust_storage(),

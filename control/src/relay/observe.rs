@@ -26,6 +26,7 @@ impl Relay {
     /// Takes the fast path's copy of a message, which went along `flow` from its peer.
     pub fn observe(&mut self, bytes: Bytes, flow: &Flow) {
         let Ok(message) = Message::parse(bytes) else { return };
+        self.hand_backs.observe(&message);
         let known = [Name::From, Name::To].into_iter().find_map(|name| {
             Some((self.calls.with_leg(message.call_id(), message.tag(name))?.0, name == Name::From))
         });

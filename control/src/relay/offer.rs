@@ -100,6 +100,7 @@ impl Relay {
         let attempt = self.clients.start(order, &mut self.outbox);
         if let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) {
             setup.attempts.push((attempt, record.routes.len().saturating_sub(1)));
+            self.servers.say_trying(setup.server, &mut self.outbox);
             (setup.attempt, setup.ringing) = (Some(attempt), false);
             setup.ring_limit = target.ring_limit.unwrap_or(self.settings.ring_limit);
         }

@@ -196,10 +196,12 @@ impl Relay {
     /// Offers the call to its next target, if there is one. The present attempt has failed, though it may still
     /// be open.
     fn try_next(&mut self, id: RecordId, failure: Option<Failure>) {
+        let can_hand_back = failure.is_some() && self.can_hand_back(id);
         let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) else { return };
         let open = setup.itinerary.as_mut().filter(|_| record.routes.len() < MAX_ATTEMPTS);
         let step = open.and_then(|itinerary| itinerary.next(failure));
-        if step.is_none() && setup.attempt.is_some() {
+        let may_answer = |attempt| !can_hand_back || self.clients.has_responded(attempt);
+        if step.is_none() && setup.attempt.is_some_and(may_answer) {
             // With nowhere else to go, a slow centre is better than none.
             return self.timers.cancel(Timer::Setup(id));
         }
@@ -222,11 +224,12 @@ impl Relay {
             }
             Some(Step::Busy) => self.conclude(id, Outcome::Busy, Status::BUSY_EVERYWHERE),
             None => match setup.refusal.take() {
-                Some(refusal) => self.pass_on(id, &refusal, None),
-                None if failure == Some(Failure::Silent) => {
-                    self.conclude(id, Outcome::Failed, Status::TIMEOUT)
+                Some(refusal) if !can_hand_back || refusal.status().is_some_and(Status::invites_a_retry) => {
+                    self.pass_on(id, &refusal, None)
                 }
-                None => self.conclude(id, Outcome::Failed, Status::SERVER_ERROR),
+                _ if can_hand_back => self.hand_back(id),
+                _ if failure == Some(Failure::Silent) => self.conclude(id, Outcome::Failed, Status::TIMEOUT),
+                _ => self.conclude(id, Outcome::Failed, Status::SERVER_ERROR),
             },
         }
     }

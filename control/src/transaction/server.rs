@@ -127,6 +127,15 @@ impl<O: Copy> Servers<O> {
         self.table.get(&id)?.owner.as_deref().copied()
     }
 
+    /// Sends "100 Trying" for an INVITE that has had no response.
+    pub fn say_trying(&mut self, id: ServerId, outbox: &mut Outbox) {
+        let unanswered = self.table.get(&id).filter(|transaction| transaction.last.is_none());
+        if unanswered.and_then(|transaction| transaction.open.as_ref()).is_some_and(|(it, _)| it.is("INVITE"))
+        {
+            self.reply(id, Status::TRYING, outbox);
+        }
+    }
+
     /// Sends a response with no fields of its own.
     pub fn reply(&mut self, id: ServerId, status: Status, outbox: &mut Outbox) {
         if let Some((request, _)) = self.request(id) {
@@ -153,6 +162,13 @@ impl<O: Copy> Servers<O> {
         while self.finished.len() > LINGERING || self.finished_bytes > LINGERING_BYTES {
             self.forget_oldest();
         }
+    }
+
+    /// Forgets a request that has no final response, because another server will give it. Returns its flow.
+    pub fn disown(&mut self, id: ServerId) -> Option<Flow> {
+        let (_, ticket) = self.table.get_mut(&id)?.open.take()?;
+        self.admission.release(ticket);
+        Some(self.table.remove(&id)?.flow)
     }
 
     /// Sends the last response again.

@@ -51,6 +51,7 @@ pub struct World {
     /// As JSON, so that a restart gets only what storage would give it.
     stored: BTreeMap<RecordId, String>,
     pub announced: Vec<Announcement>,
+    pub handed_back: Vec<(Flow, Vec<u8>)>,
     pub findings: Vec<Finding>,
     pub last_reception: Option<Reception>,
 }
@@ -93,6 +94,7 @@ impl World {
                     self.stored.insert(snapshot.record.id, json);
                     self.relay.stored(snapshot.serial);
                 }
+                Output::HandBack(flow, request) => self.handed_back.push((flow, request.to_vec())),
                 Output::Announce(window) => self.announced.push(window),
                 Output::Found(_, finding) => self.findings.push(finding),
                 Output::Save(_) | Output::Refused(_) | Output::Malformed(..) => {}
@@ -151,6 +153,7 @@ impl Network {
             disk_hangs: false,
             stored: BTreeMap::new(),
             announced: Vec::new(),
+            handed_back: Vec::new(),
             findings: Vec::new(),
             last_reception: None,
         })))

@@ -1,4 +1,4 @@
-//! The frames that we make ourselves, all for callers: 503s, and what the control process sends.
+//! The frames that we make ourselves: 503s, and what the control process sends or hands back.
 
 use std::time::Duration;
 
@@ -58,21 +58,31 @@ impl Answers {
     }
 
     pub fn send(&mut self, envelope: &Envelope, dscp: Option<Dscp>, wire: &mut impl Wire, now: Duration) {
-        let Envelope { source, destination, class, path, message, .. } = *envelope;
+        let mut sent = 0;
+        self.build(envelope, dscp, wire.mtu(), |frame| {
+            sent += u64::from(wire.send_to_caller(frame, envelope.class.is_urgent(), now))
+        });
+        self.frames += sent;
+    }
+
+    /// Makes a caller's frames again, and adds them to `slots` while it has spare capacity.
+    pub fn restore(&mut self, envelope: &Envelope, wire: &mut impl Wire, slots: &mut Vec<Slot>) {
+        // The way back from the way back is the way that the request came.
+        let Some(path) = return_path(envelope.path.as_bytes()) else { return };
+        self.build(&Envelope { path, ..*envelope }, None, wire.mtu(), |frame| {
+            if slots.len() < slots.capacity() {
+                slots.extend(wire.take_in(frame));
+            }
+        });
+    }
+
+    fn build(&mut self, envelope: &Envelope, dscp: Option<Dscp>, mtu: usize, emit: impl FnMut(&[u8])) {
+        let Envelope { source, destination, path, message: payload, .. } = *envelope;
         self.next_id = self.next_id.wrapping_add(1);
-        let datagram = Datagram {
-            link_header: path.as_bytes(),
-            source,
-            destination,
-            dscp,
-            id: self.next_id,
-            mtu: wire.mtu(),
-            payload: message,
-        };
-        if !datagram.link_header.is_empty() {
-            datagram.frames(&mut self.frame, |frame| {
-                self.frames += u64::from(wire.send_to_caller(frame, class.is_urgent(), now))
-            });
+        let (link_header, id) = (path.as_bytes(), self.next_id);
+        if !link_header.is_empty() {
+            Datagram { link_header, source, destination, dscp, id, mtu, payload }
+                .frames(&mut self.frame, emit);
         }
     }
 }

@@ -9,7 +9,7 @@ mod tests;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bluelight_classifier::handoff::Report;
+use bluelight_classifier::handoff::{Envelope, Report};
 use bluelight_classifier::wire::{LinkType, Marker};
 use bluelight_classifier::{Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Watcher};
 
@@ -26,6 +26,9 @@ use reading::{Decision, Decisions, Following, Reading};
 /// How long after the last message that it shed a worker says that it is shedding.
 const SHEDDING_MEMORY: Duration = Duration::from_secs(1);
 
+/// The most frames that are handed back in one look at the control process's news.
+const HANDED_BACK: usize = 1024;
+
 /// The ports, as the gate sees them.
 pub(crate) trait Wire: Buffers {
     /// Sends a frame in hand out of the port that it didn't come in on, or frees it and says why not.
@@ -33,6 +36,9 @@ pub(crate) trait Wire: Buffers {
 
     /// Frees a frame in hand.
     fn discard(&mut self, slot: Slot);
+
+    /// Puts a new frame in hand.
+    fn take_in(&mut self, frame: &[u8]) -> Option<Slot>;
 
     /// Sends a new frame out of the access port.
     fn send_to_caller(&mut self, frame: &[u8], urgent: bool, now: Duration) -> bool;
@@ -57,6 +63,7 @@ pub(crate) struct Gate<W> {
     next_release: Option<Duration>,
     shedding_until: Duration,
     answers: Answers,
+    handed_back: Vec<Slot>,
 }
 
 impl<W: Watcher> Gate<W> {
@@ -78,17 +85,31 @@ impl<W: Watcher> Gate<W> {
             next_release: None,
             shedding_until: Duration::ZERO,
             answers: Answers::new(worker),
+            handed_back: Vec::with_capacity(HANDED_BACK),
         }
     }
 
     /// Reads a batch of frames in hand. [`settle`](Self::settle) acts on them.
     #[inline]
     pub fn read(&mut self, slots: &[Slot], side: Side, buffers: &impl Buffers, now: Duration) {
+        self.read_as(slots, side, true, buffers, now);
+    }
+
+    #[inline]
+    fn read_as(
+        &mut self,
+        slots: &[Slot],
+        side: Side,
+        may_divert: bool,
+        buffers: &impl Buffers,
+        now: Duration,
+    ) {
         self.tally.received += slots.len() as u64;
         self.waiting += slots.len();
         let (worker, mut serial) = (self.worker, self.serial);
         self.serial = serial.wrapping_add(slots.len() as u32);
         let (engine, mut reading) = self.reading(now);
+        reading.may_divert = may_divert;
         for &slot in slots {
             serial = serial.wrapping_add(1);
             let frame = Frame {
@@ -104,7 +125,10 @@ impl<W: Watcher> Gate<W> {
     #[inline]
     fn reading(&mut self, now: Duration) -> (&mut Engine, Reading<'_, W>) {
         let Self { junction, settings, watcher, handoff, decisions, engine, .. } = self;
-        (engine, Reading { junction, settings, watcher, handoff, decisions, now, claim: None })
+        (
+            engine,
+            Reading { junction, settings, watcher, handoff, decisions, now, claim: None, may_divert: true },
+        )
     }
 
     /// Passes what has been read through the scheduler, and sends or drops whatever may leave by now.
@@ -196,7 +220,7 @@ impl<W: Watcher> Gate<W> {
 
     /// Hears what the control process has to say, and takes back what it has not answered for.
     pub fn hear_control(&mut self, wire: &mut impl Wire, now: Duration) {
-        let Self { junction, settings, watcher, engine, decisions, tally, answers, .. } = self;
+        let Self { junction, settings, watcher, engine, decisions, tally, answers, handed_back, .. } = self;
         self.handoff.poll(now, now < self.shedding_until, |news| match news {
             News::Taken(frames, ruling) => decisions.push(frames.iter().copied(), Decision::Diverted(ruling)),
             News::Returned(frames, ruling, opens) => {
@@ -205,17 +229,21 @@ impl<W: Watcher> Gate<W> {
                 decisions.push(frames.iter().copied(), Decision::Rule(ruling));
             }
             News::Send(envelope) => {
-                engine.sent_by_control(
-                    &envelope,
-                    now,
-                    &mut Following { junction, settings, watcher: &**watcher },
-                );
-                answers.send(&envelope, settings.policy.marks.signalling[envelope.class.index()], wire, now);
+                let mut following = Following { junction, settings, watcher: &**watcher };
+                let class = engine.sent_by_control(&envelope, now, &mut following);
+                let dscp = settings.policy.marks.signalling[class.index()];
+                answers.send(&Envelope { class, ..envelope }, dscp, wire, now);
             }
+            News::HandBack(envelope) => answers.restore(&envelope, wire, handed_back),
             News::CallbackWindow(caller, centre, remaining) => {
                 engine.open_callback_window(caller, centre, now + remaining)
             }
         });
+        // They are read like any others, and so are marked and count against the limit.
+        let mut slots = std::mem::take(&mut self.handed_back);
+        self.read_as(&slots, Side::Access, false, wire, now);
+        slots.clear();
+        self.handed_back = slots;
     }
 
     /// Takes up new settings, and gives up what has waited too long. Call it many times a second.

@@ -55,6 +55,8 @@ pub(super) struct Reading<'a, W> {
     pub decisions: &'a mut Decisions,
     pub now: Duration,
     pub claim: Option<Claim>,
+    /// False for what the control process has handed back.
+    pub may_divert: bool,
 }
 
 impl<W: Watcher> Observer for Reading<'_, W> {
@@ -111,7 +113,7 @@ impl<W: Watcher> Reading<'_, W> {
             }
             Custody::Open => crate::handoff::is_routed_through_control(seen.message),
         };
-        let diversion = (from_caller && is_for_control)
+        let diversion = (from_caller && is_for_control && self.may_divert)
             .then(|| self.handoff.divert(seen, sender, opens, self.now))
             .flatten();
         if let Some(key) = opens.filter(|_| seen.side == Side::Access) {

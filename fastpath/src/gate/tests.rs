@@ -61,6 +61,11 @@ impl Wire for Ports {
 
     fn discard(&mut self, _: Slot) {}
 
+    fn take_in(&mut self, frame: &[u8]) -> Option<Slot> {
+        self.frames.push(frame.to_vec());
+        Some(self.frames.len() as Slot - 1)
+    }
+
     fn send_to_caller(&mut self, frame: &[u8], _: bool, _: Duration) -> bool {
         self.to_caller.clear();
         self.to_caller.extend_from_slice(frame);
@@ -232,6 +237,38 @@ fn a_call_that_is_declined_unanswered_or_orphaned_goes_on_marked_and_stays_on_th
         [&invite, &ack].into_iter().for_each(|ip| rig.receive(ip.frame()));
         assert_eq!(rig.forwarded(), [&invite, &invite, &ack].map(|ip| ip.marked(40).frame()));
     }
+}
+
+#[test]
+fn a_call_that_is_handed_back_goes_on_marked_and_stays_on_the_wire() {
+    let (mut control, mut rig) = Control::with_rig(&junction(100, |_| {}));
+    let (invite, cancel) = (emergency("c"), call(&in_dialog("CANCEL", "c")));
+    let sent = Link::Vlan.frame(&call(&invite).packet());
+    rig.receive(sent);
+    let (id, envelope) =
+        control.hear().map(|(id, it)| (id, Envelope { message: invite.as_bytes(), ..it })).unwrap();
+    control.say(FromControl::Taken(id.unwrap()), &mut rig);
+    control.say(FromControl::HandBack(envelope), &mut rig);
+    rig.receive(cancel.frame());
+
+    let [restored, cancelled] = rig.forwarded().try_into().unwrap();
+    // The IP header has an identification of its own.
+    let expected = Link::Vlan.frame(&call(&invite).marked(40).packet());
+    assert_eq!((&restored[..22], &restored[30..]), (&expected[..22], &expected[30..]));
+    assert_eq!(cancelled, cancel.marked(40).frame());
+    assert_eq!(control.hear().map(|(id, copy)| (id, copy.message)), Some((None, invite.as_bytes())));
+}
+
+#[test]
+fn the_answer_to_a_test_call_is_not_marked_as_an_emergency() {
+    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    rig.receive(call(&emergency("c").replace("urn:service:sos", "urn:service:test.sos")).frame());
+    let (answer, Envelope { transport, path, .. }) =
+        (response(200, "INVITE", "c"), control.hear().unwrap().1);
+    let (source, destination, class) = (server(), caller(), Class::Emergency);
+    let reply = Envelope { source, destination, transport, class, path, message: answer.as_bytes() };
+    control.say(FromControl::Send(reply), &mut rig);
+    assert_eq!(rig.ports.to_caller[15], 0);
 }
 
 #[test]

@@ -57,6 +57,8 @@ pub(crate) enum News<'a> {
     /// It has not, nor the call that the message begins.
     Returned(&'a [FrameId], Ruling, Option<CallKey>),
     Send(Envelope<'a>),
+    /// It took this request, and gives it back.
+    HandBack(Envelope<'a>),
     CallbackWindow(&'a [u8], Network, Duration),
 }
 
@@ -196,6 +198,7 @@ impl Handoff {
                 Some(FromControl::Taken(id)) => self.waiting.answer(id, true, &mut tell),
                 Some(FromControl::Declined(id)) => self.waiting.answer(id, false, &mut tell),
                 Some(FromControl::Send(envelope)) => tell(News::Send(envelope)),
+                Some(FromControl::HandBack(envelope)) => tell(News::HandBack(envelope)),
                 Some(FromControl::CallbackWindow { caller, centre, remaining }) => {
                     tell(News::CallbackWindow(caller, centre, remaining))
                 }

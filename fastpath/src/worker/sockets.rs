@@ -126,6 +126,10 @@ impl Wire for Sockets {
         self.frames.release(slot);
     }
 
+    fn take_in(&mut self, frame: &[u8]) -> Option<Slot> {
+        self.frames.write(frame)
+    }
+
     fn send_to_caller(&mut self, frame: &[u8], urgent: bool, now: Duration) -> bool {
         self.frames
             .write(frame)

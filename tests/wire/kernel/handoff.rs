@@ -33,9 +33,12 @@ fn assert_diverted(appliance: &Appliance, centre: &UdpSocket, call_id: &str) {
     appliance.callers.send(&Link::Vlan.frame(&call(emergency(call_id)).packet())).unwrap();
     let mut buffer = [0; 4000];
     eventually("the centre's INVITE", || {
-        let length = centre.recv(&mut buffer).unwrap();
+        let (length, relay) = centre.recv_from(&mut buffer).unwrap();
         let invite = String::from_utf8_lossy(&buffer[..length]);
         assert!(!invite.contains("Call-ID: wire"), "a call that went on the wire was routed too");
+        let (_, fields) = invite.split_once('\n').unwrap();
+        // A centre that said nothing would have the call handed back.
+        centre.send_to(format!("SIP/2.0 100 Trying\r\n{fields}").as_bytes(), relay).unwrap();
         invite.contains(&format!("Call-ID: {call_id}\r\n"))
     });
     // The answer comes from the address that was called, on the caller's VLAN, marked.
@@ -66,6 +69,18 @@ fn with_the_control_process_frozen_or_dead_calls_go_on_marked_and_it_reconnects(
     let _control = appliance.control();
     assert_diverted(&appliance, &centre, "restarted");
     appliance.settle();
+}
+
+#[test]
+fn a_call_that_no_centre_takes_reaches_its_own_server_marked() {
+    let Some((appliance, _control, centre)) = start("divert") else { return };
+    drop(centre);
+    let invite = call(emergency("unwanted"));
+    appliance.send(&invite);
+    let frame = next(&appliance.servers);
+    assert_eq!((frame[15] >> 2, &frame[..12]), (40, &invite.frame()[..12]));
+    assert!(String::from_utf8_lossy(&frame[42..]).contains("Call-ID: unwanted\r\n"));
+    assert_eq!(appliance.metric_at(CONTROL_HTTP, &["handoff_messages_total", "taken"]), 1);
 }
 
 #[test]

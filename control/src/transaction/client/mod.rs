@@ -235,6 +235,11 @@ impl<P: Clone> Clients<P> {
         heard
     }
 
+    /// Whether the server that has the request has said anything.
+    pub fn has_responded(&self, id: ClientId) -> bool {
+        self.open.get(&id).is_some_and(|open| open.heard)
+    }
+
     fn fail(&mut self, id: ClientId, status: Status) {
         self.timers.cancel(Timer::Request(id));
         if let Some(open) = self.open.remove(&id) {
