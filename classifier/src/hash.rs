@@ -17,6 +17,9 @@ fn fold(a: u64, b: u64) -> u64 {
 }
 
 impl HashKey {
+    /// For hashes in which a sender who makes a collision harms only itself.
+    pub const FIXED: Self = Self([0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f, 0x1656_67b1_9e37_79f9]);
+
     pub fn random() -> Self {
         let state = RandomState::new();
         Self([0, 1, 2].map(|index: u8| state.hash_one(index)))
@@ -25,6 +28,10 @@ impl HashKey {
     #[inline(always)]
     pub fn words(&self, state: u64, words: u128) -> u64 {
         fold(words as u64 ^ self.0[0], (words >> 64) as u64 ^ self.0[1] ^ state)
+    }
+
+    pub fn number(&self, number: u128) -> u64 {
+        fold(self.words(0, number), self.0[2] | 1)
     }
 
     #[inline]

@@ -67,7 +67,7 @@ impl Network {
         (Ipv6Addr::from_bits(self.first), self.length)
     }
 
-    fn last(&self) -> u128 {
+    pub(crate) fn last(&self) -> u128 {
         self.first | !mask(self.length)
     }
 }

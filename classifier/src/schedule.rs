@@ -19,6 +19,10 @@ const BURST: Duration = Duration::from_millis(25);
 /// Urgent messages may go this many further ahead, so that they needn't wait for a turn at all.
 const URGENT_RESERVE: u32 = 8;
 
+/// A TCP segment of more messages pays for them this many at a time, taking turns with other senders, and leaves
+/// when it has paid. Otherwise the servers' debt would keep everybody waiting.
+const INSTALMENT: u32 = URGENT_RESERVE;
+
 /// A caller repeats an INVITE after 0.5, 1.5 and 3.5 s. By then a fresh copy is worth more.
 const URGENT_PATIENCE: Duration = Duration::from_secs(4);
 const ESTABLISHED_PATIENCE: Duration = Duration::from_secs(1);
@@ -57,6 +61,8 @@ struct Waiting {
     frame: FrameId,
     class: Class,
     cost: u32,
+    /// The part of the cost that is still to pay.
+    owed: u32,
     since: Duration,
     /// Whether the sender's next frame is part of the same datagram.
     continues: bool,
@@ -133,6 +139,7 @@ impl Scheduler {
             frame,
             class: ruling.class,
             cost: if index == 0 { ruling.cost } else { 0 },
+            owed: if index == 0 { ruling.cost } else { 0 },
             since: now,
             continues: index + 1 < frames.len(),
             stream,
@@ -147,8 +154,9 @@ impl Scheduler {
 
         let peers = if rank == Rank::Unproven { Rank::New } else { rank };
         let is_first_in_line = self.queues[..=peers as usize].iter().all(|queue| queue.load() == 0);
+        let is_affordable = is_first_in_line && ruling.cost <= INSTALMENT && self.may_send(rank, now);
         // Handshakes and acknowledgments take nothing from the servers, and an emergency call needs them.
-        if waiting_at.is_none() && (ruling.cost == 0 || (is_first_in_line && self.may_send(rank, now))) {
+        if waiting_at.is_none() && (ruling.cost == 0 || is_affordable) {
             self.charge(ruling.cost, now);
             items.for_each(|item| depart(item.departure(now, None)));
         } else {
@@ -173,12 +181,18 @@ impl Scheduler {
             }
         }
         while let Some(rank) = self.next_rank().filter(|&rank| self.may_send(rank, now))
-            && let Some(next) = self.queues[rank as usize].serve(|item| item.cost)
+            && let Some(next) = self.queues[rank as usize].serve(|item| item.owed.min(INSTALMENT))
         {
             if rank >= Rank::Unproven {
                 self.unproven_is_next = rank == Rank::New;
             }
-            self.take(rank, next, now, None, depart);
+            match self.queues[rank as usize].get_mut(next).filter(|item| item.owed > INSTALMENT) {
+                Some(item) => {
+                    item.owed -= INSTALMENT;
+                    self.charge(INSTALMENT, now);
+                }
+                None => self.take(rank, next, now, None, depart),
+            }
         }
     }
 
@@ -261,7 +275,7 @@ impl Scheduler {
         let mut at = Some(first);
         while let Some((item, next)) = at.and_then(|handle| self.remove(rank, handle)) {
             if shed.is_none() {
-                self.charge(item.cost, now);
+                self.charge(item.owed, now);
             }
             depart(item.departure(now, shed));
             at = next.filter(|_| item.continues);

@@ -1,7 +1,7 @@
 //! What the kernel should know about the urgent calls in progress: their signalling flows and their media.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::fair::FairTable;
@@ -37,6 +37,8 @@ struct Watches {
     /// The caller's, then the other party's.
     media: [[Option<SocketAddr>; STREAMS]; 2],
     expiry: u32,
+    /// That of the call's first message.
+    payer: Option<IpAddr>,
 }
 
 impl Watches {
@@ -74,6 +76,7 @@ impl Watchlist {
         watches.flow =
             Some(if seen.flow.source <= seen.flow.destination { seen.flow } else { seen.flow.reversed() });
         watches.expiry = call.expiry;
+        let sender = rules.fairness().sender(*watches.payer.get_or_insert(seen.payer));
 
         if call.phase == Phase::Ended {
             watches.media = Default::default();
@@ -95,8 +98,7 @@ impl Watchlist {
             *self.wanted.entry(watched).or_default() += 1;
             watcher.watch(watched, class, Duration::from_secs(call.expiry.into()));
         }
-        if let Some((_, old)) = self.calls.insert(rules.fairness().sender(call.key.caller), call.key, watches)
-        {
+        if let Some((_, old)) = self.calls.insert(sender, call.key, watches) {
             release(&mut self.wanted, old, watcher);
         }
     }

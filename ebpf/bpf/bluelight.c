@@ -4,29 +4,14 @@
  * It needs nothing from user space to keep the wire whole: when a worker's heartbeat stops, that queue's SIP
  * goes straight through too, with the emergencies that can be seen from here still marked.
  */
+#include "meters.h"
 #include "request_line.h"
 
-#define SECOND 1000000000ULL
-
-/* Meters start afresh every 2^24 ns, about 17 ms. */
-#define WINDOW_SHIFT 24
-#define FIRST_RING_FRAMES 64 /* a window, for each sender and kind of evidence: 3,800 a second */
-#define MEDIA_BYTES 32768    /* a window, for each stream: 15 Mbit/s */
-
 #define RECENT_TICKS 30
-#define LINK_BURST (SECOND / 100)
 #define SIP_BURST (SECOND / 40)
-#define ETHERNET_OVERHEAD 24 /* preamble, frame check sequence and gap */
 
 #define SIP_TLS_PORT 5061
 #define IPSEC_NAT_PORT 4500
-
-struct frame {
-	struct walk walk;
-	__u64 now;
-	__u64 source, destination; /* hashes of address and port */
-	__u32 length, side, alive;
-};
 
 static __always_inline void count(const struct frame *f, enum counter counter)
 {
@@ -80,45 +65,6 @@ static __always_inline void mark_class(struct xdp_md *ctx, const struct settings
 		mark(ctx, f, s->dscp[class & 3]);
 }
 
-/*
- * Takes `cost` ns of a resource that is busy until `*until`. Ordinary use is refused past `burst`; urgent use
- * never is. Processors may race here, at the price of an error of one frame.
- */
-static __always_inline bool take(__u64 *until, __u64 now, __u64 cost, __u64 burst, bool urgent)
-{
-	__u64 busy = *(volatile __u64 *)until;
-
-	if (busy > now + (urgent ? 10 * burst : burst))
-		return urgent;
-	if (busy < now)
-		*until = now + cost;
-	else
-		__sync_fetch_and_add(until, cost);
-	return true;
-}
-
-/* Policing stops with the worker, so that a dead appliance is a plain wire. */
-static __always_inline bool fits_link(struct settings *s, const struct frame *f, bool urgent)
-{
-	__u64 cost = (f->length + ETHERNET_OVERHEAD) * s->link_cost >> 16;
-
-	return !s->link_cost || !f->alive || take(&s->link_busy[f->side & 1].until, f->now, cost, LINK_BURST, urgent);
-}
-
-/* Whether `hash` has used no more than `allowance` in this window, on this processor. */
-__noinline int within(__u64 hash, __u64 now, __u32 amount, __u32 allowance)
-{
-	__u32 index = hash % METER_CELLS, window = now >> WINDOW_SHIFT;
-	struct meter *meter = bpf_map_lookup_elem(&meters, &index);
-
-	if (!meter)
-		return false;
-	if (meter->window != window)
-		*meter = (struct meter){ .window = window };
-	meter->used += amount;
-	return meter->used <= allowance;
-}
-
 /* The class of a watch, or NORMAL. A watch that is found lasts `idle` more ticks, if that isn't 0. */
 __noinline int watched(__u64 hash, __u32 tick, __u32 idle)
 {
@@ -139,24 +85,17 @@ __noinline int watched(__u64 hash, __u32 tick, __u32 idle)
 	return NORMAL;
 }
 
-/* Whether `hash` was noted a moment ago, or is now. */
-__noinline int recently(__u64 hash, __u32 tick, __u32 note)
+/* Notes `sign` for `hash`. With none, gives the one that was noted a moment ago. */
+__noinline int recall(__u64 hash, __u32 tick, __u32 sign)
 {
-	__u32 index = hash % RECENT_CELLS;
+	__u32 index = hash % RECENT_CELLS, tag = hash >> 32 & ~7;
 	struct recent *cell = bpf_map_lookup_elem(&recents, &index);
 
 	if (!cell)
-		return note;
-	if (note)
-		*cell = (struct recent){ .tag = hash >> 32, .until = tick + RECENT_TICKS };
-	return cell->tag == hash >> 32 && cell->until > tick;
-}
-
-static __always_inline struct peer *peer_at(const struct settings *s, const __u32 address[4])
-{
-	struct peer_key key = { 128, { address[0], address[1], address[2], address[3] } };
-
-	return s->has_peers ? bpf_map_lookup_elem(&peers, &key) : 0;
+		return sign;
+	if (sign)
+		*cell = (struct recent){ .tag = tag | sign, .until = tick + RECENT_TICKS };
+	return (cell->tag & ~7) == tag && cell->until > tick ? cell->tag & 7 : sign;
 }
 
 static __always_inline bool has_port(const struct walk *w, __u32 port)
@@ -169,12 +108,6 @@ static __always_inline bool is_sip_port(const struct settings *s, __u32 port)
 	return s->sip_ports[port >> 6 & 1023] >> (port & 63) & 1;
 }
 
-/* Later fragments have no ports, so the worker gets every fragment that could be SIP's, in a tunnel too. */
-static __always_inline bool is_for_worker(const struct settings *s, const struct walk *w)
-{
-	return w->datagram || is_sip_port(s, w->source_port) || is_sip_port(s, w->destination_port);
-}
-
 /* RFC 4861: types 133 to 137. */
 static __always_inline bool is_neighbour_discovery(struct xdp_md *ctx, const struct walk *w)
 {
@@ -183,30 +116,56 @@ static __always_inline bool is_neighbour_discovery(struct xdp_md *ctx, const str
 	return w->protocol == IP_ICMPV6 && load(ctx, w, 0, &type, 1) && type >= 133 && type <= 137;
 }
 
-/* A sender's allowance in the first ring. IPv6 senders count by prefix, as they do in the worker. */
-__noinline int sends_few(struct frame *f, __u32 evidence)
+/* The sign of a packet that is not SIP. */
+__noinline int recognise(struct frame *f)
 {
 	__u32 zero = 0;
 	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
 
 	if (!f || !s)
-		return false;
-	const __u32 *address = f->walk.source;
-	struct peer *peer = peer_at(s, address);
-	__u64 high = bpf_be64_to_cpu(*(__u64 *)address), hash = s->hash_key + evidence;
+		return NO_SIGN;
+	const struct walk *w = &f->walk;
+	__u32 tick = f->now >> TICK_SHIFT, until = *(volatile __u32 *)&s->watch_until;
 
-	if (peer || !high || s->ipv6_prefix > 64)
-		hash = mix_address(hash, address);
-	else
-		hash = mix(mix(hash, high >> ((64 - s->ipv6_prefix) & 63)), 0);
-	return within(hash, f->now, 1, FIRST_RING_FRAMES * (peer ? peer->weight : 1));
+	if (w->protocol == IP_UDP && w->destination_port && tick < until) {
+		/* Both ends are asked, so that each keeps its watch alive. */
+		__u32 to = watched(f->destination, tick, s->media_idle), from = watched(f->source, tick, s->media_idle);
+
+		if (to != NORMAL || from != NORMAL) {
+			if (until < tick + s->media_idle)
+				__sync_val_compare_and_swap(&s->watch_until, until, tick + s->media_idle);
+			/* `other` meters by the source, which must be the end that a call has named. */
+			if (from == NORMAL)
+				f->source = f->destination;
+			return WATCHED_MEDIA;
+		}
+	}
+	if (w->protocol == IP_ESP || has_port(w, w->protocol == IP_TCP ? SIP_TLS_PORT : IPSEC_NAT_PORT)) {
+		struct peer *peer = peer_at(s, w->source);
+
+		if (!peer || peer->class == NORMAL)
+			peer = peer_at(s, w->destination);
+		if (peer && peer->class < TEST)
+			return ENCRYPTED + peer->class;
+	}
+	return NO_SIGN;
+}
+
+/* Takes one of the places on the second ring that no sender within its share needs. */
+static __always_inline bool take_spare(struct queue *queue)
+{
+	__u64 spare = *(volatile __u64 *)&queue->spare;
+
+	if (spare)
+		queue->spare = spare - 1;
+	return spare;
 }
 
 /* With one port there is no worker to queue for, so new requests past the limit are dropped here. */
 static __always_inline int to_host(struct xdp_md *ctx, struct settings *s, struct frame *f, enum request request,
 				   __u32 class)
 {
-	bool urgent = class < TEST && (f->walk.protocol == IP_TCP || sends_few(f, 0));
+	bool urgent = class < TEST && (f->walk.protocol == IP_TCP || charge(f, EMERGENCIES) != PAST_SHARE);
 	bool may_drop = request != NO_NEW_REQUEST && f->walk.protocol == IP_UDP;
 	bool is_message = f->walk.piece != LATER_FRAGMENT && f->walk.at < f->walk.end &&
 			  is_sip_port(s, f->walk.destination_port);
@@ -221,36 +180,60 @@ static __always_inline int to_host(struct xdp_md *ctx, struct settings *s, struc
 	return forward(s, f, f->alive ? TO_HOST : FAILED_OPEN);
 }
 
-static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, struct frame *f)
+/* The ring for a frame that has a sign, or RINGS to drop it. */
+__noinline int choose_ring(struct frame *f, __u32 queue_index, __u32 account)
+{
+	__u32 zero = 0;
+	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
+
+	if (!f || !s)
+		return RING_ORDINARY;
+	struct queue *queue = &s->queues[f->side & 1][queue_index % MAX_QUEUES];
+	enum usage usage = charge(f, account);
+
+	/* A connection must keep to one ring to stay in order. What is dropped, it sends again. */
+	if (account == SEGMENTS)
+		return usage != PAST_SHARE || (!is_link_overrun(s, f) && take_spare(queue)) ? RING_SECOND : RINGS;
+	if (usage == SLIGHT)
+		return RING_FIRST;
+	/* New requests in a watched flow are re-INVITEs when few, and a trunk's flood when many. */
+	if (account == NEW_REQUESTS)
+		return RING_ORDINARY;
+	return (account == EMERGENCIES && usage == WITHIN_SHARE) || take_spare(queue) ? RING_SECOND : RING_ORDINARY;
+}
+
+/* `sign` is that of the frame's datagram, if an earlier fragment had one. */
+static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, struct frame *f, bool on_port,
+				      enum sign sign)
 {
 	struct walk *w = &f->walk;
-	bool on_port = is_sip_port(s, w->source_port) || is_sip_port(s, w->destination_port);
 	bool tcp = on_port && w->protocol == IP_TCP;
 	enum request request = on_port ? read_request(ctx, s, w) : NO_NEW_REQUEST;
-	bool emergency = request == EMERGENCY_REQUEST;
-	__u32 tick = f->now >> TICK_SHIFT, flow = NORMAL, class;
+	__u32 tick = f->now >> TICK_SHIFT, flow = NORMAL, class, ring = RING_ORDINARY;
 	__u64 flow_hash = mix(f->source + f->destination, w->protocol);
-	enum ring ring = RING_ORDINARY;
 
-	if (w->datagram)
-		emergency = recently(mix(s->hash_key, w->datagram), tick, emergency);
+	if (request == EMERGENCY_REQUEST)
+		sign = EMERGENCY_LINE;
 	if (tcp)
-		emergency |= recently(flow_hash, tick, emergency);
-	if (on_port && !emergency && tick < s->watch_until)
-		flow = watched(flow_hash, tick, 0);
+		sign = recall(flow_hash, tick, sign);
+	if (on_port && !sign && tick < s->watch_until && (flow = watched(flow_hash, tick, 0)) != NORMAL)
+		sign = WATCHED_FLOW;
+	if (on_port && sign && w->datagram)
+		recall(mix(s->hash_key, w->datagram), tick, sign);
 	/* A UDP flow may be a trunk, with ordinary calls beside the urgent one: only the worker can mark those. */
-	class = emergency ? EMERGENCY : tcp ? flow : NORMAL;
+	class = sign == EMERGENCY_LINE ? EMERGENCY : tcp ? flow : NORMAL;
 
 	if (!s->ifindex[CORE])
 		return to_host(ctx, s, f, request, class);
 	if (f->alive && f->length <= s->max_frame) {
-		/* A connection must keep to one ring to stay in order, however much it sends. */
-		if (tcp)
-			ring = class == NORMAL ? RING_ORDINARY : RING_SECOND;
-		else if (emergency)
-			ring = sends_few(f, 0) ? RING_FIRST : RING_SECOND;
-		else if (flow != NORMAL && sends_few(f, 1))
-			ring = RING_FIRST;
+		if (sign)
+			ring = choose_ring(f, ctx->rx_queue_index,
+					   tcp			   ? SEGMENTS :
+					   sign == EMERGENCY_LINE  ? EMERGENCIES :
+					   request == NEW_REQUEST  ? NEW_REQUESTS :
+								     LATER_MESSAGES);
+		if (ring >= RINGS)
+			return drop(f, POLICED_SIP);
 		if (bpf_redirect_map(&sockets, (f->side * MAX_QUEUES + ctx->rx_queue_index) * RINGS + ring, XDP_PASS) ==
 		    XDP_REDIRECT) {
 			count(f, TO_RING + ring);
@@ -262,37 +245,27 @@ static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, st
 	return forward(s, f, f->alive && f->length > s->max_frame ? OVERSIZED : FAILED_OPEN);
 }
 
-static __always_inline int other(struct xdp_md *ctx, struct settings *s, struct frame *f)
+static __always_inline int other(struct xdp_md *ctx, struct settings *s, struct frame *f, enum sign sign)
 {
 	const struct walk *w = &f->walk;
-	__u32 tick = f->now >> TICK_SHIFT, class = NORMAL;
+	bool urgent = false;
 
-	if (w->protocol == IP_UDP && w->destination_port && tick < s->watch_until) {
-		/* Both ends are asked, so that each keeps its watch alive. */
-		__u32 to = watched(f->destination, tick, s->media_idle), from = watched(f->source, tick, s->media_idle);
-
-		if (to != NORMAL || from != NORMAL) {
-			if (s->watch_until < tick + s->media_idle)
-				s->watch_until = tick + s->media_idle;
-			/* A fake call must not buy its sender the whole link. */
-			if (!fits_link(s, f, within(f->source ^ f->destination, f->now, f->length, MEDIA_BYTES)))
-				return drop(f, POLICED_LINK);
-			mark(ctx, f, s->media_dscp);
-			return forward(s, f, MEDIA);
-		}
+	/*
+	 * Nothing may buy one sender the whole link. What isn't IP keeps the link itself working, as do ICMPv6's
+	 * neighbour messages.
+	 */
+	if (s->link_cost && (sign || !w->outer_ip || is_neighbour_discovery(ctx, w))) {
+		urgent = sign >= ENCRYPTED || meter(mix(f->source, w->ether_type), f->now, f->length) <= SHARE_BYTES;
+		if (sign && charge(f, LINK_BYTES) == PAST_SHARE && is_link_overrun(s, f))
+			urgent = false;
 	}
-	if (w->protocol == IP_ESP || has_port(w, w->protocol == IP_TCP ? SIP_TLS_PORT : IPSEC_NAT_PORT)) {
-		struct peer *peer = peer_at(s, w->source);
-
-		if (!peer || peer->class == NORMAL)
-			peer = peer_at(s, w->destination);
-		class = peer ? peer->class : NORMAL;
-		mark_class(ctx, s, f, class);
-	}
-	/* What isn't IP keeps the link itself working, as do ICMPv6's neighbour messages. */
-	if (!fits_link(s, f, class < TEST || !w->outer_ip || is_neighbour_discovery(ctx, w)))
+	if (!fits_link(s, f, urgent))
 		return drop(f, POLICED_LINK);
-	return forward(s, f, NOT_SIP);
+	if (sign == WATCHED_MEDIA)
+		mark(ctx, f, s->media_dscp);
+	else if (sign)
+		mark_class(ctx, s, f, sign - ENCRYPTED);
+	return forward(s, f, sign == WATCHED_MEDIA ? MEDIA : NOT_SIP);
 }
 
 SEC("xdp.frags")
@@ -307,18 +280,26 @@ int bluelight(struct xdp_md *ctx)
 	f.side = ctx->ingress_ifindex == s->ifindex[CORE] ? CORE : ACCESS;
 	walk(ctx, &f.walk);
 
-	bool for_worker = is_for_worker(s, &f.walk);
+	bool on_port = is_sip_port(s, f.walk.source_port) || is_sip_port(s, f.walk.destination_port);
 
 	/* Most frames need no more than this, not even the time. */
-	if (!for_worker && !s->watch_until && !s->link_cost && !s->has_peers)
+	if (!on_port && !f.walk.datagram && !s->watch_until && !s->link_cost && !s->has_peers)
 		return forward(s, &f, NOT_SIP);
 
 	f.length = bpf_xdp_get_buff_len(ctx);
 	f.now = bpf_ktime_get_ns();
-	f.alive = queue < MAX_QUEUES && f.now < s->alive[f.side & 1][queue % MAX_QUEUES].until;
+	f.alive = queue < MAX_QUEUES && f.now < s->queues[f.side & 1][queue % MAX_QUEUES].alive_until;
 	f.source = mix(mix_address(s->hash_key, f.walk.source), f.walk.source_port);
 	f.destination = mix(mix_address(s->hash_key, f.walk.destination), f.walk.destination_port);
-	return for_worker ? signalling(ctx, s, &f) : other(ctx, s, &f);
+
+	enum sign sign = on_port ? NO_SIGN : recognise(&f);
+
+	if (!on_port && f.walk.datagram)
+		sign = recall(mix(s->hash_key, f.walk.datagram), f.now >> TICK_SHIFT, sign);
+	/* Later fragments have no ports, so the worker gets every fragment that could be SIP's, in a tunnel too. */
+	if (on_port || (f.walk.datagram && sign < WATCHED_MEDIA))
+		return signalling(ctx, s, &f, on_port, sign);
+	return other(ctx, s, &f, sign);
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -23,7 +23,7 @@ enum side { ACCESS, CORE, SIDES };
 /* The rings of each queue, in the order in which the worker reads them. */
 enum ring {
 	RING_FIRST,  /* known emergencies of a sender who sends few */
-	RING_SECOND, /* all other known emergencies, and promoted TCP */
+	RING_SECOND, /* those of a sender who sends more, and promoted TCP */
 	RING_ORDINARY,
 	RINGS
 };
@@ -44,6 +44,13 @@ enum counter {
 
 #define NO_DSCP 0xff
 
+/* What a queue's worker says. */
+struct queue {
+	__u64 alive_until;
+	__u64 spare; /* places on the second ring for senders who are past their share */
+	__u64 pad[6];
+};
+
 /* User space maps this into its memory, so that changing it takes no system call. */
 struct settings {
 	__u64 hash_key;
@@ -61,7 +68,8 @@ struct settings {
 	__u8 media_dscp;
 	__u64 sip_ports[1024]; /* a bit for each */
 	/* Each on a cache line of its own, because every processor writes them. */
-	struct { __u64 until, pad[7]; } link_busy[SIDES], sip_busy, alive[SIDES][MAX_QUEUES];
+	struct { __u64 until, pad[7]; } link_busy[SIDES], sip_busy;
+	struct queue queues[SIDES][MAX_QUEUES];
 };
 
 /* The low two bits of a tag are the class. */
@@ -74,7 +82,16 @@ struct watches {
 	struct watch_bucket bucket[WATCH_BUCKETS];
 };
 
-/* What the program has just seen for itself: the datagram or TCP flow of an emergency request line. */
+/* What sets a packet apart. One packet passes it on to the rest of its datagram or TCP connection. */
+enum sign {
+	NO_SIGN,
+	EMERGENCY_LINE,
+	WATCHED_FLOW,
+	WATCHED_MEDIA,
+	ENCRYPTED, /* plus the peer's class */
+};
+
+/* The low three bits of a tag are the sign. */
 struct recent {
 	__u32 tag, until;
 };

@@ -31,7 +31,8 @@ enum piece { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
 
 struct walk {
 	__u32 source[4], destination[4]; /* IPv4 in its mapped form */
-	__u32 at, end;
+	__u32 tunnel_source[4];          /* the outermost source, if `depth` is over 1 */
+	__u32 at, end, depth;
 	__u32 outer_ip; /* 0 if the frame holds no IP */
 	__u32 ether_type, protocol;
 	__u32 source_port, destination_port; /* 0 unless the walk ended at UDP or TCP */
@@ -129,8 +130,10 @@ __noinline int step_ip(struct xdp_md *ctx, struct walk *w)
 	} else {
 		return false;
 	}
-	if (!w->outer_ip)
+	if (!w->depth++) {
 		w->outer_ip = w->at;
+		__builtin_memcpy(w->tunnel_source, w->source, 16);
+	}
 	if (total && w->at + total < w->end)
 		w->end = w->at + total;
 	w->at += length;

@@ -19,7 +19,8 @@ pub enum Outcome {
     Oversized,
     /// Dropped to keep the link from filling.
     PolicedLink,
-    /// With one port: a new request, dropped to keep to the limit.
+    /// A promoted connection's segment, past its sender's share while the worker or the link is full. With one
+    /// port: a new request, dropped to keep to the limit.
     PolicedSip,
     /// With one port: SIP passed to the host.
     ToHost,

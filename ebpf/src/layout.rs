@@ -16,7 +16,7 @@ pub(crate) const NO_DSCP: u8 = 0xff;
 pub enum Ring {
     /// Known emergencies of a sender who sends few.
     First,
-    /// All other known emergencies, and promoted TCP.
+    /// Those of a sender who sends more, and promoted TCP.
     Second,
     /// All other SIP.
     Ordinary,
@@ -57,7 +57,14 @@ pub(crate) struct Settings {
     pub sip_ports: [AtomicU64; 1024],
     pub link_busy: [Deadline; 2],
     pub sip_busy: Deadline,
-    pub alive: [[Deadline; MAX_QUEUES]; 2],
+    pub queues: [[Queue; MAX_QUEUES]; 2],
+}
+
+#[repr(C)]
+pub(crate) struct Queue {
+    pub alive_until: AtomicU64,
+    pub spare: AtomicU64,
+    pad: [AtomicU64; 6],
 }
 
 #[repr(C)]

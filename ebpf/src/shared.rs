@@ -13,9 +13,9 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::Error;
-use crate::layout::{AllAtomic, Settings, Watches, side_index};
+use crate::layout::{AllAtomic, Queue, Settings, Watches, side_index};
 
-/// As in `bpf/bluelight.c`.
+/// As in `bpf/meters.h`.
 const LINK_BURST: u64 = 10_000_000;
 const ETHERNET_OVERHEAD: u64 = 24;
 
@@ -83,15 +83,31 @@ impl Shared {
     /// The program sends SIP to this queue's sockets until `until`, and past them from then on.
     #[inline]
     pub fn alive_until(&self, side: Side, queue: u32, until: Duration) {
-        if let Some(deadline) = self.settings.alive[side_index(side)].get(queue as usize) {
-            deadline.until.store(until.as_nanos() as u64, Relaxed);
+        if let Some(queue) = self.queue(side, queue) {
+            queue.alive_until.store(until.as_nanos() as u64, Relaxed);
         }
     }
 
     /// Whether the program sends SIP to this queue's sockets.
     pub fn is_alive(&self, side: Side, queue: u32, now: Duration) -> bool {
-        let deadline = self.settings.alive[side_index(side)].get(queue as usize);
-        deadline.is_some_and(|deadline| u128::from(deadline.until.load(Relaxed)) > now.as_nanos())
+        self.queue(side, queue)
+            .is_some_and(|queue| u128::from(queue.alive_until.load(Relaxed)) > now.as_nanos())
+    }
+
+    /// Senders who are past their share may put this many more frames on the queue's second ring.
+    #[inline]
+    pub fn set_spare(&self, side: Side, queue: u32, frames: u32) {
+        // The program reads this cache line for every frame, so it is written only for a change.
+        if let Some(queue) =
+            self.queue(side, queue).filter(|queue| queue.spare.load(Relaxed) != frames.into())
+        {
+            queue.spare.store(frames.into(), Relaxed);
+        }
+    }
+
+    #[inline]
+    fn queue(&self, side: Side, number: u32) -> Option<&Queue> {
+        self.settings.queues[side_index(side)].get(number as usize)
     }
 
     /// Charges the link for a frame that came in on `side` and that a worker sends on. False if it doesn't

@@ -187,6 +187,59 @@ mod kernel {
     }
 
     #[test]
+    fn every_fragment_of_media_and_of_a_peers_ipsec_stays_in_the_kernel_and_is_marked() {
+        if !is_root() {
+            return;
+        }
+        let (network, encrypted_class) = ("198.51.100.0/24".parse().unwrap(), Some(Class::Emergency));
+        let peers = vec![Peer { network, encrypted_class, weight: None }];
+        let program = program(&Policy { peers, ..Policy::default() }, Some(999));
+        program.shared().watch(Watched::Media(at("192.0.2.1:4000")), Class::Emergency, now() + HOUR);
+        for (hosts, outcome, dscp) in [
+            (["198.51.100.1:4500", "192.0.2.2:4500"], Outcome::NotSip, 40),
+            (["192.0.2.9:6000", "192.0.2.1:4000"], Outcome::Media, 46),
+        ] {
+            let ip = udp(hosts, [0x80; 3000]);
+            for (fragment, expected) in ip.fragments(1, 1400).iter().zip(ip.marked(dscp).fragments(1, 1400)) {
+                assert_eq!(
+                    run(&program, &Link::Plain.frame(fragment)),
+                    (outcome, Link::Plain.frame(&expected))
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn nothing_that_is_spared_policing_buys_one_sender_the_whole_link() {
+        if !is_root() {
+            return;
+        }
+        let (network, encrypted_class) = ("198.51.100.0/24".parse().unwrap(), Some(Class::Emergency));
+        let peers = vec![Peer { network, encrypted_class, weight: None }];
+        let program =
+            program(&Policy { peers, link_rate: NonZeroU64::new(8000), ..Policy::default() }, Some(999));
+        (4000..6000).for_each(|port| {
+            program.shared().watch(
+                Watched::Media(([192, 0, 2, 1], port).into()),
+                Class::Emergency,
+                now() + HOUR,
+            )
+        });
+        program.shared().alive_until(Side::Access, 0, now() + HOUR);
+        let kinds: [fn(u16) -> Vec<u8>; 4] = [
+            |n| udp(["192.0.2.1:4000", &format!("192.0.2.9:{}", 6000 + n)], [0x80; 1400]).frame(),
+            |n| udp([&format!("192.0.2.1:{}", 4000 + n), "192.0.2.9:6000"], [0x80; 1400]).frame(),
+            |n| tcp([&format!("192.0.2.7:{}", 4000 + n), "198.51.100.1:5061"], [0x17; 1400]).frame(),
+            |_| vec![0xff; 1400],
+        ];
+        for (index, kind) in kinds.into_iter().enumerate() {
+            let frames: Vec<_> = (0..2000).map(kind).collect();
+            let dropped = frames.iter().filter(|frame| program.test_run(frame, 1).unwrap().action == 1);
+            assert!(dropped.count() > 0, "kind {index}");
+        }
+    }
+
+    #[test]
     fn policing_spares_emergencies_and_stops_with_the_heartbeat() {
         if !is_root() {
             return;

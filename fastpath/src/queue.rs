@@ -17,6 +17,8 @@ use crate::{CopyMode, Error};
 
 /// By [`Ring`]. Together they hold less than the fill ring, so a full ring never starves another.
 const RECEIVE_RINGS: [u32; 3] = [1024, 4096, 2048];
+/// The places on the second ring that are kept for senders within their share.
+const RESERVED: u32 = 1024;
 pub(crate) const FILL_RING: u32 = 8192;
 pub(crate) const TRANSMIT_RING: u32 = 4096;
 /// Ordinary frames may take only this much of the transmit ring, so that urgent ones find room, and wait
@@ -49,7 +51,7 @@ pub(crate) struct Queue {
     filled: usize,
     /// Frames on the transmit and completion rings.
     in_flight: usize,
-    /// Frames for the transmit ring, which always has room for them.
+    /// Frames for the transmit ring.
     outgoing: Vec<FrameDesc>,
     /// Frames that the driver took and then dropped.
     pub refused: u64,
@@ -150,6 +152,13 @@ impl Queue {
         self.ordinary.nb_avail_exact()
     }
 
+    /// The free places on the second ring that are not reserved.
+    #[inline]
+    pub fn spare(&self) -> u32 {
+        let ring = Ring::Second as usize;
+        (RECEIVE_RINGS[ring] - RESERVED).saturating_sub(self.urgent[ring].waiting())
+    }
+
     pub fn refill(&mut self, frames: &mut Frames) {
         while self.filled + BATCH <= FILL_RING as usize && frames.free() >= BATCH {
             let batch: [FrameDesc; BATCH] = std::array::from_fn(|_| frames.give_free().unwrap_or_default());
@@ -180,19 +189,29 @@ impl Queue {
         if self.in_flight + self.outgoing.len() == 0 {
             return;
         }
-        // SAFETY: we have given these frames up. They fit, since `send` counts them against the ring's size.
-        self.in_flight += unsafe { self.transmit.produce(&self.outgoing) };
-        self.outgoing.clear();
+        // Older kernels go on showing a place as taken after its frame has gone, so there may be less room
+        // than `send` has counted on.
+        let fitting = self.outgoing.len().min(self.transmit.nb_free_exact() as usize);
+        // SAFETY: we have given these frames up.
+        let queued = unsafe { self.transmit.produce(&self.outgoing[..fitting]) };
+        self.outgoing.drain(..queued);
+        self.in_flight += queued;
         // In copy mode one call sends one small batch. Stop when a call makes no headway.
         let mut room = self.transmit.nb_free_exact();
         while room < TRANSMIT_RING && self.transmit.needs_wakeup() {
             self.refused +=
                 u64::from(send(socket_of(&self.transmit), &[], SendFlags::DONTWAIT) == Err(Errno::BUSY));
-            if std::mem::replace(&mut room, self.transmit.nb_free_exact()) == room {
+            let is_stuck = std::mem::replace(&mut room, self.transmit.nb_free_exact()) == room;
+            if is_stuck && !self.free_sent(frames) {
                 break;
             }
         }
+        self.free_sent(frames);
+    }
 
+    /// False if no frame has gone.
+    fn free_sent(&mut self, frames: &mut Frames) -> bool {
+        let before = self.in_flight;
         let mut batch = [FrameDesc::default(); BATCH];
         // SAFETY: the descriptors are only written to, with frames of the UMEM that the socket is bound to.
         while let count @ 1.. = unsafe { self.completion.consume(&mut batch) } {
@@ -203,10 +222,11 @@ impl Queue {
                 frames.release(slot);
             }
         }
+        self.in_flight < before
     }
 
     pub fn is_sending(&self) -> bool {
-        self.in_flight > 0
+        self.in_flight + self.outgoing.len() > 0
     }
 
     /// The frames that the kernel has from us.

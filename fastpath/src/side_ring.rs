@@ -74,6 +74,12 @@ impl SideRing {
         Some((descriptor.addr as usize, descriptor.len as usize))
     }
 
+    /// The frames on it.
+    #[inline]
+    pub fn waiting(&self) -> u32 {
+        self.counter(self.producer).load(Relaxed).wrapping_sub(self.counter(self.consumer).load(Relaxed))
+    }
+
     /// The frames that were sent to this ring and didn't get there.
     pub fn lost(&self) -> u64 {
         xdp_statistics(&self.socket)

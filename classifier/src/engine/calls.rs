@@ -26,6 +26,8 @@ pub(super) const RINGING: u32 = 15 * 60;
 /// An answered call may send nothing until its BYE.
 pub(super) const TALKING: u32 = 12 * 60 * 60;
 
+const SNAPSHOT_STEP: usize = 256;
+
 /// Names a call that has a class.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
 pub struct CallKey {
@@ -74,6 +76,7 @@ pub struct Call {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 struct Entry {
     call: Call,
+    payer: IpAddr,
     class: Class,
     service: Option<ServiceUrn>,
     /// Hashes of the host called, and of the Contact and Record-Route hosts in its answers.
@@ -92,6 +95,7 @@ pub struct CallSnapshot {
 pub(super) struct Sighting<'a> {
     pub message: &'a Message<'a>,
     pub flow: Flow,
+    pub payer: IpAddr,
     pub side: Side,
     pub now: Duration,
 }
@@ -114,6 +118,7 @@ pub(super) struct Calls {
     hints: Hints,
     ordinary: OrdinaryCalls,
     classed: Mutex<FairTable<CallKey, Entry>>,
+    capacity: usize,
     windows: Windows,
 }
 
@@ -124,6 +129,7 @@ impl Calls {
             hints: Hints::new(capacity.urgent_calls),
             ordinary: OrdinaryCalls::new(capacity.ordinary_calls),
             classed: Mutex::new(FairTable::new(capacity.urgent_calls)),
+            capacity: capacity.urgent_calls,
             windows: Windows::new(capacity.urgent_calls),
         }
     }
@@ -213,6 +219,7 @@ impl Calls {
                 let call = Call { key: own, phase, custody, expiry: 0 };
                 let entry = Entry {
                     call,
+                    payer: sighting.payer,
                     class: verdict.class,
                     service: verdict.service,
                     parties: [self.key.host(destination); 6],
@@ -236,7 +243,7 @@ impl Calls {
     fn insert(&self, table: &mut FairTable<CallKey, Entry>, rules: &Rules, entry: Entry, now: u32) -> bool {
         let key = entry.call.key;
         self.hints.of(key.call_id).add_locked_entry();
-        let displaced = table.insert(rules.fairness().sender(key.caller), key, entry);
+        let displaced = table.insert(rules.fairness().sender(entry.payer), key, entry);
         displaced.is_some_and(|(old, entry)| {
             self.hints.of(old.call_id).remove_locked_entry();
             entry.call.expiry > now && entry.call.phase != Phase::Ended
@@ -288,7 +295,13 @@ impl Calls {
             self.insert(
                 &mut table,
                 rules,
-                Entry { call, class, service, parties: [self.key.host(flow.source.ip()); 6] },
+                Entry {
+                    call,
+                    payer: sighting.payer,
+                    class,
+                    service,
+                    parties: [self.key.host(flow.source.ip()); 6],
+                },
                 now,
             );
         }
@@ -320,9 +333,15 @@ impl Calls {
 
     pub fn snapshot(&self) -> CallSnapshot {
         // Calls that nobody has answered are left out: a flood makes many, and a real caller will repeat.
-        let table = lock(&self.classed);
-        let calls = table.iter().map(|(_, entry)| entry).filter(|entry| entry.call.phase == Phase::Talking);
-        CallSnapshot { hash_key: self.key.0, calls: calls.cloned().collect() }
+        let mut calls = Vec::new();
+        // A few at a time, because every urgent message needs this lock.
+        for first in (0..self.capacity).step_by(SNAPSHOT_STEP) {
+            calls.reserve(SNAPSHOT_STEP);
+            let table = lock(&self.classed);
+            let entries = table.in_places(first..first + SNAPSHOT_STEP);
+            calls.extend(entries.filter(|entry| entry.call.phase == Phase::Talking).cloned());
+        }
+        CallSnapshot { hash_key: self.key.0, calls }
     }
 
     /// The tables must be empty, because the hash key changes.

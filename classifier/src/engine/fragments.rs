@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Capacity, FrameId, Side};
 use crate::fair::{FairTable, Sender};
 use crate::limits;
-use crate::wire::Fragment;
+use crate::wire::{Fragment, Packet};
 
 /// Fragment offsets count in these.
 const UNIT: usize = 8;
@@ -28,6 +28,8 @@ pub(super) struct Assembly {
     pub frames: Vec<FrameId>,
     pub side: Side,
     pub protocol: u8,
+    /// The sender of the tunnel that its fragments came through.
+    pub tunnel_source: Option<IpAddr>,
     /// It grows within its capacity, so that memory is touched only as it is needed.
     payload: Vec<u8>,
     /// One bit for each unit of the payload that has come.
@@ -44,6 +46,7 @@ impl Assembly {
             frames: Vec::with_capacity(2 * limits::FRAGMENTS),
             side: Side::Unknown,
             protocol: 0,
+            tunnel_source: None,
             payload: Vec::with_capacity(MAX_PAYLOAD),
             present: Box::new([0; _]),
             length: None,
@@ -56,7 +59,7 @@ impl Assembly {
         self.frames.clear();
         self.present.fill(0);
         (self.side, self.protocol, self.deadline) = (side, protocol, deadline);
-        (self.length, self.snapped_at) = (None, MAX_PAYLOAD);
+        (self.length, self.snapped_at, self.tunnel_source) = (None, MAX_PAYLOAD, None);
     }
 
     fn add(&mut self, fragment: &Fragment, missing: usize) {
@@ -131,7 +134,7 @@ impl Fragments {
         key: DatagramKey,
         sender: Sender,
         fragment: &Fragment,
-        missing: usize,
+        packet: &Packet,
         frames: &[FrameId],
         side: Side,
         now: Duration,
@@ -145,7 +148,8 @@ impl Fragments {
         }
         self.datagrams.grow(&key, frames.len() as u32 - u32::from(is_new));
         let assembly = self.datagrams.get_mut(&key)?;
-        assembly.add(fragment, missing);
+        assembly.add(fragment, packet.missing);
+        assembly.tunnel_source = assembly.tunnel_source.or(packet.tunnel_source);
         assembly.frames.extend_from_slice(frames);
 
         let leaving = if assembly.is_complete() || assembly.frames.len() >= limits::FRAGMENTS {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::calls::{Calls, Sighting, Standing};
-use super::stream::{Event, Part, Promotion};
-use super::{Call, Counters, Flow, FrameId, Observer, Rank, Seen, Side};
+use super::stream::{Direction, Event, Part, Promotion};
+use super::{Call, Counters, FrameId, Observer, Rank, Seen};
 use crate::sip::Message;
 use crate::{Class, Reason, Rules, Verdict};
 
@@ -48,7 +48,7 @@ impl Judge<'_> {
             Standing::Judged(verdict, rank, call) => (verdict, *rank, *call),
         };
         let (
-            Sighting { message, flow, side, .. },
+            Sighting { message, flow, payer, side, .. },
             Carriage { frames: [first_frame, frame], whole, link_header },
         ) = (*sighting, carriage);
         self.counters.messages[verdict.class.index()] += 1;
@@ -60,6 +60,7 @@ impl Judge<'_> {
             rank,
             call,
             flow,
+            payer,
             side,
             frame,
             first_frame,
@@ -71,8 +72,7 @@ impl Judge<'_> {
 
     pub fn stream_event(
         &mut self,
-        flow: Flow,
-        side: Side,
+        Direction { flow, payer, side }: Direction,
         promotion: &mut Promotion,
         event: Event,
         now: Duration,
@@ -80,7 +80,7 @@ impl Judge<'_> {
     ) {
         let Event::Message(part, bytes, frames) = event else { return self.counters.stream_gaps += 1 };
         let Some(message) = &Message::parse(bytes) else { return };
-        let sighting = Sighting { message, flow, side, now };
+        let sighting = Sighting { message, flow, payer, side, now };
         let (class, call) = match part {
             Part::Glimpse => self.glimpse(&sighting),
             _ => {

@@ -27,7 +27,7 @@ use calls::Sighting;
 use fragments::{Assembly, DatagramKey};
 use judge::{Carriage, Judge};
 use memory::lock;
-use stream::{Protocol, Segment};
+use stream::{Direction, Protocol, Reading, Segment};
 
 const SIP_TLS_PORT: u16 = 5061;
 const IPSEC_NAT_PORT: u16 = 4500;
@@ -87,7 +87,7 @@ impl Engine {
         let flow = Flow { source: nowhere, destination: nowhere, transport: Transport::Udp };
         let carriage = Carriage { frames: [id; 2], whole: true, link_header: None };
         self.judge().report(
-            &Sighting { message: &message, flow, side: Side::Unknown, now },
+            &Sighting { message: &message, flow, payer: nowhere.ip(), side: Side::Unknown, now },
             carriage,
             observer,
         );
@@ -105,7 +105,9 @@ impl Engine {
         let side = Side::Core;
         let flow =
             Flow { source: envelope.source, destination: envelope.destination, transport: Transport::Udp };
-        let sighting = Sighting { message, flow, side, now };
+        // The call is its caller's, whoever speaks first in it.
+        let payer = envelope.destination.ip();
+        let sighting = Sighting { message, flow, payer, side, now };
         let known = self.memory.calls.sent_by_control(&self.rules, envelope.class, &sighting);
         let (call, class) = known.map_or((None, envelope.class), |(call, class)| (Some(call), class));
         let (verdict, rank) = (&Verdict::of(class, Reason::SameCall), Rank::of(class));
@@ -115,6 +117,7 @@ impl Engine {
             rank,
             call,
             flow,
+            payer,
             side,
             frame: 0,
             first_frame: 0,
@@ -150,8 +153,8 @@ impl Engine {
             self.spares.push(assembly);
         }
         let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
-        lock(&self.memory.streams).expire(due, &mut |flow, side, promotion, event| {
-            judge.stream_event(flow, side, promotion, event, now, observer);
+        lock(&self.memory.streams).expire(due, &mut |direction, promotion, event| {
+            judge.stream_event(direction, promotion, event, now, observer);
         });
     }
 
@@ -172,6 +175,12 @@ impl Engine {
             Content::Other(_) => None,
         };
         observer.frames(arrival.frames, arrival.side, ruling.as_ref());
+    }
+
+    #[inline(always)]
+    fn payer(&self, packet: &Packet) -> IpAddr {
+        let in_tunnel = |outer| self.rules.fairness().payer_in_tunnel(outer, packet.source);
+        packet.tunnel_source.map_or(packet.source, in_tunnel)
     }
 
     #[inline]
@@ -213,10 +222,11 @@ impl Engine {
                 _ => None,
             };
         };
-        let flow = flow(packet, ports, Transport::Udp);
+        let (flow, payer) = (flow(packet, ports, Transport::Udp), self.payer(packet));
         let carriage = Carriage { frames: arrival.span(), whole: packet.missing == 0, link_header };
-        let (class, rank) = self.judge().report(&Sighting { message, flow, side, now }, carriage, observer);
-        Some(Ruling { class, rank, cost: 1, source: packet.source, side, stream: None })
+        let (class, rank) =
+            self.judge().report(&Sighting { message, flow, payer, side, now }, carriage, observer);
+        Some(Ruling { class, rank, cost: 1, payer, side, stream: None })
     }
 
     #[inline(never)]
@@ -232,42 +242,29 @@ impl Engine {
         if side != Side::Unknown && !on_sip_port {
             return None;
         }
-        let flow = flow(packet, tcp.ports(), Transport::Tcp);
-        let sender = self.rules.fairness().sender(packet.source);
+        let (flow, payer) = (flow(packet, tcp.ports(), Transport::Tcp), self.payer(packet));
         let segment = Segment {
             tcp: *tcp,
             missing: packet.missing,
-            flow,
-            side,
-            sender,
+            direction: Direction { flow, payer, side },
+            sender: self.rules.fairness().sender(payer),
             on_sip_port,
             frames: arrival.span(),
         };
         let (mut evicted, mut found_sip) = (0, false);
         let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
-        let (protocol, class) = lock(&self.memory.streams).read(
-            &segment,
-            now,
-            &mut evicted,
-            &mut |from, side, promotion, event| {
-                found_sip |= from == flow && event.begins_in(segment.frames[0]);
-                judge.stream_event(from, side, promotion, event, now, observer);
-            },
-        );
+        let Reading { protocol, class, is_free } =
+            lock(&self.memory.streams).read(&segment, now, &mut evicted, &mut |from, promotion, event| {
+                found_sip |= event.begins_in(segment.frames[0]) && from.flow == flow;
+                judge.stream_event(from, promotion, event, now, observer);
+            });
         self.counters.evicted_streams += evicted;
         match protocol {
             Protocol::Tls if !tcp.payload().is_empty() => self.count_tls(tcp.ports()),
             Protocol::MaybeSip if on_sip_port || found_sip || class.is_urgent() => {
                 // Counting by the bytes charges a retransmission again, as it must if the first was shed.
-                let cost = stream::count_starts(tcp.payload()).max(found_sip.into());
-                Some(Ruling {
-                    class,
-                    rank: Rank::of(class),
-                    cost,
-                    source: packet.source,
-                    side,
-                    stream: Some(flow),
-                })
+                let cost = stream::count_starts(tcp.payload()).max((found_sip || !is_free).into());
+                Some(Ruling { class, rank: Rank::of(class), cost, payer, side, stream: Some(flow) })
             }
             _ => None,
         }
@@ -284,23 +281,15 @@ impl Engine {
         let Arrival { frames, side, link_header, now } = *arrival;
         let Some(mut assembly) = self.spares.pop_if(|_| frames.len() <= limits::FRAGMENTS) else {
             self.counters.too_deep += 1;
-            return observer.frames(frames, side, Some(&unreadable(packet.source, side)));
+            return observer.frames(frames, side, Some(&unreadable(self.payer(packet), side)));
         };
         let (source, destination) = (packet.source, packet.destination);
         let protocol = if source.is_ipv4() { fragment.protocol } else { 0 };
         let key =
             DatagramKey { source, destination, id: fragment.id, protocol, from_core: side == Side::Core };
-        let sender = self.rules.fairness().sender(source);
-        let left = lock(&self.memory.fragments).add(
-            key,
-            sender,
-            fragment,
-            packet.missing,
-            frames,
-            side,
-            now,
-            &mut assembly,
-        );
+        let sender = self.rules.fairness().sender(self.payer(packet));
+        let left =
+            lock(&self.memory.fragments).add(key, sender, fragment, packet, frames, side, now, &mut assembly);
         if let Some(left) = left {
             self.counters.evicted_datagrams += u64::from(!assembly.is_complete());
             self.datagram(left, &assembly, link_header.filter(|_| left == key), now, observer);
@@ -320,13 +309,18 @@ impl Engine {
         let (payload, missing) = assembly.payload();
         let mut packet = Packet::reassembled(key.source, key.destination, assembly.protocol, payload);
         packet.missing = packet.missing.max(missing);
+        packet.tunnel_source = assembly.tunnel_source.or(packet.tunnel_source);
         let link_header = link_header.filter(|_| packet.layers().len() == 1);
         let arrival = Arrival { frames: &assembly.frames, side: assembly.side, link_header, now };
         match packet.content {
             _ if assembly.is_complete() => self.packet(&packet, &arrival, observer),
             Content::Udp(_) => self.packet(&packet, &arrival, observer),
             // It may be part of a SIP message, so it must not be a way around the limit.
-            _ => observer.frames(arrival.frames, arrival.side, Some(&unreadable(key.source, arrival.side))),
+            _ => observer.frames(
+                arrival.frames,
+                arrival.side,
+                Some(&unreadable(self.payer(&packet), arrival.side)),
+            ),
         }
     }
 }
@@ -357,8 +351,8 @@ fn flow(packet: &Packet, (source, destination): (u16, u16), transport: Transport
     }
 }
 
-fn unreadable(source: IpAddr, side: Side) -> Ruling {
-    Ruling { class: Class::Normal, rank: Rank::New, cost: 1, source, side, stream: None }
+fn unreadable(payer: IpAddr, side: Side) -> Ruling {
+    Ruling { class: Class::Normal, rank: Rank::New, cost: 1, payer, side, stream: None }
 }
 
 /// Counts a packet that gets no ruling.

@@ -118,6 +118,8 @@ pub struct Seen<'a> {
     pub call: Option<Call>,
     /// Between whom it went.
     pub flow: Flow,
+    /// As in [`Ruling`].
+    pub payer: IpAddr,
     /// Where it came in.
     pub side: Side,
     /// The frame that completed it.
@@ -139,8 +141,8 @@ pub struct Ruling {
     pub rank: Rank,
     /// How many messages they count for against the limit.
     pub cost: u32,
-    /// Who is charged.
-    pub source: IpAddr,
+    /// The address to charge: their source, unless that is inside a stranger's tunnel.
+    pub payer: IpAddr,
     /// Where they came in.
     pub side: Side,
     /// For TCP, whose frames must stay in order.

@@ -190,7 +190,8 @@ impl<T> FairQueue<T> {
     }
 
     /// Every item, oldest first.
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
+    #[cfg(test)]
+    fn iter(&self) -> impl Iterator<Item = &T> {
         let indices = std::iter::successors(self.by_age.first(), |&index| self.in_age.next(index));
         indices.filter_map(|index| self.get(Handle(index)))
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
+use std::ops::Range;
 
 use super::{FairQueue, Handle, Sender};
 use crate::hash::HashKey;
@@ -97,9 +98,9 @@ impl<K: Copy + Eq + Hash, V> FairTable<K, V> {
         }
     }
 
-    /// Every entry, oldest first.
-    pub fn iter(&self) -> impl Iterator<Item = &(K, V)> {
-        self.entries.iter()
+    /// The values in some of the places, of which there are as many as the capacity. A value keeps its place.
+    pub fn in_places(&self, places: Range<usize>) -> impl Iterator<Item = &V> {
+        places.filter_map(|place| self.entries.get(Handle(place as u32))).map(|(_, value)| value)
     }
 
     fn take(&mut self, handle: Handle) -> Option<(K, V)> {

@@ -67,6 +67,8 @@ pub struct Packet<'a> {
     pub source: IpAddr,
     /// The addressee.
     pub destination: IpAddr,
+    /// The sender of the outermost tunnel that it came through.
+    pub tunnel_source: Option<IpAddr>,
     /// What it holds.
     pub content: Content<'a>,
     /// How many of its bytes the frame lacks, as with a short snap length.
@@ -115,6 +117,7 @@ impl<'a> Packet<'a> {
         Self {
             source,
             destination,
+            tunnel_source: None,
             content: Content::TooDeep,
             missing: 0,
             layers: Default::default(),
@@ -162,6 +165,7 @@ impl<'a> Packet<'a> {
                 self.content = Content::TooDeep;
                 return;
             }
+            self.tunnel_source.get_or_insert(self.source);
             let Some(inner) = self.enter(frame, at) else { return };
             layer = inner;
         }

@@ -1,6 +1,8 @@
 //! Every table is bounded, what passes a limit is counted, and no sender can use up another's room.
 
-use bluelight_classifier::{Class, Side, limits};
+use std::collections::HashSet;
+
+use bluelight_classifier::{Capacity, Class, Fairness, Network, RuleSettings, Rules, Side, limits};
 use bluelight_testkit::sip::{emergency, in_dialog, ordinary, with_body, with_header};
 use bluelight_testkit::wire::flags::{ACK, SYN};
 use bluelight_testkit::wire::{Ip, Link, Tunnel};
@@ -119,4 +121,23 @@ fn a_flood_of_fake_calls_evicts_only_its_own() {
     }
     assert_eq!(rig.class(CALLER, SERVER, &in_dialog("BYE", "real")), Class::Emergency);
     assert!(rig.engine.counters().evicted_calls > 5000);
+}
+
+#[test]
+fn a_strangers_tunnel_makes_few_senders_and_a_peers_makes_one_of_each_host() {
+    let outer = Tunnel::Gre.around(&[0x45], false).source;
+    for (peer, expected) in [("203.0.113.77".parse().unwrap(), 50..=64), (outer, 1000..=1000)] {
+        let fairness = Fairness::new(64, [(Network::host(peer), 1.try_into().unwrap())]);
+        let rules = Rules::new(&RuleSettings { fairness: fairness.clone(), ..RuleSettings::default() });
+        let (mut rig, mut senders) = (Rig::with(rules.into(), &Capacity::SMALL), HashSet::new());
+        for n in 0..1000_u16 {
+            let inner =
+                Ip::udp(([198, 18, (n >> 8) as u8, n as u8], 5060).into(), at(SERVER), emergency("c"));
+            for piece in inner.fragments(n, if n % 2 == 0 { 1400 } else { 128 }) {
+                rig.read(Side::Access, &Tunnel::Gre.around(&piece, false).frame());
+            }
+            senders.insert(fairness.sender(rig.last_ruling().payer));
+        }
+        assert!(expected.contains(&senders.len()), "{}", senders.len());
+    }
 }

@@ -40,7 +40,7 @@ struct Served {
 
 fn ruling(rank: Rank, source: IpAddr) -> Ruling {
     let class = if rank == Rank::Emergency { Class::Emergency } else { Class::Normal };
-    Ruling { class, rank, cost: 1, source, side: Side::Access, stream: None }
+    Ruling { class, rank, cost: 1, payer: source, side: Side::Access, stream: None }
 }
 
 fn simulate(limit: u32, seconds: u64, loads: &[Load]) -> HashMap<&'static str, Served> {
@@ -212,4 +212,37 @@ fn a_promoted_stream_takes_its_waiting_segments_along_in_order() {
     offer(4, Rank::New, 0, stream(7000));
     scheduler.release(Duration::ZERO, &mut depart);
     assert_eq!(sent, [100, 101, 102, 50, 1, 2, 3, 4]);
+}
+
+#[test]
+fn a_segment_of_many_messages_pays_before_it_goes_and_keeps_no_emergency_waiting() {
+    for rank in [Rank::New, Rank::Emergency] {
+        let (mut scheduler, mut waits) = (Scheduler::new(NonZeroU32::new(1000)), HashMap::new());
+        let mut depart = |left: Departure| _ = waits.insert(left.frame, (left.waited, left.shed));
+        for step in 0..1000 {
+            let (source, ruling) = match step {
+                0 => ("192.0.2.66", (rank, 300)),
+                _ if step % 10 == 0 => ("192.0.2.1", (Rank::Emergency, 1)),
+                _ => {
+                    scheduler.release(STEP * step, &mut depart);
+                    continue;
+                }
+            };
+            let source = source.parse().unwrap();
+            let ruling = Ruling { cost: ruling.1, ..self::ruling(ruling.0, source) };
+            scheduler.offer(
+                &[step.into()],
+                &ruling,
+                Fairness::default().sender(source),
+                STEP * step,
+                &mut depart,
+            );
+        }
+        let (waited, shed) = waits.remove(&0).unwrap();
+        assert!(waited > STEP * 250 && shed.is_none(), "{rank:?} {waited:?}");
+        assert!(
+            waits.len() == 99 && waits.values().all(|(waited, _)| *waited <= STEP * 16),
+            "{rank:?} {waits:?}"
+        );
+    }
 }

@@ -123,3 +123,22 @@ fn encrypted_packets_are_counted_and_sip_quoted_in_http_is_no_call() {
     let counters = rig.engine.counters();
     assert_eq!((counters.tls_packets, counters.sip_tls_packets, counters.ipsec_packets), (2, 2, 2));
 }
+
+#[test]
+fn no_way_of_cutting_or_repeating_segments_gets_a_message_past_the_limit() {
+    let stream: String = (10..20).map(|n| ordinary(&n.to_string())).collect();
+    let length = stream.len() / 10;
+    for offset in 1..60 {
+        let mut rig = Rig::new();
+        send(&mut rig, 0, SYN, "");
+        let cuts: Vec<usize> = [0].into_iter().chain((0..10).map(|n| n * length + offset)).collect();
+        // The second time, they are what a sender repeats after they have been shed.
+        for _ in 0..2 {
+            let costs = cuts.windows(2).map(|cut| {
+                send(&mut rig, 1 + cut[0], ACK, &stream[cut[0]..cut[1]]);
+                rig.last_ruling().cost
+            });
+            assert!(costs.sum::<u32>() >= 10, "{offset}");
+        }
+    }
+}

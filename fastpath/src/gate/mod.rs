@@ -160,7 +160,7 @@ impl<W: Watcher> Gate<W> {
             let frames = &decisions.frames[range];
             let (side, end, class, cost) = match (decision, &mut scheduler) {
                 (Decision::Rule(ruling @ Ruling { side: Side::Access, .. }), Some(scheduler)) => {
-                    let sender = settings.rules.fairness().sender(ruling.source);
+                    let sender = settings.rules.fairness().sender(ruling.payer);
                     scheduler.offer(frames, &ruling, sender, now, &mut |departure| {
                         decide(departure.frame, fate_of(departure))
                     });

@@ -101,7 +101,7 @@ impl<W: Watcher> Reading<'_, W> {
             return;
         }
 
-        let sender = rules.fairness().sender(seen.flow.source.ip());
+        let sender = rules.fairness().sender(seen.payer);
         let custody = seen.call.map_or(Custody::Open, |call| call.custody);
         // The call of which this message decides who has it.
         let opens = seen.call.filter(|_| seen.message.opens_call()).map(|call| call.key);

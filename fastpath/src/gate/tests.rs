@@ -305,12 +305,23 @@ fn one_senders_backlog_leaves_room_for_anothers_call() {
         rig.receive(call(&emergency(&n.to_string())).frame());
         diverted += usize::from(control.hear().is_some_and(|(id, _)| id.is_some()));
     }
-    assert_eq!((diverted, rig.forwarded().len()), (512, 2000 - 512));
+    assert_eq!((diverted, rig.forwarded().len()), (456, 2000 - 456));
     // Senders are counted by a keyed hash, so one may share the flooder's cell, but not two.
     for other in ["192.0.2.8:5060", "192.0.2.9:5060"] {
         rig.receive(Ip::udp(other.parse().unwrap(), server(), emergency("real")).frame());
     }
     assert!(rig.forwarded().len() < 2);
+}
+
+#[test]
+fn many_senders_backlogs_leave_room_too() {
+    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let mut is_diverted = |host: u8, n: usize| {
+        rig.receive(Ip::udp(([198, 18, 0, host], 5060).into(), server(), emergency(&n.to_string())).frame());
+        control.hear().is_some_and(|(id, _)| id.is_some())
+    };
+    assert!((0..12_000).filter(|&n| is_diverted(n as u8 % 16, n)).count() > 2000);
+    assert!((100..110).filter(|&host| is_diverted(host, 0)).count() >= 7);
 }
 
 #[test]

@@ -21,9 +21,11 @@ const DEADLINE: Duration = Duration::from_millis(300);
 /// Its answer has this long to reach us. Both together stay under the caller's first retransmission.
 const GRACE: Duration = Duration::from_millis(100);
 
-/// The frames that may wait for an answer: in all, and from a sender of weight 1.
+/// The frames that may wait for an answer.
 pub(crate) const HELD_FRAMES: usize = 4096;
-const HELD_FOR_A_SENDER: u32 = 512;
+/// A sender of this weight may hold as many of them as are free, so there is always room for another sender.
+const EVEN_WEIGHT: usize = 8;
+const HIGHEST_WEIGHT: usize = 64;
 /// The copies sent in each `OBSERVING` interval: in all, and from a sender of weight 1.
 const COPIES: u32 = 1000;
 const COPIES_FOR_A_SENDER: u32 = 200;
@@ -146,8 +148,9 @@ impl Handoff {
     ) -> Option<Diversion> {
         let path = return_path(seen.link_header.filter(|_| seen.whole)?)?;
         let (id, cell, deadline) = (self.next_id, self.cell(sender), now + DEADLINE);
-        let has_room = self.waiting.held.len() < HELD_FRAMES
-            && self.waiting.by_sender[cell] < HELD_FOR_A_SENDER * u32::from(sender.weight().get());
+        let free = HELD_FRAMES.saturating_sub(self.waiting.held.len());
+        let weight = usize::from(sender.weight().get()).min(HIGHEST_WEIGHT);
+        let has_room = self.waiting.by_sender[cell] as usize * EVEN_WEIGHT < free * weight;
         let link = self.link.as_mut().filter(|link| self.is_diverting && has_room && link.is_up(now));
         if !link.is_some_and(|link| {
             link.send(&ToControl::Diverted { id, deadline, envelope: envelope(seen, path) })

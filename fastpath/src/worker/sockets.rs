@@ -86,6 +86,7 @@ impl Sockets {
         for queue in &mut self.queues {
             queue.flush(&mut self.frames);
             queue.refill(&mut self.frames);
+            self.shared.set_spare(queue.side, queue.number, queue.spare());
         }
     }
 

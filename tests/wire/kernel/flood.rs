@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use bluelight_bench::lab::Veth;
 use bluelight_testkit::Signal;
 use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body};
+use bluelight_testkit::wire::flags::ACK;
 use bluelight_testkit::wire::{Ip, Link};
 
 use crate::appliance::{Appliance, answer, arrived, at, call, from_subscriber, next, paced};
@@ -92,6 +93,42 @@ fn an_overloaded_worker_loses_no_emergency_known_by_request_line_or_flow() {
             .iter()
             .all(|ip| frames.contains_key(&ip.marked(40).frame()) || frames.contains_key(&ip.frame()))
     );
+}
+
+#[test]
+fn an_overloaded_worker_loses_nothing_of_an_emergency_in_tcp_in_fragments_or_in_a_flooded_trunk() {
+    let Some(appliance) = Appliance::start("") else { return };
+    assert_eq!(appliance.mark_of(&call(emergency("c"))), 40);
+    appliance.pass_back(&answer(response(200, "INVITE", "c")).frame());
+
+    let (fake, trunk) = (from_subscriber(2, emergency("fake")).frame(), call(ordinary("flood")).frame());
+    let mut urgent = Vec::new();
+    for round in 0..40_u16 {
+        appliance.daemon().signal(Signal::STOP);
+        (0..5000)
+            .flat_map(|n| [&fake].into_iter().chain((n % 2 == 0).then_some(&trunk)))
+            .for_each(|frame| appliance.callers.send(frame).unwrap());
+        let (id, port) = (format!("tcp-{round}"), format!("203.0.113.9:{}", 7000 + round));
+        let update = call(with_body(&in_dialog("UPDATE", "c"), &id.repeat(400)));
+        let segment = Ip::tcp(at(&port), at("192.0.2.2:5060"), (1, 1), ACK, emergency(&id));
+        let packets = |dscp| {
+            update.marked(dscp).fragments(round, 1400).into_iter().chain([segment.marked(dscp).packet()])
+        };
+        urgent.extend(
+            packets(0)
+                .zip(packets(40))
+                .map(|(plain, marked)| [plain, marked].map(|it| Link::Plain.frame(&it))),
+        );
+        packets(0).for_each(|packet| appliance.callers.send(&Link::Plain.frame(&packet)).unwrap());
+        appliance.daemon().signal(Signal::CONT);
+        appliance.settle();
+        let frames = arrived(&appliance.servers);
+        assert!(urgent.drain(..).all(|either| either.iter().any(|frame| frames.contains_key(frame))));
+        if round >= 2 && appliance.metric(&["ordinary_ring_full"]) > 2000 {
+            return;
+        }
+    }
+    panic!("the worker was never overloaded");
 }
 
 #[test]

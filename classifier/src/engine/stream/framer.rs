@@ -83,6 +83,10 @@ impl Framer {
         self.state == State::Hunting
     }
 
+    pub fn is_in_start_line(&self) -> bool {
+        matches!(self.state, State::Between { searched: 1.. })
+    }
+
     pub fn is_in_message(&self) -> bool {
         matches!(self.state, State::Headers { .. } | State::Body { .. })
     }

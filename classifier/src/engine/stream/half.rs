@@ -13,8 +13,8 @@ use crate::limits::{EARLY_SEGMENTS, MESSAGE_BYTES};
 /// A segment farther than this from where the stream is has no place in it.
 const WINDOW: i32 = 1 << 20;
 
-/// Any key will do: a sender who makes two of its own messages collide hides only its own.
-const FINGERPRINT: HashKey = HashKey([0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f, 0x1656_67b1_9e37_79f9]);
+/// A message's segments count as one against the limit up to this length. Each further one counts too.
+const FREE_BYTES: usize = 16 * 1024;
 
 /// How far `sequence` is after `other`.
 fn distance(sequence: u32, other: u32) -> i32 {
@@ -109,6 +109,13 @@ impl Half {
 
     pub fn is_at(&self, sequence: u32) -> bool {
         self.next == Some(sequence)
+    }
+
+    /// Whether a segment that is about to be received is a keep-alive, or the next part of a message that has
+    /// been counted. Any other may hold a start line that is cut in two.
+    pub fn is_free(&self, buffer: &Buffer, sequence: u32, bytes: &[u8]) -> bool {
+        matches!(bytes, b"\r\n" | b"\r\n\r\n") && !self.framer.is_in_start_line()
+            || self.is_at(sequence) && self.framer.is_in_message() && buffer.pending.len() < FREE_BYTES
     }
 
     pub fn receive(&mut self, buffer: &mut Buffer, mut data: Data, sink: &mut Sink) {
@@ -307,5 +314,5 @@ fn glimpse(data: Data, sink: &mut Sink) {
 }
 
 fn fingerprint(message: &[u8]) -> u32 {
-    FINGERPRINT.bytes(&message[..framer::header_length(message, 0).unwrap_or(message.len())]) as u32
+    HashKey::FIXED.bytes(&message[..framer::header_length(message, 0).unwrap_or(message.len())]) as u32
 }

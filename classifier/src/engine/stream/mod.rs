@@ -3,6 +3,7 @@
 mod framer;
 mod half;
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 pub(super) use framer::{Part, count_starts};
@@ -18,7 +19,24 @@ use half::{Buffer, Data, Half};
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Gets what one direction of a connection gives up, and may promote the connection.
-pub(super) type Sink<'a> = dyn FnMut(Flow, Side, &mut Promotion, Event) + 'a;
+pub(super) type Sink<'a> = dyn FnMut(Direction, &mut Promotion, Event) + 'a;
+
+/// One direction of a connection.
+#[derive(Clone, Copy)]
+pub(super) struct Direction {
+    pub flow: Flow,
+    pub payer: IpAddr,
+    pub side: Side,
+}
+
+/// What is known once a segment has been read.
+pub(super) struct Reading {
+    pub protocol: Protocol,
+    /// The class of its connection.
+    pub class: Class,
+    /// Whether it gives the servers no work beyond the start lines that can be seen in it.
+    pub is_free: bool,
+}
 
 /// The urgent calls that a connection carries.
 #[derive(Clone, Copy, Default)]
@@ -77,7 +95,7 @@ impl Connection {
 
 struct Held {
     buffer: Buffer,
-    side: Side,
+    direction: Direction,
     deadline: Duration,
 }
 
@@ -85,8 +103,7 @@ struct Held {
 pub(super) struct Segment<'a> {
     pub tcp: Tcp<'a>,
     pub missing: usize,
-    pub flow: Flow,
-    pub side: Side,
+    pub direction: Direction,
     pub sender: Sender,
     pub on_sip_port: bool,
     /// The first and the last frame that carried it.
@@ -114,26 +131,21 @@ impl Streams {
         }
     }
 
-    /// Reads a segment. Gives what its connection carries and its class, and counts evictions in `evicted`.
-    pub fn read(
-        &mut self,
-        segment: &Segment,
-        now: Duration,
-        evicted: &mut u64,
-        sink: &mut Sink,
-    ) -> (Protocol, Class) {
-        let Segment { tcp, flow, side, sender, .. } = *segment;
+    /// Reads a segment. Counts evictions in `evicted`.
+    pub fn read(&mut self, segment: &Segment, now: Duration, evicted: &mut u64, sink: &mut Sink) -> Reading {
+        let Segment { tcp, direction: direction @ Direction { flow, .. }, sender, .. } = *segment;
         let (key, half) = connection_of(flow);
         let length = tcp.payload().len() + segment.missing;
+        let untracked = Reading { protocol: Protocol::MaybeSip, class: Class::Normal, is_free: length == 0 };
         if self.connections.touch(&key).is_none() {
             if length == 0 && !tcp.opens() {
-                return (Protocol::MaybeSip, Class::Normal);
+                return untracked;
             }
             if let Some((old, mut connection)) = self.connections.insert(sender, key, Connection::default()) {
                 *evicted += u64::from(connection.has_seen_sip());
                 for flow in [old, old.reversed()] {
                     if let Some(held) = self.held.remove(&flow) {
-                        self.free.push(finish(flow, held, Some(&mut connection), sink));
+                        self.free.push(finish(held, Some(&mut connection), sink));
                     }
                 }
             }
@@ -146,28 +158,30 @@ impl Streams {
         let (Some(mut buffer), Some(connection)) =
             (held.or_else(|| self.free.pop()), self.connections.get_mut(&key))
         else {
-            return (Protocol::MaybeSip, Class::Normal);
+            return untracked;
         };
+        let is_free = length == 0 || connection.halves[half].is_free(&buffer, tcp.sequence(), tcp.payload());
         connection.receive(half, &mut buffer, segment, sink);
-        let outcome = (connection.protocol, connection.promotion.class(now));
+        let outcome =
+            Reading { protocol: connection.protocol, class: connection.promotion.class(now), is_free };
 
         if buffer.is_empty() {
             self.free.push(buffer);
         } else if let Some((old, held)) =
-            self.held.insert(sender, flow, Held { buffer, side, deadline: now + PATIENCE })
+            self.held.insert(sender, flow, Held { buffer, direction, deadline: now + PATIENCE })
         {
             let connection = self.connections.get_mut(&connection_of(old).0);
             *evicted += u64::from(connection.as_ref().is_some_and(|connection| connection.has_seen_sip()));
-            self.free.push(finish(old, held, connection, sink));
+            self.free.push(finish(held, connection, sink));
         }
         outcome
     }
 
     fn hear_peer(&mut self, flow: Flow, acknowledgment: Option<u32>, sink: &mut Sink) -> Option<()> {
         let (key, half) = connection_of(flow);
-        let Held { buffer, side, .. } = self.held.get_mut(&flow)?;
+        let Held { buffer, direction, .. } = self.held.get_mut(&flow)?;
         let Connection { halves, promotion, .. } = self.connections.get_mut(&key)?;
-        halves[half].acknowledged(buffer, acknowledgment, &mut |event| sink(flow, *side, promotion, event));
+        halves[half].acknowledged(buffer, acknowledgment, &mut |event| sink(*direction, promotion, event));
         if buffer.is_empty() {
             self.free.push(self.held.remove(&flow)?.buffer);
         }
@@ -177,17 +191,17 @@ impl Streams {
     /// Gives up the streams that have been silent in the middle of something for too long.
     pub fn expire(&mut self, now: Duration, sink: &mut Sink) {
         while let Some((flow, held)) = self.held.take_oldest(|held| held.deadline <= now) {
-            self.free.push(finish(flow, held, self.connections.get_mut(&connection_of(flow).0), sink));
+            self.free.push(finish(held, self.connections.get_mut(&connection_of(flow).0), sink));
         }
     }
 }
 
 impl Connection {
     fn receive(&mut self, half: usize, buffer: &mut Buffer, segment: &Segment, sink: &mut Sink) {
-        let Segment { tcp, missing, flow, side, frames, .. } = *segment;
+        let Segment { tcp, missing, direction, frames, .. } = *segment;
         let (sequence, bytes) = (tcp.sequence(), tcp.payload());
         if tcp.opens() && self.first_sequences[half] != Some(sequence) {
-            self.halves[half].finish(buffer, &mut |event| sink(flow, side, &mut self.promotion, event));
+            self.halves[half].finish(buffer, &mut |event| sink(direction, &mut self.promotion, event));
             self.halves[half] = Half::opened_at(sequence);
             self.first_sequences[half] = Some(sequence);
             self.protocol = Protocol::MaybeSip;
@@ -206,7 +220,7 @@ impl Connection {
         }
 
         let Self { halves, promotion, protocol, first_sequences } = self;
-        let mut sink = |event: Event<'_>| sink(flow, side, promotion, event);
+        let mut sink = |event: Event<'_>| sink(direction, promotion, event);
         if *protocol == Protocol::MaybeSip && bytes.len() + missing > 0 {
             halves[half].receive(buffer, Data { sequence, bytes, missing, frames }, &mut sink);
         }
@@ -222,10 +236,10 @@ fn is_tls_record(bytes: &[u8]) -> bool {
     matches!(bytes, [20..=23, 3, 0..=4, 0..=0x48, _, ..])
 }
 
-fn finish(flow: Flow, mut held: Held, connection: Option<&mut Connection>, sink: &mut Sink) -> Buffer {
+fn finish(mut held: Held, connection: Option<&mut Connection>, sink: &mut Sink) -> Buffer {
     let mut forgotten = Connection::default();
     let Connection { halves, promotion, .. } = connection.unwrap_or(&mut forgotten);
-    halves[connection_of(flow).1]
-        .finish(&mut held.buffer, &mut |event| sink(flow, held.side, promotion, event));
+    halves[connection_of(held.direction.flow).1]
+        .finish(&mut held.buffer, &mut |event| sink(held.direction, promotion, event));
     held.buffer
 }
