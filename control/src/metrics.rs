@@ -66,6 +66,9 @@ impl Metrics {
         let time = opts("routing_duration_seconds", "From a call's arrival to its first offer to a centre");
         let time = HistogramOpts::from(time).buckets(vec![0.001, 0.005, 0.025, 0.1, 0.5, 2.0, 8.0]);
         let states = opts("centre_state", "1 for the present value of each kind of a centre's state");
+        let handed_off = counters("handoff_messages_total", &["result"], "Messages from the fast path")?;
+        // A series that first appears at 1 shows no increase.
+        ["taken", "declined", "late", "observed"].iter().for_each(|it| drop(handed_off.with_label_values(&[it])));
         Ok(Self {
             calls: counters("calls_total", &["kind"], "Calls that arrived")?,
             outcomes: counters("calls_ended_total", &["kind", "outcome"], "Calls that ended")?,
@@ -80,7 +83,7 @@ impl Metrics {
                 "Requests that the relay refused or declined",
             )?,
             malformed: counter("malformed_messages_total", "Messages to the relay that were not SIP")?,
-            handed_off: counters("handoff_messages_total", &["result"], "Messages from the fast path")?,
+            handed_off,
             workers: gauge("handoff_workers", "Fast-path workers connected")?,
             shedding: gauge(
                 "handoff_shedding",

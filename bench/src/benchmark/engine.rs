@@ -51,15 +51,13 @@ impl Reader {
     /// Gives the time that the frames took.
     fn read(&mut self, frames: &[Frame], side: Side) -> Duration {
         let now = self.start.elapsed();
-        for (id, frame) in (0..).zip(frames) {
-            let frame = bluelight_classifier::Frame {
-                id,
-                side,
-                link: LinkType::Ethernet,
-                bytes: black_box(&frame.bytes),
-            };
-            self.engine.read(frame, now, &mut self.rulings);
-        }
+        let frames = (0..).zip(frames).map(|(id, frame)| bluelight_classifier::Frame {
+            id,
+            side,
+            link: LinkType::Ethernet,
+            bytes: black_box(&frame.bytes),
+        });
+        self.engine.read_batch(frames, now, &mut self.rulings);
         self.start.elapsed() - now
     }
 }

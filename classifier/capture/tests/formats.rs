@@ -120,6 +120,10 @@ fn pasted_text_reads_like_a_clean_message() {
         INVITE.replace("\r\n", "\r").into_bytes(),
         INVITE.replace("\r\n", " \r\n").into_bytes(),
         format!("   {}", INVITE.replace("\r\n", "\n   ")).into_bytes(),
+        format!("Emergency call over SIP/UDP\r\n{INVITE}").into_bytes(),
+        INVITE.replace("\r\n", "\r\n\r\n").into_bytes(),
+        INVITE.replace("\r\n", "\r\r\n").into_bytes(),
+        INVITE.replace("\r\n", "\r\n   ").into_bytes(),
         INVITE.replace(": 5", ": 99999").into_bytes(),
         INVITE.replace(": 5", ": 1").into_bytes(),
     ] {
@@ -142,6 +146,27 @@ fn a_text_file_may_hold_many_messages_but_a_body_is_not_one() {
     );
     let quoting = format!("NOTIFY sip:a@h SIP/2.0\r\nCall-ID: b\r\nl: {}\r\n\r\n{INVITE}", INVITE.len());
     assert_eq!(read(quoting.as_bytes()).0.len(), 1);
+}
+
+#[test]
+fn no_way_of_joining_two_messages_loses_the_second() {
+    let (head, _) = INVITE.split_once("\r\n\r\n").unwrap();
+    let with_lines = |count| {
+        format!("{}\r\n\r\n{}", head.replace(": 5", &format!(": {}", 5 * count)), "v=0\r\n".repeat(count))
+    };
+    let mut files = vec![
+        format!("\u{feff}{INVITE}\u{feff}{INVITE}"),
+        format!("{head}\r\n-----\r\n{INVITE}"),
+        format!("{INVITE}    {}", INVITE.replace('\n', "\n    ")),
+        format!("{head}\r\n \r\n{head}\r\n \r\n"),
+        INVITE.repeat(2).replace('\r', "\r\r"),
+        format!("{INVITE}{}", INVITE.replace("Call-ID", "X")),
+    ];
+    files.extend((1..40).map(|count| format!("{}\r\n{INVITE}", with_lines(count)).replace('\r', "")));
+    for file in files {
+        let (records, _) = read(file.as_bytes());
+        assert!(records.len() == 2 && records[1].2.starts_with(b"INVITE "), "{file:?}");
+    }
 }
 
 #[test]

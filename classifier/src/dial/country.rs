@@ -48,6 +48,11 @@ impl Country {
         self.row().caller_id_prefixes.iter().copied()
     }
 
+    /// Whether this is the country, or one whose numbers can't be told from its numbers, as Canada's from the USA's.
+    pub(super) fn may_be(self, other: Self) -> bool {
+        self == other || (!self.row().has_areas && self.calling_code() == other.calling_code())
+    }
+
     /// The country of an international number, given as digits without the plus.
     pub(super) fn of_e164(digits: &[u8]) -> Option<Self> {
         (1..=digits.len()).rev().find_map(|length| WORLD.by_e164.get(&digits[..length]).copied())
@@ -66,6 +71,7 @@ impl Country {
 struct Row {
     code: &'static str,
     calling_code: &'static str,
+    has_areas: bool,
     numbers: Vec<(String, ServiceUrn)>,
     caller_id_prefixes: Vec<(&'static str, CallerId)>,
 }
@@ -91,7 +97,13 @@ impl World {
             }
             world.by_mcc.extend(list(mccs).map(|mcc| (mcc.as_bytes(), country)));
 
-            let mut row = Row { code, calling_code, numbers: Vec::new(), caller_id_prefixes: Vec::new() };
+            let mut row = Row {
+                code,
+                calling_code,
+                has_areas: areas != "-",
+                numbers: Vec::new(),
+                caller_id_prefixes: Vec::new(),
+            };
             for (name, numbers) in services.split(' ').filter_map(|group| group.split_once('=')) {
                 list(numbers).for_each(|number| row.add(name, number));
             }

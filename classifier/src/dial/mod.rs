@@ -172,7 +172,8 @@ impl DialPlan {
     /// The dialled number method of 3GPP: a number whose meaning is in doubt goes to the general centre.
     fn roam(&self, spelling: &Spelling, message: &Message) -> Option<Dialled> {
         let number = spelling.number.as_str();
-        let home = home::home_country(message).filter(|home| !self.countries.contains(home));
+        let home =
+            home::home_country(message).filter(|&home| !self.countries.iter().any(|here| here.may_be(home)));
         let at_home =
             home.and_then(|home| meaning(home, number)).filter(|home| home.class() == Class::Emergency);
         let (service, roaming_from) = match (spelling.here, at_home) {

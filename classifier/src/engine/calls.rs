@@ -79,8 +79,25 @@ struct Entry {
     payer: IpAddr,
     class: Class,
     service: Option<ServiceUrn>,
-    /// Hashes of the host called, and of the Contact and Record-Route hosts in its answers.
-    parties: [u32; 6],
+    /// Hashes of the hosts called, and of the Contact and Record-Route hosts in their answers, the latest first.
+    parties: [u32; 8],
+    /// The CSeq number of the latest request to open it.
+    attempt: u32,
+    /// Whether it ended with a BYE. One that was refused may yet be answered, on another branch.
+    is_hung_up: bool,
+}
+
+impl Entry {
+    fn new(call: Call, verdict: &Verdict, payer: IpAddr, party: u32) -> Self {
+        let Verdict { class, service, .. } = *verdict;
+        Self { call, payer, class, service, parties: [party; 8], attempt: 0, is_hung_up: false }
+    }
+
+    fn admit(&mut self, party: u32) {
+        let place = self.parties.iter().position(|&known| known == party).unwrap_or(self.parties.len() - 1);
+        self.parties[..=place].rotate_right(1);
+        self.parties[0] = party;
+    }
 }
 
 /// The urgent and test calls in progress, to carry over a restart on the same boot.
@@ -194,7 +211,12 @@ impl Calls {
         };
         let opens = message.opens_call();
 
-        let known = live(&own).or_else(|| live(&others).filter(may_speak));
+        // A proxy has a call of its own under the same Call-ID, but its responses belong to its caller's.
+        let (as_caller, as_party) = (|| live(&own), || live(&others).filter(may_speak));
+        let known = match message.method() {
+            Some(_) => as_caller().or_else(as_party),
+            None => as_party().or_else(as_caller),
+        };
         // A new request under an old Call-ID is judged afresh, unless it repeats or continues a live call.
         let superseded = |entry: &Entry| match entry.call.phase {
             _ if !opens => false,
@@ -217,13 +239,7 @@ impl Calls {
                 let phase = if opens { Phase::Calling } else { Phase::Talking };
                 let custody = old.map_or(Custody::Open, |old| old.call.custody);
                 let call = Call { key: own, phase, custody, expiry: 0 };
-                let entry = Entry {
-                    call,
-                    payer: sighting.payer,
-                    class: verdict.class,
-                    service: verdict.service,
-                    parties: [self.key.host(destination); 6],
-                };
+                let entry = Entry::new(call, verdict, sighting.payer, self.key.host(destination));
                 counters.evicted_calls += u64::from(self.insert(&mut table, rules, entry, now));
                 own
             }
@@ -231,9 +247,11 @@ impl Calls {
 
         let entry = table.touch(&key)?;
         self.advance(entry, sighting);
-        // A header in a later request doesn't change the call's class: a call-back's BYE has `esnet` too.
-        let dialled = matches!(verdict.reason, Reason::RequestUri | Reason::To);
-        if verdict.class != entry.class && !(dialled && verdict.class < entry.class) {
+        // A later request's headers change nothing: a call-back's BYE has `esnet` too, and in the caller's
+        // re-INVITE, To is the centre's number.
+        let is_dialled = verdict.reason == Reason::RequestUri || (opens && verdict.reason == Reason::To);
+        let differs = verdict.class != entry.class || (!opens && verdict.service != entry.service);
+        if differs && !(is_dialled && verdict.class < entry.class) {
             *verdict = Verdict { service: entry.service, ..Verdict::of(entry.class, Reason::SameCall) };
         }
         Some(entry.call)
@@ -253,9 +271,18 @@ impl Calls {
     fn advance(&self, entry: &mut Entry, sighting: &Sighting) {
         let message = sighting.message;
         let method = message.method().or_else(|| message.cseq_method());
+        if message.opens_call() && sighting.flow.source.ip() == entry.call.key.caller {
+            entry.attempt = entry.attempt.max(message.cseq_number().unwrap_or(0));
+            entry.admit(self.key.host(sighting.flow.destination.ip()));
+        }
+        entry.is_hung_up |= method == Some(Method::Bye);
         entry.call.phase = match (entry.call.phase, message.start(), method) {
-            (_, _, Some(Method::Bye)) => Phase::Ended,
-            (Phase::Calling, StartLine::Response(200..300), Some(Method::Invite)) => Phase::Talking,
+            _ if entry.is_hung_up => Phase::Ended,
+            (_, StartLine::Response(200..300), Some(Method::Invite)) => Phase::Talking,
+            // What is left of an earlier attempt, such as a challenge that is repeated.
+            (Phase::Calling, ..) if message.cseq_number().is_some_and(|it| it < entry.attempt) => {
+                Phase::Calling
+            }
             (
                 Phase::Calling,
                 StartLine::Response(200..),
@@ -278,7 +305,10 @@ impl Calls {
         {
             let named = message.list("Contact").take(1).chain(message.list("Record-Route"));
             let hosts = named.filter_map(|value| Address::parse(value).uri.host_address());
-            entry.parties[1..].iter_mut().zip(hosts).for_each(|(party, host)| *party = self.key.host(host));
+            hosts
+                .take(5)
+                .chain([sighting.flow.source.ip()])
+                .for_each(|host| entry.admit(self.key.host(host)));
         }
     }
 
@@ -291,19 +321,8 @@ impl Calls {
         let reopened = |entry: &Entry| entry.call.phase == Phase::Ended && sighting.message.opens_call();
         if table.get(&key).is_none_or(|entry| entry.call.expiry <= now || reopened(entry)) {
             let call = Call { key, phase: Phase::Calling, custody: Custody::Control, expiry: 0 };
-            let service = Verdict::of(class, Reason::SameCall).service;
-            self.insert(
-                &mut table,
-                rules,
-                Entry {
-                    call,
-                    payer: sighting.payer,
-                    class,
-                    service,
-                    parties: [self.key.host(flow.source.ip()); 6],
-                },
-                now,
-            );
+            let (verdict, party) = (Verdict::of(class, Reason::SameCall), self.key.host(flow.source.ip()));
+            self.insert(&mut table, rules, Entry::new(call, &verdict, sighting.payer, party), now);
         }
         let entry = table.touch(&key)?;
         entry.call.custody = Custody::Control;

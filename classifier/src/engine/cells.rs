@@ -18,16 +18,22 @@ impl<T: Default> Cells<T> {
         &self.0[hash as usize & (self.0.len() - 1)]
     }
 
-    /// Starts bringing a cell into the cache.
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        let _cell: *const T = self.of(hash);
-        #[cfg(target_arch = "x86_64")]
-        #[allow(unsafe_code)]
-        // SAFETY: every x86-64 processor has SSE, and a prefetch has no effect on the program.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_cell.cast());
-        }
+        prefetch(self.of(hash));
+    }
+}
+
+/// Starts bringing a value into the cache.
+#[inline(always)]
+pub(super) fn prefetch<T>(_value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    #[allow(unsafe_code)]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch has no effect on the program.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
+            std::ptr::from_ref(_value).cast(),
+        );
     }
 }
 

@@ -20,7 +20,7 @@ pub use memory::{Capacity, Memory};
 pub use report::{Counters, Flow, Frame, FrameId, Observer, Rank, Ruling, Seen, Side};
 
 use crate::handoff::Envelope;
-use crate::sip::Message;
+use crate::sip::{Message, without_cut_line};
 use crate::wire::{Content, Fragment, Packet, Tcp, Udp, protocol};
 use crate::{Class, Network, Reason, Rules, Transport, Verdict, limits};
 use calls::Sighting;
@@ -31,6 +31,10 @@ use stream::{Direction, Protocol, Reading, Segment};
 
 const SIP_TLS_PORT: u16 = 5061;
 const IPSEC_NAT_PORT: u16 = 4500;
+
+const CACHE_LINE: usize = 64;
+/// The cache lines that hold the headers of most messages.
+const HEADER_LINES: usize = 12;
 
 /// One worker's reader of frames. It allocates nothing after it is made.
 ///
@@ -78,6 +82,22 @@ impl Engine {
             _ => None,
         };
         self.packet(&packet, &Arrival { frames: &[frame.id], side: frame.side, link_header, now }, observer);
+    }
+
+    /// Reads frames in order, fetching each from memory while it reads the one before.
+    #[inline]
+    pub fn read_batch<'a>(
+        &mut self,
+        frames: impl IntoIterator<Item = Frame<'a>>,
+        now: Duration,
+        observer: &mut impl Observer,
+    ) {
+        let mut frames = frames.into_iter().peekable();
+        while let Some(frame) = frames.next() {
+            let lines = frames.peek().into_iter().flat_map(|next| next.bytes.iter().step_by(CACHE_LINE));
+            lines.take(HEADER_LINES).for_each(cells::prefetch);
+            self.read(frame, now, observer);
+        }
     }
 
     /// Reads a message that came in no frame. Its source counts as trusted only if `any` is.
@@ -207,8 +227,9 @@ impl Engine {
         if side != Side::Unknown && !self.is_sip_port(ports) {
             return None;
         }
+        let payload = if packet.missing == 0 { udp.payload() } else { without_cut_line(udp.payload()) };
         let message = &mut Message::blank();
-        let Some(()) = message.read(udp.payload()) else {
+        let Some(()) = message.read(payload) else {
             return match udp.payload() {
                 // RFC 3948: zero in place of an SPI means IKE.
                 [spi @ .., _, _, _, _]

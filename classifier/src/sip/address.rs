@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use memchr::{memchr, memchr3};
 
-use super::{Unescaped, find, starts_with};
+use super::{Unescaped, find, positions, starts_with};
 use crate::limits;
 
 /// A URI of any scheme, as written.
@@ -132,14 +132,13 @@ fn value_if_named<'a>(parameter: &'a [u8], name: &str) -> Option<&'a [u8]> {
 }
 
 /// What follows the closing quote of a string whose opening quote has been read.
-fn after_quoted(mut text: &[u8]) -> Option<&[u8]> {
-    loop {
-        match text {
-            [b'"', rest @ ..] => return Some(rest),
-            [b'\\', _, rest @ ..] | [_, rest @ ..] => text = rest,
-            [] => return None,
-        }
-    }
+fn after_quoted(text: &[u8]) -> Option<&[u8]> {
+    // Nearly every escaped quote has one backslash before it, and those are passed over many at a time.
+    let may_close = |[a, b, c]: [u8; 3]| (c == b'"') & ((b != b'\\') | (a == b'\\'));
+    let escapes_before = |at: usize| text[..at].iter().rev().take_while(|&&byte| byte == b'\\').count();
+    let early = (0..text.len().min(2)).filter(|&at| text[at] == b'"');
+    let mut quotes = early.chain(positions(text, may_close).map(|at| at + 2));
+    quotes.find(|&at| escapes_before(at) % 2 == 0).map(|at| &text[at + 1..])
 }
 
 /// The items of a list, trimmed. A separator inside quotes or angle brackets separates nothing.

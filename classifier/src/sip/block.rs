@@ -1,5 +1,7 @@
 //! Looks at 64 bytes at once. In each mask, bit `n` stands for byte `n`.
 
+use super::positions::gather;
+
 pub(super) const BLOCK: usize = 64;
 
 /// A block and the three bytes after it.
@@ -23,10 +25,7 @@ pub(super) struct Portable;
 impl Scanner for Portable {
     #[inline(always)]
     fn feeds(self, block: &[u8; BLOCK]) -> u64 {
-        let is_feed = block.map(|byte| u8::from(byte == b'\n'));
-        // The multiplication gathers the lowest bit of each of eight bytes in the highest byte.
-        let gather = |word: &[u8; 8]| u64::from_le_bytes(*word).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-        is_feed.as_chunks().0.iter().rev().fold(0, |feeds, word| feeds << 8 | gather(word))
+        gather(&block.map(|byte| u8::from(byte == b'\n')))
     }
 
     #[inline(always)]

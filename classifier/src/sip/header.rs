@@ -1,6 +1,6 @@
 //! Header fields one by one (RFC 3261 section 7.3), for the few messages that need more than the first scan.
 
-use super::find;
+use super::positions::field_end;
 
 /// One header field, with any continuation lines.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -52,12 +52,4 @@ impl<'a> Iterator for Headers<'a> {
         }
         None
     }
-}
-
-/// The position of the first line feed that no continuation line follows, else the end.
-#[inline]
-fn field_end(text: &[u8]) -> usize {
-    let feed = find(b'\n', text).unwrap_or(text.len());
-    let is_end = |&at: &usize| text[at] == b'\n' && !matches!(text.get(at + 1), Some(b' ' | b'\t'));
-    (feed..text.len()).find(is_end).unwrap_or(text.len())
 }

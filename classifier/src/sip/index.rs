@@ -3,6 +3,8 @@
 #[cfg(target_arch = "x86_64")]
 use super::block::Avx2;
 use super::block::{BLOCK, Portable, Scanner, Window};
+use super::find;
+use super::positions::field_end;
 
 #[derive(Clone, Copy)]
 pub(super) enum Field {
@@ -46,7 +48,7 @@ impl Index {
     #[inline(always)]
     fn scan(&mut self, bytes: &[u8], scanner: impl Scanner) {
         let mut padded: Window;
-        let mut base = line_end(bytes, 0, false, scanner);
+        let mut base = line_end(bytes, 0, scanner);
         self.start_line_end = base as u32;
         while let Some(rest @ [_, ..]) = bytes.get(base..) {
             let window = match rest.first_chunk() {
@@ -92,26 +94,25 @@ impl Index {
             _ => return,
         };
         if let (Some(value), unset @ [0, _]) = (value, &mut self.fields[field as usize]) {
-            *unset = [(at + value) as u32, line_end(bytes, at + value, true, scanner) as u32];
+            let mut end = line_end(bytes, at + value, scanner);
+            if let Some(b' ' | b'\t') = bytes.get(end + 1) {
+                end += field_end(&bytes[end..]);
+            }
+            *unset = [(at + value) as u32, end as u32];
         }
     }
 }
 
-/// The first line feed from `at` on, else the end. With `unfold`, one before a continuation line doesn't count.
+/// The first line feed from `at` on, else the end.
 #[inline(always)]
-fn line_end(bytes: &[u8], mut at: usize, unfold: bool, scanner: impl Scanner) -> usize {
-    let ends = |feed: usize| !unfold || !matches!(bytes.get(feed + 1), Some(b' ' | b'\t'));
+fn line_end(bytes: &[u8], mut at: usize, scanner: impl Scanner) -> usize {
     while let Some(block) = bytes[at..].first_chunk() {
-        let mut feeds = scanner.feeds(block);
-        while feeds != 0 {
-            match at + feeds.trailing_zeros() as usize {
-                feed if ends(feed) => return feed,
-                _ => feeds &= feeds - 1,
-            }
+        match scanner.feeds(block) {
+            0 => at += BLOCK,
+            feeds => return at + feeds.trailing_zeros() as usize,
         }
-        at += BLOCK;
     }
-    (at..bytes.len()).find(|&at| bytes[at] == b'\n' && ends(at)).unwrap_or(bytes.len())
+    find(b'\n', &bytes[at..]).map_or(bytes.len(), |feed| at + feed)
 }
 
 /// Where the value starts, if `text` begins with the header `name`, which is in lower case.

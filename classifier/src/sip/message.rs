@@ -3,7 +3,8 @@
 use super::address::Separated;
 use super::header::Headers;
 use super::index::{Field, Index};
-use super::{Address, Header, Method, StartLine, decimal};
+use super::positions::{field_end, positions};
+use super::{Address, Header, Method, StartLine, decimal, starts_with};
 use crate::limits;
 
 /// A SIP message, or as much of one as there is.
@@ -84,6 +85,11 @@ impl<'a> Message<'a> {
             && !self.field(Field::To).is_some_and(has_tag)
     }
 
+    /// The number in CSeq.
+    pub fn cseq_number(&self) -> Option<u32> {
+        decimal(self.field(Field::CSeq)?.split(u8::is_ascii_whitespace).next()?)
+    }
+
     /// The method in CSeq, which for a response is that of its request.
     pub fn cseq_method(&self) -> Option<Method> {
         self.field(Field::CSeq)?.rsplit(u8::is_ascii_whitespace).next().map(Method::named)
@@ -117,7 +123,7 @@ impl<'a> Message<'a> {
 
     /// What Content-Length says.
     pub fn content_length(&self) -> Option<usize> {
-        self.headers().find(|header| header.is("Content-Length")).and_then(|header| decimal(header.value))
+        content_length(&self.bytes[..self.header_length().unwrap_or(self.bytes.len())])
     }
 
     /// The length up to and with the empty line, if that has come.
@@ -135,6 +141,28 @@ impl<'a> Message<'a> {
         let [start, end] = self.index.fields[field as usize].map(|at| at as usize);
         self.bytes.get(start..end).filter(|_| start != 0).map(<[u8]>::trim_ascii)
     }
+}
+
+/// What Content-Length says in a start line and its headers.
+pub(crate) fn content_length(head: &[u8]) -> Option<usize> {
+    let may_begin = |[feed, first, second, .., dash]: [u8; 9]| {
+        let is_compact = (first | 0x20 == b'l') & ((second == b':') | (second == b' ') | (second == b'\t'));
+        (feed == b'\n') & (is_compact | (first | 0x20 == b'c') & (dash == b'-'))
+    };
+    let value = positions(head, may_begin).find_map(|feed| {
+        let line = &head[feed + 1..];
+        let name = if starts_with(line, "Content-Length") { "Content-Length".len() } else { 1 };
+        let blanks = line[name..].iter().take_while(|byte| b" \t".contains(byte)).count();
+        line[name + blanks..].strip_prefix(b":").filter(|_| name > 1 || line[0] | 0x20 == b'l')
+    })?;
+    decimal(&value[..field_end(value)])
+}
+
+/// `bytes` without a last line that is cut short and could mislead, as `To: <tel:112` could for `1125550100`.
+pub(crate) fn without_cut_line(bytes: &[u8]) -> &[u8] {
+    let Some(feed) = memchr::memrchr(b'\n', bytes) else { return bytes };
+    let has_body = || Message::parse(bytes).is_some_and(|message| message.header_length().is_some());
+    if memchr::memchr2(b'@', b'>', &bytes[feed..]).is_some() || has_body() { bytes } else { &bytes[..=feed] }
 }
 
 impl<'a> Header<'a> {

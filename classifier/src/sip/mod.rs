@@ -9,12 +9,15 @@ mod escape;
 mod header;
 mod index;
 mod message;
+mod positions;
 mod start_line;
 
 pub use address::{Address, Uri};
 pub use escape::Unescaped;
 pub use header::Header;
 pub use message::Message;
+pub(crate) use message::{content_length, without_cut_line};
+pub(crate) use positions::positions;
 pub use start_line::{Method, StartLine};
 
 /// Whether `text` begins with `prefix`, in any letter case.

@@ -18,6 +18,24 @@ pub enum Method {
 }
 
 impl Method {
+    /// The name of every method in IANA's registry. None is the end of a later one.
+    pub(crate) const STANDARD: [&str; 14] = [
+        "INVITE",
+        "PRACK",
+        "ACK",
+        "BYE",
+        "CANCEL",
+        "MESSAGE",
+        "REGISTER",
+        "OPTIONS",
+        "UPDATE",
+        "INFO",
+        "REFER",
+        "NOTIFY",
+        "SUBSCRIBE",
+        "PUBLISH",
+    ];
+
     /// The method with this name, in any letter case.
     #[inline]
     pub fn named(name: &[u8]) -> Self {
@@ -106,6 +124,13 @@ impl<'a> StartLine<'a> {
             _ => return None,
         };
         Some(Self::Request { method, name, uri: Uri::new(uri) })
+    }
+
+    /// Whether this is a response, or a request with a registered method.
+    #[inline]
+    pub fn is_standard(&self) -> bool {
+        let Self::Request { method: Method::Other, name, .. } = self else { return true };
+        Method::STANDARD.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
     }
 
     /// Whether `text`, which holds no line end yet, could grow into a start line.

@@ -159,6 +159,7 @@ fn roamers_follow_the_dialled_number_method() {
         ("JP", true, from_japan, "999", "-"),
         ("US", true, "From: <sip:a@example.net>", "999", "-"),
         ("JP", false, "From: <tel:+12025550143>", "933", "-"),
+        ("CA", true, "From: <tel:+14165550143>", "311", "-"),
     ] {
         let mut settings = settings(here, "");
         settings.dialling.roamers_dial_any_country = any_country;

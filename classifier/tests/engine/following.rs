@@ -136,3 +136,54 @@ fn answered_calls_carry_over_to_a_new_engine() {
     assert_eq!(rig.class(STRANGER, CALLER, &in_dialog("BYE", "c")), Normal);
     assert_eq!(rig.class(SERVER, CALLER, &in_dialog("BYE", "c")), Emergency);
 }
+
+#[test]
+fn every_host_that_the_caller_has_tried_may_speak() {
+    let mut rig = Rig::new();
+    rig.udp(CALLER, SERVER, &emergency("c"));
+    rig.udp(CALLER, "192.0.2.3:5060", &emergency("c"));
+    assert_eq!(rig.class("192.0.2.3:5060", CALLER, &response(200, "INVITE", "c")), Emergency);
+    assert_eq!(rig.class(SERVER, CALLER, &response(503, "INVITE", "c")), Emergency);
+}
+
+#[test]
+fn with_both_hops_of_a_proxy_in_sight_the_centre_may_still_speak_to_the_caller() {
+    let (mut rig, centre) = (Rig::new(), "192.0.2.9:5060");
+    let answer = with_header(&response(200, "INVITE", "c"), "Contact: <sip:centre@192.0.2.9>");
+    rig.udp(CALLER, SERVER, &emergency("c"));
+    rig.udp(SERVER, centre, &emergency("c"));
+    rig.udp(centre, SERVER, &answer);
+    rig.udp(SERVER, CALLER, &answer);
+    assert_eq!(rig.class(centre, CALLER, &in_dialog("BYE", "c")), Emergency);
+}
+
+#[test]
+fn a_refusal_of_another_attempt_or_branch_ends_no_call_but_a_bye_does() {
+    let (challenge, second) =
+        (response(407, "INVITE", "c"), |text: String| text.replace("CSeq: 1", "CSeq: 2"));
+    let mut rig = Rig::new();
+    rig.udp(CALLER, SERVER, &emergency("c"));
+    rig.udp(SERVER, CALLER, &challenge);
+    rig.udp(CALLER, SERVER, &second(emergency("c")));
+    rig.udp(SERVER, CALLER, &challenge);
+    rig.wait(100);
+    assert_eq!(rig.class(SERVER, CALLER, &second(response(486, "INVITE", "c"))), Emergency);
+    rig.udp(SERVER, CALLER, &second(response(200, "INVITE", "c")));
+    rig.wait(100);
+    assert_eq!(rig.class(SERVER, CALLER, &in_dialog("BYE", "c")), Emergency);
+    rig.udp(SERVER, CALLER, &second(response(200, "INVITE", "c")));
+    rig.wait(100);
+    assert_eq!(rig.class(SERVER, CALLER, &in_dialog("BYE", "c")), Normal);
+}
+
+#[test]
+fn the_to_of_a_re_invite_changes_neither_class_nor_service() {
+    let re_invite = with_header(&in_dialog("INVITE", "c"), "To: <sip:112@example.net>;tag=2");
+    let mut rig = Rig::with(Arc::new(Rules::new(&settings("", "192.0.2.2"))), &Capacity::SMALL);
+    rig.udp(SERVER, CALLER, &with_header(&ordinary("c"), "Priority: psap-callback"));
+    assert_eq!(rig.class(CALLER, SERVER, &re_invite), Callback);
+
+    let mut rig = Rig::new();
+    rig.udp(CALLER, SERVER, &request("INVITE", "urn:service:sos.fire", "c"));
+    assert_eq!(rig.udp(CALLER, SERVER, &re_invite).verdict.service.unwrap().path(), "sos.fire");
+}

@@ -1,7 +1,7 @@
 //! TCP as captures and wires really have it.
 
 use bluelight_classifier::{Class, Side};
-use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body};
+use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body, with_header};
 use bluelight_testkit::wire::Ip;
 use bluelight_testkit::wire::flags::{ACK, FIN, SYN};
 
@@ -140,5 +140,87 @@ fn no_way_of_cutting_or_repeating_segments_gets_a_message_past_the_limit() {
             });
             assert!(costs.sum::<u32>() >= 10, "{offset}");
         }
+    }
+}
+
+/// The Call-IDs of the emergency messages.
+fn emergencies(mut rig: Rig) -> Vec<String> {
+    let found = rig.finish().into_iter().filter(|found| found.verdict.class == Class::Emergency);
+    found
+        .map(|found| found.text.split("Call-ID: ").nth(1).unwrap().lines().next().unwrap().to_owned())
+        .collect()
+}
+
+#[test]
+fn a_wrong_length_hides_no_later_message() {
+    let sound = with_body(&ordinary("a"), "hello");
+    for length in
+        ["", "Content-Length: 2\r\n", "Content-Length: 10\r\n", "l: 60\r\n", "Content-Length: 90000\r\n"]
+    {
+        let (mut rig, first) = (Rig::new(), sound.replace("Content-Length: 5\r\n", length));
+        send(&mut rig, 0, SYN, "");
+        send(&mut rig, 1, ACK, &first);
+        send(&mut rig, 1 + first.len(), ACK, emergency("b"));
+        assert_eq!(emergencies(rig), ["b"], "{length}");
+    }
+}
+
+#[test]
+fn a_start_line_in_a_body_is_no_message_and_swallows_none() {
+    for fragment in ["SIP/2.0 200 OK\r\n", "INVITE tel:112 SIP/2.0\r\n"] {
+        let notify = with_body(&in_dialog("NOTIFY", "a"), fragment);
+        let body = notify.len() - fragment.len();
+        for cuts in [&[0, body][..], &[0, body, body], &[60]] {
+            let mut rig = Rig::new();
+            for &cut in cuts {
+                send(&mut rig, 1 + cut, ACK, &notify[cut..if cut == 0 { body } else { notify.len() }]);
+            }
+            send(&mut rig, 1 + notify.len(), ACK, emergency("b"));
+            assert_eq!(emergencies(rig), ["b"], "{fragment} {cuts:?}");
+        }
+    }
+}
+
+#[test]
+fn a_retransmission_that_begins_with_a_keep_alive_cuts_no_message() {
+    let (mut rig, stream) = (Rig::new(), format!("\r\n\r\n{}", emergency("a")));
+    send(&mut rig, 0, SYN, "");
+    (0..2).for_each(|_| send(&mut rig, 1, ACK, &stream[..60]));
+    send(&mut rig, 61, ACK, &stream[60..]);
+    assert_eq!(texts(rig.finish()), [emergency("a")]);
+}
+
+#[test]
+fn without_a_syn_a_sloppy_request_line_may_be_cut_reordered_and_acknowledged() {
+    for line in ["sos SIP/2.0", "sos  SIP/2.0", "sos"] {
+        let (mut rig, message) = (Rig::new(), emergency("a").replacen("sos SIP/2.0", line, 1));
+        send(&mut rig, 110, ACK, &message[10..]);
+        rig.read(Side::Unknown, &Ip::tcp(at(SERVER), at(CALLER), (1, 100), ACK, "").frame());
+        send(&mut rig, 100, ACK, &message[..10]);
+        assert_eq!(emergencies(rig), ["a"], "{line}");
+    }
+}
+
+#[test]
+fn a_segment_that_was_given_up_on_is_read_when_it_comes() {
+    let (mut rig, lost) = (Rig::new(), emergency("a"));
+    send(&mut rig, 0, SYN, "");
+    let later = |n: usize| with_body(&ordinary(&(100 + n).to_string()), &"x".repeat(1000));
+    (0..150).for_each(|n| send(&mut rig, 1 + lost.len() + n * later(0).len(), ACK, later(n)));
+    send(&mut rig, 1, ACK, lost);
+    assert_eq!(emergencies(rig), ["a"]);
+}
+
+#[test]
+fn a_line_that_is_cut_short_makes_no_emergency() {
+    for (to, kept) in
+        [("<sip:1125550143@example.net>", "<sip:112"), ("\"911 Plumbing\" <sip:bob@example.net>", "\"911")]
+    {
+        let message = with_header(&ordinary("a"), &format!("To: {to}"));
+        let (mut rig, length) = (Rig::new(), message.find(kept).unwrap() + kept.len());
+        send(&mut rig, 1, ACK, &message[..length]);
+        rig.read(Side::Unknown, &Ip::udp(at(CALLER), at(SERVER), &message).frame()[..42 + length]);
+        let classes: Vec<_> = rig.finish().iter().map(|found| found.verdict.class).collect();
+        assert_eq!(classes, [Class::Normal; 2], "{to}");
     }
 }

@@ -110,16 +110,16 @@ impl<W: Watcher> Gate<W> {
         self.serial = serial.wrapping_add(slots.len() as u32);
         let (engine, mut reading) = self.reading(now);
         reading.may_divert = may_divert;
-        for &slot in slots {
+        let frames = slots.iter().map(|&slot| {
             serial = serial.wrapping_add(1);
-            let frame = Frame {
+            Frame {
                 id: frame_id(serial, worker, slot),
                 side,
                 link: LinkType::Ethernet,
                 bytes: buffers.bytes(slot),
-            };
-            engine.read(frame, now, &mut reading);
-        }
+            }
+        });
+        engine.read_batch(frames, now, &mut reading);
     }
 
     #[inline]

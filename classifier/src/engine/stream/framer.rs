@@ -1,33 +1,17 @@
 //! Cuts the bytes of a stream, given in order, into SIP messages (RFC 3261 section 18.3).
 
-use memchr::{memchr, memchr_iter, memmem, memrchr};
+use std::ops::Range;
 
+use memchr::memrchr;
+
+use super::starts::{HUNTED_LINE, hunt, may_follow_message, start_in_line, start_line};
 use crate::limits::MESSAGE_BYTES;
-use crate::sip::{Message, StartLine};
+use crate::sip::{StartLine, content_length, find, positions, without_cut_line};
 
 /// The longest start line.
 const LINE: usize = 16 * 1024;
-/// The longest start line that is found again after a gap.
-const HUNTED_LINE: usize = 512;
 /// The most that one call of `push` may be given.
 pub(super) const CHUNK: usize = 64 * 1024;
-
-const METHODS: [&str; 14] = [
-    "INVITE",
-    "PRACK",
-    "ACK",
-    "BYE",
-    "CANCEL",
-    "MESSAGE",
-    "REGISTER",
-    "OPTIONS",
-    "UPDATE",
-    "INFO",
-    "REFER",
-    "NOTIFY",
-    "SUBSCRIBE",
-    "PUBLISH",
-];
 
 /// What the framer finds.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -52,6 +36,7 @@ enum State {
         searched: usize,
     },
     Body {
+        header_length: usize,
         message_length: usize,
     },
     /// In the rest of an oversized message.
@@ -105,8 +90,16 @@ impl Framer {
 
     /// The next bytes will not follow the last ones.
     pub fn gap(&mut self, pending: &mut Vec<u8>, found: &mut Found) {
-        if !self.is_hunting() && !pending.is_empty() {
-            found(Part::Truncated, pending, pending.len());
+        let mut rest = &pending[..];
+        // A length that was too great may have been waiting with whole messages in hand.
+        while let State::Body { header_length, .. } = self.state
+            && let Some(next) = start_in_body(rest, header_length..rest.len().min(MESSAGE_BYTES))
+        {
+            self.state = State::Body { header_length, message_length: next };
+            rest = &rest[self.consume(rest, found)..];
+        }
+        if !self.is_hunting() && !rest.is_empty() {
+            found(Part::Truncated, without_cut_line(rest), rest.len());
         }
         pending.clear();
         self.state = State::Hunting;
@@ -124,8 +117,12 @@ impl Framer {
             State::Between { searched } => {
                 // Keep-alives (RFC 5626 section 3.5.1).
                 *rest = rest.trim_ascii_start();
-                match memchr(b'\n', &rest[searched..]) {
-                    Some(feed) if StartLine::parse(rest[..searched + feed].trim_ascii_end()).is_some() => {
+                match find(b'\n', &rest[searched..]).map(|feed| rest[..searched + feed].trim_ascii_end()) {
+                    Some(line) if let Some(start) = StartLine::parse(line) => {
+                        // An unknown method may be the end of a body with no length, and then a known one.
+                        if !start.is_standard() {
+                            *rest = &rest[start_in_line(line).unwrap_or(0)..];
+                        }
                         self.has_seen_sip = true;
                         (State::Headers { searched: 0 }, true)
                     }
@@ -136,13 +133,17 @@ impl Framer {
                 }
             }
             State::Headers { searched } => match header_length(rest, searched) {
-                Some(length) => {
-                    let body = Message::parse(&rest[..length]).and_then(|message| message.content_length());
-                    let message_length = length.saturating_add(body.unwrap_or(0));
+                Some(header_length) if let Some(next) = start_after_start(&rest[..header_length]) => {
+                    *rest = &rest[next..];
+                    (State::Headers { searched: header_length - next - 1 }, true)
+                }
+                Some(header_length) => {
+                    let body = content_length(&rest[..header_length]).unwrap_or(0);
+                    let message_length = header_length.saturating_add(body);
                     if rest.len() < message_length {
-                        found(Part::Glimpse, &rest[..length], rest.len());
+                        found(Part::Glimpse, &rest[..header_length], rest.len());
                     }
-                    (State::Body { message_length }, true)
+                    (State::Body { header_length, message_length }, true)
                 }
                 None if rest.len() > MESSAGE_BYTES => {
                     found(Part::Oversized, rest, rest.len());
@@ -156,12 +157,18 @@ impl Framer {
                     (State::Headers { searched: rest.len() }, false)
                 }
             },
-            State::Body { message_length } if message_length <= rest.len().min(MESSAGE_BYTES) => {
-                found(Part::Whole, &rest[..message_length], rest.len());
-                *rest = &rest[message_length..];
+            State::Body { header_length, message_length }
+                if message_length <= rest.len().min(MESSAGE_BYTES) =>
+            {
+                let is_doubtful =
+                    message_length > header_length && !may_follow_message(&rest[message_length..]);
+                let next = is_doubtful.then(|| start_in_body(rest, header_length..message_length)).flatten();
+                let length = next.unwrap_or(message_length);
+                found(Part::Whole, &rest[..length], rest.len());
+                *rest = &rest[length..];
                 (State::Between { searched: 0 }, true)
             }
-            State::Body { message_length } if rest.len() > MESSAGE_BYTES => {
+            State::Body { message_length, .. } if rest.len() > MESSAGE_BYTES => {
                 found(Part::Oversized, &rest[..MESSAGE_BYTES], rest.len());
                 (State::Skipping { bytes: message_length }, true)
             }
@@ -208,45 +215,22 @@ pub(super) fn whole_lines(text: &[u8]) -> &[u8] {
 
 /// The length up to and with the empty line, which doesn't end within the first `searched` bytes.
 pub(super) fn header_length(text: &[u8], searched: usize) -> Option<usize> {
-    let ends = memchr_iter(b'\n', &text[searched..]).map(|feed| searched + feed + 1);
-    ends.into_iter().find(|&end| text[..end].ends_with(b"\n\r\n") || text[..end].ends_with(b"\n\n"))
+    let ends_empty_line = |[a, b, c]: [u8; 3]| (a == b'\n') & ((b == b'\n') | (b == b'\r') & (c == b'\n'));
+    let from = searched.saturating_sub(2);
+    let feed = from + positions(&text[from..], ends_empty_line).next()?;
+    Some(feed + if text[feed + 1] == b'\n' { 2 } else { 3 })
 }
 
-/// Whether a whole start line comes first.
-pub(super) fn starts_message(data: &[u8]) -> bool {
-    let data = data.trim_ascii_start();
-    memchr(b'\n', data).is_some_and(|feed| StartLine::parse(data[..feed].trim_ascii_end()).is_some())
+/// The second line of `head`, if that is a start line too. The first was then a `message/sipfrag` body.
+fn start_after_start(head: &[u8]) -> Option<usize> {
+    let second = find(b'\n', head)? + 1;
+    // No header's name has a slash in it or, in practice, a space after it.
+    let after_word = head[second..].iter().find(|byte| !byte.is_ascii_alphabetic())?;
+    (b" /".contains(after_word) && start_line(&head[second..])?.is_standard()).then_some(second)
 }
 
-/// The position of the first start line. It may follow a body's last byte with no line end between them.
-fn hunt(text: &[u8]) -> Option<usize> {
-    let mut start = 0;
-    memchr_iter(b'\n', text).find_map(|feed| {
-        let from = start.max(feed.saturating_sub(HUNTED_LINE));
-        start = feed + 1;
-        Some(from + start_in_line(text[from..feed].trim_ascii_end())?)
-    })
-}
-
-fn start_in_line(line: &[u8]) -> Option<usize> {
-    let is_start = |at: &usize| StartLine::parse(&line[*at..]).is_some();
-    let ends_with = |text: &[u8], end: &str| {
-        text.len().checked_sub(end.len()).filter(|&at| text[at..].eq_ignore_ascii_case(end.as_bytes()))
-    };
-    match ends_with(line, " SIP/2.0") {
-        Some(uri_end) => {
-            let before_uri = &line[..memrchr(b' ', &line[..uri_end])?];
-            METHODS.iter().find_map(|method| ends_with(before_uri, method)).filter(is_start)
-        }
-        None => memmem::find(line, b"SIP/2.0 ").filter(is_start),
-    }
-}
-
-/// How many messages begin in a segment, going by its bytes alone.
-pub(crate) fn count_starts(data: &[u8]) -> u32 {
-    let mut start = 0;
-    let lines = memchr_iter(b'\n', data).map(|feed| &data[std::mem::replace(&mut start, feed + 1)..feed]);
-    let is_start =
-        |line: &&[u8]| line.starts_with(b"SIP/2.0 ") || line.trim_ascii_end().ends_with(b" SIP/2.0");
-    lines.filter(is_start).count() as u32
+/// Where a message starts within the `body` that a Content-Length claims.
+fn start_in_body(text: &[u8], body: Range<usize>) -> Option<usize> {
+    let start = body.start + hunt(text.get(body.start..text.len().min(body.end + HUNTED_LINE))?)?;
+    (start < body.end).then_some(start)
 }

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::framer::{self, CHUNK, Framer, Part};
+use super::starts::starts_message;
 use crate::engine::FrameId;
 use crate::hash::HashKey;
 use crate::limits::{EARLY_SEGMENTS, MESSAGE_BYTES};
@@ -97,6 +98,8 @@ pub(super) struct Half {
     next: Option<u32>,
     /// Where we began, if we saw no SYN: what lies before it is new to us, not a retransmission.
     origin: Option<u32>,
+    /// The latest gap that we gave up waiting for: what lies in it is new to us too.
+    skipped: Option<(u32, u32)>,
     pub framer: Framer,
     /// The sequence number and a hash of the headers of the latest messages, newest first.
     recent: [Option<(u32, u32)>; 8],
@@ -124,7 +127,7 @@ impl Half {
             let is_earliest =
                 buffer.early.first().is_none_or(|first| distance(data.sequence, first.sequence) <= 0);
             // The middle of a message, whose beginning may still come.
-            if !(is_earliest && framer::starts_message(data.bytes))
+            if !(is_earliest && starts_message(data.bytes))
                 && (is_text() || !buffer.is_empty())
                 && buffer.hold(data)
             {
@@ -132,7 +135,7 @@ impl Half {
             }
             if is_earliest {
                 (self.next, self.origin) = (Some(data.sequence), Some(data.sequence));
-                if framer::starts_message(data.bytes) {
+                if starts_message(data.bytes) {
                     self.framer = Framer::at_start();
                 }
             } else {
@@ -154,7 +157,7 @@ impl Half {
                 self.jump(buffer, data.sequence, sink);
             }
         } else if ahead < 0 && self.is_misnumbered(buffer, data, ahead.unsigned_abs() as usize) {
-            if framer::starts_message(data.bytes) {
+            if starts_message(data.bytes) {
                 self.cut(buffer, sink);
                 self.next = Some(data.sequence);
             } else {
@@ -167,11 +170,10 @@ impl Half {
 
     /// The peer has answered with this acknowledgment. If it has more than we saw, stop waiting for it.
     pub fn acknowledged(&mut self, buffer: &mut Buffer, acknowledgment: Option<u32>, sink: &mut Sink) {
-        let peer_lacks_it_too = match (acknowledgment, self.next) {
-            (Some(acknowledgment), Some(next)) => (-WINDOW..=0).contains(&distance(acknowledgment, next)),
-            _ => false,
-        };
         let Some(first) = buffer.early.first() else { return };
+        let lacked = self.next.unwrap_or(first.sequence.wrapping_sub(1));
+        let peer_lacks_it_too = acknowledgment
+            .is_some_and(|acknowledgment| (-WINDOW..=0).contains(&distance(acknowledgment, lacked)));
         let ready = if self.is_before_origin(first.sequence) {
             !self.framer.is_in_message()
         } else {
@@ -199,13 +201,22 @@ impl Half {
             return data.bytes.len() > 1
                 && buffer.pending[at..].iter().zip(data.bytes).any(|(old, new)| old != new);
         }
-        if !framer::starts_message(data.bytes) {
+        // What is pending may have come after a keep-alive or a whole message, in the same segment.
+        let overlap = data.bytes.get(behind - buffer.pending.len()..).unwrap_or_default();
+        let repeats_pending = !overlap.is_empty()
+            && !buffer.pending.is_empty()
+            && buffer.pending.iter().zip(overlap).all(|(old, new)| old == new);
+        if repeats_pending || !starts_message(data.bytes) {
             return false;
         }
         let message = data.bytes.trim_ascii_start();
         let sequence = data.sequence.wrapping_add((data.bytes.len() - message.len()) as u32);
         let hash = framer::header_length(message, 0).map(|_| fingerprint(message));
-        let is_forgotten = self.recent[7].is_some_and(|(oldest, _)| distance(sequence, oldest) < 0);
+        let was_skipped = self
+            .skipped
+            .is_some_and(|(from, to)| distance(sequence, from) >= 0 && distance(sequence, to) < 0);
+        let is_forgotten =
+            !was_skipped && self.recent[7].is_some_and(|(oldest, _)| distance(sequence, oldest) < 0);
         let is_known =
             |&(start, known): &(u32, u32)| start == sequence && hash.is_none_or(|hash| hash == known);
         !is_forgotten && !self.recent.iter().flatten().any(is_known)
@@ -232,7 +243,7 @@ impl Half {
                 }
                 let message = Some((next.wrapping_sub(back as u32), fingerprint(bytes)));
                 if !recent.contains(&message) {
-                    recent.rotate_right(1);
+                    recent.copy_within(..7, 1);
                     recent[0] = message;
                     sink(Event::Message(part, bytes, *frames));
                 }
@@ -297,7 +308,7 @@ impl Half {
             sink(Event::Gap);
         }
         self.cut(buffer, sink);
-        self.next = Some(sequence);
+        self.skipped = self.next.replace(sequence).map(|from| (from, sequence));
     }
 
     fn cut(&mut self, buffer: &mut Buffer, sink: &mut Sink) {
@@ -308,7 +319,7 @@ impl Half {
 
 /// A live connection must be promoted by a segment that is out of order too.
 fn glimpse(data: Data, sink: &mut Sink) {
-    if framer::starts_message(data.bytes) {
+    if starts_message(data.bytes) {
         sink(Event::Message(Part::Glimpse, framer::whole_lines(data.bytes), data.frames));
     }
 }

@@ -2,12 +2,14 @@
 
 mod framer;
 mod half;
+mod starts;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub(super) use framer::{Part, count_starts};
+pub(super) use framer::Part;
 pub(super) use half::Event;
+pub(super) use starts::count_starts;
 
 use super::{Call, CallKey, Capacity, Flow, FrameId, Phase, Side};
 use crate::Class;
@@ -214,7 +216,7 @@ impl Connection {
                 self.protocol = Protocol::Tls;
             } else if is_http && !segment.on_sip_port {
                 self.protocol = Protocol::Other;
-            } else if self.protocol == Protocol::Tls && framer::starts_message(bytes) {
+            } else if self.protocol == Protocol::Tls && starts::starts_message(bytes) {
                 self.protocol = Protocol::MaybeSip;
             }
         }
