@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::dial::{CallerId, Country, DialPlan, Dialled, LocalDialling, Number};
-use crate::sip::{Address, Header, Message, Method, StartLine, starts_with};
+use crate::sip::{Address, Field, Message, Method, StartLine, starts_with};
 use crate::{Class, Fairness, Network, NetworkSet, ServiceUrn};
 
 const SIP_PORT: u16 = 5060;
@@ -194,7 +194,7 @@ impl Rules {
 
     #[cold]
     fn claim(&self, message: &Message, source: IpAddr) -> Option<Verdict> {
-        let claim = message.headers().filter_map(|header| self.strongest_claim_in(header)).min()?;
+        let claim = message.claims().filter_map(|(field, value)| self.claim_in(field, value)).min()?;
         let (class, reason) = match claim {
             _ if !self.trusts(source) => (Class::Normal, Reason::UntrustedClaim),
             Claim::PriorityEmergency => (Class::Emergency, Reason::PriorityHeader),
@@ -208,40 +208,30 @@ impl Rules {
         Some(Verdict::of(class, reason))
     }
 
-    #[inline]
-    fn strongest_claim_in(&self, header: Header) -> Option<Claim> {
+    fn claim_in(&self, field: Field, value: &[u8]) -> Option<Claim> {
         let is = |text: &[u8], word: &str| text.eq_ignore_ascii_case(word.as_bytes());
-        let read: &dyn Fn(&[u8]) -> Option<Claim> = if header.is("Priority") {
-            &|value| match value {
-                _ if is(value, "emergency") => Some(Claim::PriorityEmergency),
-                _ => is(value, "psap-callback").then_some(Claim::PsapCallback),
-            }
-        } else if header.is("Resource-Priority") {
-            &|value| match &value[..value.iter().position(|&byte| byte == b'.')?] {
+        match field {
+            Field::Priority if is(value, "emergency") => Some(Claim::PriorityEmergency),
+            Field::Priority => is(value, "psap-callback").then_some(Claim::PsapCallback),
+            Field::ResourcePriority => match &value[..value.iter().position(|&byte| byte == b'.')?] {
                 namespace if is(namespace, "esnet") => Some(Claim::Esnet),
                 namespace => self
                     .priority_namespaces
                     .iter()
                     .any(|known| is(namespace, known))
                     .then_some(Claim::PriorityNamespace),
-            }
-        } else if header.is("Call-Info") {
-            &|value| {
-                starts_with(Address::parse(value).parameter("purpose")?, "emergency-")
-                    .then_some(Claim::EmergencyPurpose)
-            }
-        } else if header.is("From") || header.is("P-Asserted-Identity") {
-            &|value| {
+            },
+            Field::CallInfo => starts_with(Address::parse(value).parameter("purpose")?, "emergency-")
+                .then_some(Claim::EmergencyPurpose),
+            Field::From | Field::AssertedIdentity => {
                 let identity = Address::parse(value);
                 match identity.uri.parameter("cpc").or_else(|| identity.parameter("cpc"))? {
                     category if is(category, "emergency") => Some(Claim::CpcEmergency),
                     category => is(category, "priority").then_some(Claim::CpcPriority),
                 }
             }
-        } else {
-            return None;
-        };
-        header.list().filter_map(read).min()
+            Field::To | Field::CallId | Field::CSeq => None,
+        }
     }
 }
 

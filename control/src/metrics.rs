@@ -68,7 +68,9 @@ impl Metrics {
         let states = opts("centre_state", "1 for the present value of each kind of a centre's state");
         let handed_off = counters("handoff_messages_total", &["result"], "Messages from the fast path")?;
         // A series that first appears at 1 shows no increase.
-        ["taken", "declined", "late", "observed"].iter().for_each(|it| drop(handed_off.with_label_values(&[it])));
+        ["taken", "declined", "late", "observed"]
+            .iter()
+            .for_each(|it| drop(handed_off.with_label_values(&[it])));
         Ok(Self {
             calls: counters("calls_total", &["kind"], "Calls that arrived")?,
             outcomes: counters("calls_ended_total", &["kind", "outcome"], "Calls that ended")?,

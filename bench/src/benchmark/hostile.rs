@@ -20,6 +20,13 @@ pub fn all() -> Vec<(&'static str, Recording)> {
         ("short lines", [INVITE, "#", "a:\n", END]),
         ("near misses of header names", [INVITE, "#", "Call-IE:\n", END]),
         ("compact headers", [INVITE, "#", "t:\ni:\nf:\n", END]),
+        ("a claim, then near misses", [INVITE, "#Priority: a\n", "prio\n", END]),
+        ("a registration of short lines", ["REGISTER sip:x SIP/2.0\r\n", "#", "a:\n", END]),
+        ("identities", [INVITE, "#", "P-Asserted-Identity:\n", END]),
+        (
+            "an emergency of short lines",
+            ["INVITE tel:112 SIP/2.0\r\n", "#P-Asserted-Identity: a\n", "a:\n", END],
+        ),
         ("folded lines", [INVITE, "#To: x", "\n ", END]),
         ("blank lines first", ["", "", "\r\n", "INVITE sip:1@x SIP/2.0\r\n#\r\n"]),
         ("separators in the number", ["INVITE sip:1", "", "-", "12@x SIP/2.0\r\n#\r\n"]),

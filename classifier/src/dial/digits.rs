@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::limits;
-use crate::sip::Unescaped;
+use crate::sip::{Lanes, Unescaped};
 
 /// The keys that were pressed, out of the user part of a URI: unescaped, in lower case, without visual
 /// separators (RFC 3966), and ending where parameters, a password or the host begin.
@@ -20,6 +20,13 @@ impl<'a> Keys<'a> {
     pub fn new(user: &'a [u8]) -> Self {
         Self { rest: Unescaped::new(user), separators: 0 }
     }
+}
+
+/// How many digits and plus signs `user` surely begins with.
+#[inline(always)]
+pub(super) fn leading_digits(user: &[u8]) -> usize {
+    let Some(start) = user.first_chunk().map(Lanes::load) else { return 0 };
+    (start.is_at_most(b'9') & !start.is_at_most(b'/') | start.is(b'+')).bits().trailing_ones() as usize
 }
 
 impl Iterator for Keys<'_> {

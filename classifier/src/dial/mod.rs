@@ -14,7 +14,7 @@ pub use digits::{DialString, NotANumber, Number, NumberPattern};
 
 use crate::sip::{Message, Uri};
 use crate::{Class, ServiceUrn};
-use digits::Keys;
+use digits::{Keys, leading_digits};
 use trie::Trie;
 
 /// 3GPP TS 22.101 section 10.1.1: every handset treats these as emergency numbers.
@@ -78,6 +78,8 @@ struct Spelling {
 pub struct DialPlan {
     countries: Vec<Country>,
     spellings: Trie<Spelling>,
+    /// The keys in the longest of them. Most ordinary numbers have more.
+    longest: usize,
     routing_numbers: Vec<(NumberPattern, ServiceUrn)>,
     roamers_dial_any_country: bool,
 }
@@ -121,6 +123,7 @@ impl DialPlan {
 
         Self {
             countries: countries.to_vec(),
+            longest: spellings.keys().map(String::len).max().unwrap_or(0),
             spellings: Trie::new(spellings),
             routing_numbers: local.routing_numbers.clone().into_iter().collect(),
             roamers_dial_any_country: local.roamers_dial_any_country,
@@ -144,7 +147,8 @@ impl DialPlan {
     pub fn read(&self, uri: Uri, message: &Message) -> Option<Dialled> {
         let target = uri.after_scheme();
         let may_be_named = matches!(target.first()? | 0x20, b'u' | b's' | b'%');
-        let spelling = self.spellings.get(Keys::new(target));
+        let spelling =
+            if leading_digits(target) > self.longest { None } else { self.spellings.get(Keys::new(target)) };
         if !may_be_named && spelling.is_none() && self.routing_numbers.is_empty() {
             return None;
         }

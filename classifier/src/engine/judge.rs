@@ -79,7 +79,8 @@ impl Judge<'_> {
         observer: &mut impl Observer,
     ) {
         let Event::Message(part, bytes, frames) = event else { return self.counters.stream_gaps += 1 };
-        let Some(message) = &Message::parse(bytes) else { return };
+        let message = &mut Message::blank();
+        let Some(()) = message.read(bytes) else { return };
         let sighting = Sighting { message, flow, payer, side, now };
         let (class, call) = match part {
             Part::Glimpse => self.glimpse(&sighting),

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use memchr::{memchr, memchr3};
 
-use super::{Unescaped, find, positions, starts_with};
+use super::{Lanes, Unescaped, find, positions, starts_with};
 use crate::limits;
 
 /// A URI of any scheme, as written.
@@ -124,6 +124,11 @@ impl<'a> Address<'a> {
 }
 
 fn value_if_named<'a>(parameter: &'a [u8], name: &str) -> Option<&'a [u8]> {
+    let parameter = parameter.trim_ascii_start();
+    // Most parameters have another first letter, and no escape.
+    parameter
+        .first()
+        .filter(|&&first| first == b'%' || name.as_bytes().starts_with(&[first.to_ascii_lowercase()]))?;
     let mut parts = parameter.splitn(2, |&byte| byte == b'=');
     let written = Unescaped::new(parts.next()?.trim_ascii()).map(|byte| byte.to_ascii_lowercase());
     written.eq(name.bytes()).then(|| match parts.next().unwrap_or_default().trim_ascii() {
@@ -134,7 +139,7 @@ fn value_if_named<'a>(parameter: &'a [u8], name: &str) -> Option<&'a [u8]> {
 /// What follows the closing quote of a string whose opening quote has been read.
 fn after_quoted(text: &[u8]) -> Option<&[u8]> {
     // Nearly every escaped quote has one backslash before it, and those are passed over many at a time.
-    let may_close = |[a, b, c]: [u8; 3]| (c == b'"') & ((b != b'\\') | (a == b'\\'));
+    let may_close = |[a, b, c]: [Lanes; 3]| c.is(b'"') & (!b.is(b'\\') | a.is(b'\\'));
     let escapes_before = |at: usize| text[..at].iter().rev().take_while(|&&byte| byte == b'\\').count();
     let early = (0..text.len().min(2)).filter(|&at| text[at] == b'"');
     let mut quotes = early.chain(positions(text, may_close).map(|at| at + 2));

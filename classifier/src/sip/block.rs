@@ -1,6 +1,7 @@
 //! Looks at 64 bytes at once. In each mask, bit `n` stands for byte `n`.
 
-use super::positions::gather;
+use super::Lanes;
+use super::lanes::LANES;
 
 pub(super) const BLOCK: usize = 64;
 
@@ -18,14 +19,15 @@ pub(super) trait Scanner: Copy {
     fn has_cpc(self, window: &Window) -> bool;
 }
 
-/// For any processor. Compilers turn these loops into NEON or SSE2.
+/// For any processor.
 #[derive(Clone, Copy)]
 pub(super) struct Portable;
 
 impl Scanner for Portable {
     #[inline(always)]
     fn feeds(self, block: &[u8; BLOCK]) -> u64 {
-        gather(&block.map(|byte| u8::from(byte == b'\n')))
+        let feeds = |part: &[u8; LANES]| u64::from(Lanes::load(part).is(b'\n').bits());
+        block.as_chunks().0.iter().rev().fold(0, |bits, part| bits << LANES | feeds(part))
     }
 
     #[inline(always)]
@@ -55,11 +57,11 @@ mod avx2 {
         [b"tfi", b": ", b""],
         [b"t", b"o", b": \t"],
         [b"f", b"r", b"o"],
-        [b"c", b"a", b"l"],
-        [b"c", b"s", b"e"],
+        [b"c", b"as", b"le"],
         [b"p", b"-r", b"ai"],
         [b"r", b"e", b"s"],
         [b"\r", b"\n", b""],
+        [b"\n", b"", b""],
     ];
 
     /// For each of the three bytes, by its low four bits, a bit for each beginning that allows it. Going by
@@ -118,17 +120,18 @@ mod avx2 {
                 (self.load(window, at + 1), self.load(window, at + 2), self.load(window, at + 3));
             // SAFETY: `self` proves AVX2.
             unsafe {
-                // A shuffle gives zero for a byte with its top bit set, and the third may be the body's first.
-                let third = _mm256_and_si256(third, _mm256_set1_epi8(0x0f));
+                // A shuffle gives zero for a byte with its top bit set, and a body's first bytes may have it.
+                let low_bits = _mm256_set1_epi8(0x0f);
                 let first_two = _mm256_and_si256(
                     _mm256_shuffle_epi8(self.load(&ALLOWED[0], 0), first),
-                    _mm256_shuffle_epi8(self.load(&ALLOWED[1], 0), second),
+                    _mm256_shuffle_epi8(self.load(&ALLOWED[1], 0), _mm256_and_si256(second, low_bits)),
                 );
-                let beginnings =
-                    _mm256_and_si256(first_two, _mm256_shuffle_epi8(self.load(&ALLOWED[2], 0), third));
-                // These two have no place in the tables: by four bits, `f` and a tab would be the start of `Via`.
-                let odd = _mm256_or_si256(self.equal(first, b'\n'), self.equal(second, b'\t'));
-                let wanted = _mm256_or_si256(beginnings, odd);
+                let beginnings = _mm256_and_si256(
+                    first_two,
+                    _mm256_shuffle_epi8(self.load(&ALLOWED[2], 0), _mm256_and_si256(third, low_bits)),
+                );
+                // A tab has no place in the tables: by four bits, `f` and a tab would be the start of `Via`.
+                let wanted = _mm256_or_si256(beginnings, self.equal(second, b'\t'));
                 _mm256_andnot_si256(self.equal(wanted, 0), self.equal(self.load(window, at), b'\n'))
             }
         }

@@ -11,24 +11,37 @@ pub struct Header<'a> {
     pub value: &'a [u8],
 }
 
-impl Header<'_> {
+/// The letter that stands for a full name (RFC 3261 section 7.3.3).
+#[inline]
+pub(super) fn compact_form(name: &str) -> Option<u8> {
+    Some(match name {
+        "Content-Type" => b'c',
+        "From" => b'f',
+        "Call-ID" => b'i',
+        "Content-Length" => b'l',
+        "Contact" => b'm',
+        "To" => b't',
+        "Via" => b'v',
+        _ => return None,
+    })
+}
+
+impl<'a> Header<'a> {
     /// Whether this is the header with the full name `name`, in any letter case or in compact form.
     #[inline]
     pub fn is(&self, name: &str) -> bool {
-        let compact = match self.name {
-            [letter] => match letter.to_ascii_lowercase() {
-                b'c' => "Content-Type",
-                b'f' => "From",
-                b'i' => "Call-ID",
-                b'l' => "Content-Length",
-                b'm' => "Contact",
-                b't' => "To",
-                b'v' => "Via",
-                _ => return false,
-            },
-            full => return full.eq_ignore_ascii_case(name.as_bytes()),
-        };
-        compact == name
+        match self.name {
+            [letter] => compact_form(name) == Some(letter.to_ascii_lowercase()),
+            full => full.eq_ignore_ascii_case(name.as_bytes()),
+        }
+    }
+
+    /// The first header of `text`, unless its first line has no colon.
+    #[inline]
+    pub(super) fn at_start_of(text: &'a [u8]) -> Option<Self> {
+        let field = &text[..field_end(text)];
+        let colon = field.iter().position(|&byte| byte == b':')?;
+        Some(Self { name: field[..colon].trim_ascii_end(), value: field[colon + 1..].trim_ascii() })
     }
 }
 
@@ -43,11 +56,8 @@ impl<'a> Iterator for Headers<'a> {
         while !self.0.is_empty() {
             let (field, rest) = self.0.split_at(field_end(self.0));
             self.0 = rest.get(1..).unwrap_or_default();
-            if let Some(colon) = field.iter().position(|&byte| byte == b':') {
-                return Some(Header {
-                    name: field[..colon].trim_ascii_end(),
-                    value: field[colon + 1..].trim_ascii(),
-                });
+            if let header @ Some(_) = Header::at_start_of(field) {
+                return header;
             }
         }
         None

@@ -4,23 +4,15 @@
 use super::block::Avx2;
 use super::block::{BLOCK, Portable, Scanner, Window};
 use super::find;
+use super::names::{self, Field};
 use super::positions::field_end;
-
-#[derive(Clone, Copy)]
-pub(super) enum Field {
-    To,
-    From,
-    CallId,
-    CSeq,
-    AssertedIdentity,
-}
 
 /// Positions in a message; zero means absent.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(super) struct Index {
     pub start_line_end: u32,
     /// For the first of each `Field`: where its value starts, and where its last line ends.
-    pub fields: [[u32; 2]; 5],
+    pub fields: [[u32; 2]; Field::COUNT],
     pub body: u32,
     /// False if there is surely no Priority, Resource-Priority, Call-Info or `cpc`.
     pub may_claim: bool,
@@ -47,27 +39,32 @@ impl Index {
 
     #[inline(always)]
     fn scan(&mut self, bytes: &[u8], scanner: impl Scanner) {
-        let mut padded: Window;
-        let mut base = line_end(bytes, 0, scanner);
+        self.find_fields(bytes, scanner);
+        let start = |field: Field| self.fields[field as usize][0];
+        self.may_claim |=
+            start(Field::Priority) | start(Field::ResourcePriority) | start(Field::CallInfo) != 0;
+        for identity in [Field::From, Field::AssertedIdentity] {
+            self.may_claim |= has_cpc(bytes, self.fields[identity as usize], scanner);
+        }
+    }
+
+    #[inline(always)]
+    fn find_fields(&mut self, bytes: &[u8], scanner: impl Scanner) {
+        let (mut base, mut padded) = (line_end(bytes, 0, scanner), None);
         self.start_line_end = base as u32;
-        while let Some(rest @ [_, ..]) = bytes.get(base..) {
-            let window = match rest.first_chunk() {
-                Some(window) => window,
-                None => {
-                    padded = [0; _];
-                    padded[..rest.len()].copy_from_slice(rest);
-                    &padded
-                }
-            };
-            self.may_claim |= scanner.has_cpc(window);
-            let mut candidates = scanner.candidates(window);
+        while base < bytes.len() {
+            let mut candidates = scanner.candidates(window(&bytes[base..], &mut padded));
             while candidates != 0 {
                 let at = base + candidates.trailing_zeros() as usize + 1;
                 candidates &= candidates - 1;
-                match bytes[at..] {
+                let named = match &bytes[at..] {
+                    line if let Some(usual) = line.first_chunk().and_then(names::usual) => Some(usual),
                     [b'\r', b'\n', ..] => return self.body = at as u32 + 2,
                     [b'\n', ..] => return self.body = at as u32 + 1,
-                    _ => self.note(bytes, at, scanner),
+                    line => names::any(line),
+                };
+                if let Some((field, value)) = named {
+                    self.note(field, bytes, at + value, scanner);
                 }
             }
             base += BLOCK;
@@ -75,32 +72,47 @@ impl Index {
     }
 
     #[inline(always)]
-    fn note(&mut self, bytes: &[u8], at: usize, scanner: impl Scanner) {
-        let line = &bytes[at..];
-        let [first, second, ..] = *line else { return };
-        // Each call has its own constant, so that the comparison is of words.
-        let (field, value) = match [first | 0x20, second | 0x20] {
-            [b't', b'o'] => (Field::To, value_start(line, b"to")),
-            [b'f', b'r'] => (Field::From, value_start(line, b"from")),
-            [b'c', b's'] => (Field::CSeq, value_start(line, b"cseq")),
-            [b'c', b'a'] if let value @ Some(_) = value_start(line, b"call-id") => (Field::CallId, value),
-            [b'p', b'-'] => (Field::AssertedIdentity, value_start(line, b"p-asserted-identity")),
-            [b't', _] => (Field::To, value_start(line, b"t")),
-            [b'f', _] => (Field::From, value_start(line, b"f")),
-            [b'i', _] => (Field::CallId, value_start(line, b"i")),
-            [b'c', b'a'] => return self.may_claim |= value_start(line, b"call-info").is_some(),
-            [b'p', b'r'] => return self.may_claim |= value_start(line, b"priority").is_some(),
-            [b'r', b'e'] => return self.may_claim |= value_start(line, b"resource-priority").is_some(),
-            _ => return,
-        };
-        if let (Some(value), unset @ [0, _]) = (value, &mut self.fields[field as usize]) {
-            let mut end = line_end(bytes, at + value, scanner);
-            if let Some(b' ' | b'\t') = bytes.get(end + 1) {
-                end += field_end(&bytes[end..]);
-            }
-            *unset = [(at + value) as u32, end as u32];
+    fn note(&mut self, field: Field, bytes: &[u8], start: usize, scanner: impl Scanner) {
+        let place = &mut self.fields[field as usize];
+        if place[0] == 0 {
+            *place = value_from(bytes, start, scanner);
+        } else if field == Field::AssertedIdentity {
+            self.may_claim |= has_cpc(bytes, value_from(bytes, start, scanner), scanner);
         }
     }
+}
+
+/// The start of `text`, with zeros after it if it is short.
+#[inline(always)]
+fn window<'a>(text: &'a [u8], padded: &'a mut Option<Window>) -> &'a Window {
+    text.first_chunk().unwrap_or_else(|| {
+        let padded = padded.insert([0; _]);
+        padded[..text.len()].copy_from_slice(text);
+        padded
+    })
+}
+
+/// Whether `cpc` is in a value, or just after it.
+#[inline(always)]
+fn has_cpc(bytes: &[u8], [start, end]: [u32; 2], scanner: impl Scanner) -> bool {
+    let (mut at, mut padded) = (start as usize, None);
+    while at < end as usize {
+        if scanner.has_cpc(window(&bytes[at..], &mut padded)) {
+            return true;
+        }
+        at += BLOCK;
+    }
+    false
+}
+
+/// Where a value starts, and where its last line ends.
+#[inline(always)]
+fn value_from(bytes: &[u8], start: usize, scanner: impl Scanner) -> [u32; 2] {
+    let mut end = line_end(bytes, start, scanner);
+    if let Some(b' ' | b'\t') = bytes.get(end + 1) {
+        end += field_end(&bytes[end..]);
+    }
+    [start as u32, end as u32]
 }
 
 /// The first line feed from `at` on, else the end.
@@ -113,23 +125,6 @@ fn line_end(bytes: &[u8], mut at: usize, scanner: impl Scanner) -> usize {
         }
     }
     find(b'\n', &bytes[at..]).map_or(bytes.len(), |feed| at + feed)
-}
-
-/// Where the value starts, if `text` begins with the header `name`, which is in lower case.
-#[inline(always)]
-fn value_start<const N: usize>(text: &[u8], name: &[u8; N]) -> Option<usize> {
-    let (written, mut rest) = text.split_first_chunk::<N>()?;
-    let folded: [u8; N] = std::array::from_fn(|at| written[at] | if name[at] == b'-' { 0 } else { 0x20 });
-    if folded != *name {
-        return None;
-    }
-    loop {
-        match rest {
-            [b':', b' ', value @ ..] | [b':', value @ ..] => return Some(text.len() - value.len()),
-            [b' ' | b'\t', after @ ..] => rest = after,
-            _ => return None,
-        }
-    }
 }
 
 #[cfg(test)]

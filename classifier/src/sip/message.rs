@@ -1,10 +1,11 @@
 //! A message, scanned once for the few headers that every verdict needs.
 
 use super::address::Separated;
-use super::header::Headers;
-use super::index::{Field, Index};
+use super::header::{Headers, compact_form};
+use super::index::Index;
+use super::names::{self, Field};
 use super::positions::{field_end, positions};
-use super::{Address, Header, Method, StartLine, decimal, starts_with};
+use super::{Address, Header, Lanes, Method, StartLine, decimal, starts_with};
 use crate::limits;
 
 /// A SIP message, or as much of one as there is.
@@ -113,9 +114,36 @@ impl<'a> Message<'a> {
         Headers(self.bytes.get(self.index.start_line_end as usize + 1..end).unwrap_or_default())
     }
 
+    /// Each value of the headers that can claim a class.
+    pub(crate) fn claims(&self) -> impl Iterator<Item = (Field, &'a [u8])> + use<'a> {
+        let head = &self.bytes[..self.header_length().unwrap_or(self.bytes.len())];
+        let may_begin = |[feed, a, b, c]: [Lanes; 4]| {
+            let is = |word: &[u8; 3]| a.is_letter(word[0]) & b.is_letter(word[1]) & c.is_letter(word[2]);
+            feed.is(b'\n') & (is(b"pri") | is(b"res") | is(b"cal") | is(b"p-a"))
+        };
+        let named = positions(head, may_begin).take(4 * limits::LIST_ITEMS).filter_map(|feed| {
+            let line = &head[feed + 1..];
+            let (field, start) = names::any(line)?;
+            Some((field, line[start..][..field_end(&line[start..])].trim_ascii()))
+        });
+        let from = self.field(Field::From).map(|value| (Field::From, value));
+        let values =
+            |(field, value)| Separated::new(value, b',').take(limits::LIST_ITEMS).map(move |it| (field, it));
+        from.into_iter().chain(named).flat_map(values).take(4 * limits::LIST_ITEMS)
+    }
+
     /// The first comma-separated values of the headers with this full name.
     pub fn list(&self, name: &'static str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        self.headers()
+        let head = &self.bytes[..self.header_length().unwrap_or(self.bytes.len())];
+        let [a, b] = [0, 1].map(|at| name.as_bytes().get(at).map_or(0, |letter| letter | 0x20));
+        let compact = compact_form(name).unwrap_or(0);
+        let may_begin = move |[feed, first, second]: [Lanes; 3]| {
+            let is_compact = first.is_letter(compact) & second.is_at_most(b':');
+            feed.is(b'\n') & (is_compact | first.is_letter(a) & second.is_letter(b))
+        };
+        positions(head, may_begin)
+            .take(4 * limits::LIST_ITEMS)
+            .filter_map(|feed| Header::at_start_of(&head[feed + 1..]))
             .filter(move |header| header.is(name))
             .flat_map(|header| header.list())
             .take(limits::LIST_ITEMS)
@@ -139,15 +167,18 @@ impl<'a> Message<'a> {
     #[inline(always)]
     fn field(&self, field: Field) -> Option<&'a [u8]> {
         let [start, end] = self.index.fields[field as usize].map(|at| at as usize);
-        self.bytes.get(start..end).filter(|_| start != 0).map(<[u8]>::trim_ascii)
+        match self.bytes.get(start..end).filter(|_| start != 0)? {
+            [b' ', value @ .., b'\r'] if matches!(value, [b'!'..=b'~', .., b'!'..=b'~']) => Some(value),
+            value => Some(value.trim_ascii()),
+        }
     }
 }
 
 /// What Content-Length says in a start line and its headers.
 pub(crate) fn content_length(head: &[u8]) -> Option<usize> {
-    let may_begin = |[feed, first, second, .., dash]: [u8; 9]| {
-        let is_compact = (first | 0x20 == b'l') & ((second == b':') | (second == b' ') | (second == b'\t'));
-        (feed == b'\n') & (is_compact | (first | 0x20 == b'c') & (dash == b'-'))
+    let may_begin = |[feed, first, second, .., dash]: [Lanes; 9]| {
+        let is_compact = first.is_letter(b'l') & second.is_at_most(b':');
+        feed.is(b'\n') & (is_compact | first.is_letter(b'c') & dash.is(b'-'))
     };
     let value = positions(head, may_begin).find_map(|feed| {
         let line = &head[feed + 1..];

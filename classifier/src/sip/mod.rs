@@ -8,15 +8,19 @@ mod block;
 mod escape;
 mod header;
 mod index;
+mod lanes;
 mod message;
+mod names;
 mod positions;
 mod start_line;
 
 pub use address::{Address, Uri};
 pub use escape::Unescaped;
 pub use header::Header;
+pub(crate) use lanes::Lanes;
 pub use message::Message;
 pub(crate) use message::{content_length, without_cut_line};
+pub(crate) use names::Field;
 pub(crate) use positions::positions;
 pub use start_line::{Method, StartLine};
 

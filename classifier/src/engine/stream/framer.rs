@@ -6,7 +6,7 @@ use memchr::memrchr;
 
 use super::starts::{HUNTED_LINE, hunt, may_follow_message, start_in_line, start_line};
 use crate::limits::MESSAGE_BYTES;
-use crate::sip::{StartLine, content_length, find, positions, without_cut_line};
+use crate::sip::{Lanes, StartLine, content_length, find, positions, without_cut_line};
 
 /// The longest start line.
 const LINE: usize = 16 * 1024;
@@ -215,7 +215,7 @@ pub(super) fn whole_lines(text: &[u8]) -> &[u8] {
 
 /// The length up to and with the empty line, which doesn't end within the first `searched` bytes.
 pub(super) fn header_length(text: &[u8], searched: usize) -> Option<usize> {
-    let ends_empty_line = |[a, b, c]: [u8; 3]| (a == b'\n') & ((b == b'\n') | (b == b'\r') & (c == b'\n'));
+    let ends_empty_line = |[a, b, c]: [Lanes; 3]| a.is(b'\n') & (b.is(b'\n') | b.is(b'\r') & c.is(b'\n'));
     let from = searched.saturating_sub(2);
     let feed = from + positions(&text[from..], ends_empty_line).next()?;
     Some(feed + if text[feed + 1] == b'\n' { 2 } else { 3 })

@@ -2,15 +2,15 @@
 
 use memchr::memrchr;
 
-use crate::sip::{Method, StartLine, find, positions};
+use crate::sip::{Lanes, Method, StartLine, find, positions};
 
 /// The longest start line that is found again after a gap.
 pub(super) const HUNTED_LINE: usize = 512;
 
 /// Whether these are the `P/2.0` of a version that white space follows, as it does in a start line but not in Via.
 #[inline(always)]
-fn ends_version([p, slash, two, dot, zero, after]: [u8; 6]) -> bool {
-    (p | 0x20 == b'p') & (slash == b'/') & (two == b'2') & (dot == b'.') & (zero == b'0') & (after <= b' ')
+fn ends_version([p, slash, two, dot, zero, after]: [Lanes; 6]) -> Lanes {
+    p.is_letter(b'p') & slash.is(b'/') & two.is(b'2') & dot.is(b'.') & zero.is(b'0') & after.is_at_most(b' ')
 }
 
 /// How many messages begin in a segment, going by its bytes alone.
@@ -41,8 +41,8 @@ pub(super) fn may_follow_message(text: &[u8]) -> bool {
 /// The position of the first whole start line. It may follow a body's last byte with no line end between them.
 pub(super) fn hunt(text: &[u8]) -> Option<usize> {
     // Every start line has a version, or a method and then the colon of a URI's scheme.
-    let is_clue = |bytes @ [first, _, _, _, fifth, last]: [u8; 6]| {
-        ends_version(bytes) | (first == b' ') & ((fifth == b':') | (last == b':'))
+    let is_clue = |bytes @ [first, _, _, _, fifth, last]: [Lanes; 6]| {
+        ends_version(bytes) | first.is(b' ') & (fifth.is(b':') | last.is(b':'))
     };
     let mut searched = 0;
     for clue in positions(text, is_clue) {
