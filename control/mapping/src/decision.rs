@@ -133,6 +133,8 @@ pub(crate) enum Step {
     FallBack { from: ServiceUrn, to: ServiceUrn },
     SharedOffice { with: ServiceUrn, number: &'static str },
     Boundary { service: ServiceUrn, shares: Vec<(Arc<Entry>, f64)> },
+    Uncovered(f64),
+    Leader(Arc<Entry>),
     Civic { service: ServiceUrn, row: CivicAddress, entry: Arc<Entry> },
     AddressCode { service: ServiceUrn, area: AddressCode, entry: Arc<Entry> },
     Successor { old: AddressCode, new: AddressCode },
@@ -172,6 +174,10 @@ impl fmt::Display for Step {
                     )
                 }
             },
+            Self::Uncovered(fraction) => {
+                write!(f, "but {:.1}% is uncovered, and may be another centre's", 100.0 * fraction)
+            }
+            Self::Leader(entry) => write!(f, "no centre in the tables has more of it than {}", entry.origin),
             Self::Civic { service, row, entry } => {
                 write!(f, "for {service} the most specific match is {} ({row})", entry.origin)
             }

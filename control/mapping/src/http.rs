@@ -20,7 +20,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde::Deserialize;
 
-use crate::{Fault, text};
+use crate::{Fault, mime, text, xml};
 
 /// Shorter than the five seconds after which common servers close an idle connection.
 const IDLE: Duration = Duration::from_secs(4);
@@ -118,6 +118,14 @@ pub struct Response {
     pub status: u16,
     /// The whole body.
     pub body: Vec<u8>,
+    charset: Option<String>,
+}
+
+impl Response {
+    /// The body as the text of an XML document.
+    pub(crate) fn xml(&self) -> String {
+        xml::decode(&self.body, self.charset.as_deref()).into_owned()
+    }
 }
 
 /// Why there is no answer.
@@ -201,8 +209,10 @@ impl Client {
         let exchange = async {
             let response = self.0.request(request).await.map_err(|error| Error::cause(&error))?;
             let status = response.status().as_u16();
+            let content_type = response.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+            let charset = content_type.and_then(|value| mime::parameter(value, "charset")).map(str::to_owned);
             match Limited::new(response.into_body(), limits.max_bytes).collect().await {
-                Ok(body) => Ok(Response { status, body: body.to_bytes().into() }),
+                Ok(body) => Ok(Response { status, body: body.to_bytes().into(), charset }),
                 Err(error) if error.is::<LengthLimitError>() => Err(Error::TooLarge(limits.max_bytes)),
                 Err(error) => Err(Error::cause(&*error)),
             }

@@ -43,13 +43,24 @@ pub fn service_of_number(number: &str) -> Option<ServiceUrn> {
 
 /// A service whose offices also give this one if they answer the number: 119 sends ambulances too.
 pub(crate) fn shared_office(service: ServiceUrn) -> Option<(ServiceUrn, &'static str)> {
-    (service.as_str() == "urn:service:sos.ambulance").then_some((service_of_number("119")?, "119"))
+    (service.as_str() == AMBULANCE).then_some((service_of_number("119")?, "119"))
+}
+
+/// The service that has a [`shared_office`].
+pub(crate) fn shared_service() -> Option<ServiceUrn> {
+    AMBULANCE.parse().ok()
+}
+
+const AMBULANCE: &str = "urn:service:sos.ambulance";
+
+/// Whether the address is in Japan, for all that it says.
+pub(crate) fn may_have_code(civic: &CivicAddress) -> bool {
+    civic.get("country").is_none_or(|country| country.eq_ignore_ascii_case("JP"))
 }
 
 /// The code in a Japanese civic address, which RFC 5139 carries as `ADDCODE`.
 pub(crate) fn code_in(civic: &CivicAddress) -> Option<Result<AddressCode, CodeError>> {
-    let in_japan = civic.get("country").is_none_or(|country| country.eq_ignore_ascii_case("JP"));
-    civic.get("ADDCODE").filter(|_| in_japan).map(str::parse)
+    civic.get("ADDCODE").filter(|_| may_have_code(civic)).map(str::parse)
 }
 
 /// The civic address that carries a code.

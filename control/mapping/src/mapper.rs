@@ -82,6 +82,16 @@ impl Mapper {
 
     /// The centres to try for a call.
     pub async fn map(&self, location: Option<&Location>, service: ServiceUrn) -> Decision {
+        self.map_at(location, service, Timestamp::now()).await
+    }
+
+    /// The same by the features and rows that are in force at a time. Other servers answer for the present.
+    pub async fn map_at(
+        &self,
+        location: Option<&Location>,
+        service: ServiceUrn,
+        time: Timestamp,
+    ) -> Decision {
         let tables = self.tables();
         let mapped = service::for_call(service);
         let (routes, queries, steps) = Default::default();
@@ -90,7 +100,7 @@ impl Mapper {
             decision.steps.push(Step::MappedAs { asked: service, mapped });
         }
         let centre = match location.filter(|location| !location.is_empty()) {
-            Some(location) => self.find(&tables, location, &mut decision).await,
+            Some(location) => self.find(&tables, location, time, &mut decision).await,
             None => {
                 decision.steps.push(Step::NoLocation);
                 None
@@ -107,6 +117,7 @@ impl Mapper {
         &self,
         tables: &Tables,
         location: &Location,
+        time: Timestamp,
         decision: &mut Decision,
     ) -> Option<Arc<Centre>> {
         let mut chain = service::chain(decision.service, &self.settings.fallbacks);
@@ -114,11 +125,8 @@ impl Mapper {
         if !chain.contains(&ServiceUrn::SOS) {
             chain.push(ServiceUrn::SOS);
         }
-        let found = tables.find(location, &chain, Timestamp::now(), &mut decision.steps);
-        let servers = self.resolver.servers_for(tables, found.as_ref().map(|found| &**found.entry));
-        if !servers.is_empty()
-            && let Some(centre) = self.resolver.map(&servers, location, &chain, decision).await
-        {
+        let found = tables.find(location, &chain, time, &mut decision.steps);
+        if let Some(centre) = self.resolver.map(tables, found.as_ref(), location, &chain, decision).await {
             return Some(centre);
         }
         let found = found.filter(|found| !found.entry.centre.uris.is_empty())?;

@@ -58,7 +58,7 @@ fn collect<'a>(headers: &Headers, body: &'a [u8], depth: usize, found: &mut Vec<
     });
 }
 
-fn parameter<'a>(content_type: &'a str, name: &str) -> Option<&'a str> {
+pub(crate) fn parameter<'a>(content_type: &'a str, name: &str) -> Option<&'a str> {
     let mut pairs = content_type.split(';').skip(1).filter_map(|pair| pair.split_once('='));
     let (_, value) = pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name))?;
     Some(value.trim().trim_matches('"')).filter(|value| !value.is_empty())

@@ -30,12 +30,21 @@ pub fn canonical(service: ServiceUrn) -> ServiceUrn {
     }
 }
 
-/// The service to route a call by. `responder.psap` finds an agency's PSAP for a transfer, and the
-/// registries draft forbids routing an emergency call with it.
+/// Whether it is `responder.psap`, which finds an agency's PSAP for a transfer. The registries draft forbids
+/// routing an emergency call with it.
+pub fn finds_an_agency(service: ServiceUrn) -> bool {
+    let mut lineage = std::iter::successors(Some(canonical(service)), ServiceUrn::parent);
+    lineage.any(|service| service.path() == "responder.psap")
+}
+
+/// The service to route a call by.
 pub fn for_call(service: ServiceUrn) -> ServiceUrn {
-    let finds_an_agency =
-        std::iter::successors(Some(service), ServiceUrn::parent).any(|s| s.path() == "responder.psap");
-    if finds_an_agency { ServiceUrn::SOS } else { canonical(service) }
+    if finds_an_agency(service) { ServiceUrn::SOS } else { canonical(service) }
+}
+
+/// Whether a centre of the service `mapped` gives the one that was `asked` for, and doesn't just stand in.
+pub fn is_given_by(asked: ServiceUrn, mapped: ServiceUrn) -> bool {
+    canonical(asked) == mapped || asked_as(canonical(asked)) == Some(mapped)
 }
 
 /// The services to try, best first: the service, then each one's configured fall-back or else its parent.
@@ -45,8 +54,11 @@ pub(crate) fn chain(service: ServiceUrn, fallbacks: &BTreeMap<ServiceUrn, Servic
     let mut next = Some(canonical(service));
     while let Some(service) = next.filter(|service| !chain.contains(service)) {
         chain.push(service);
-        let configured =
-            fallbacks.get(&service).copied().map(canonical).filter(|other| !chain.contains(other));
+        let configured = fallbacks
+            .get(&service)
+            .copied()
+            .map(canonical)
+            .filter(|other| !chain.contains(other) && !finds_an_agency(*other));
         next = configured.or_else(|| broader(service));
     }
     if service.class() != Class::Normal && !chain.contains(&ServiceUrn::SOS) {
@@ -56,11 +68,13 @@ pub(crate) fn chain(service: ServiceUrn, fallbacks: &BTreeMap<ServiceUrn, Servic
 }
 
 fn broader(service: ServiceUrn) -> Option<ServiceUrn> {
-    let responder = service.path().strip_prefix("responder.");
-    match RESPONDERS.iter().find(|(name, _)| Some(*name) == responder) {
-        Some((_, asked_as)) => urn(&format!("sos.{asked_as}")),
-        None => service.parent().map(canonical),
-    }
+    asked_as(service).or_else(|| service.parent().map(canonical))
+}
+
+/// A caller's name for a responder.
+fn asked_as(service: ServiceUrn) -> Option<ServiceUrn> {
+    let responder = service.path().strip_prefix("responder.")?;
+    RESPONDERS.iter().find(|(name, _)| *name == responder).and_then(|(_, name)| urn(&format!("sos.{name}")))
 }
 
 #[cfg(test)]
@@ -83,6 +97,13 @@ mod tests {
         );
         assert_eq!(paths("urn:emergency:service:responder.psap", &[]), "sos");
         assert_eq!(paths("urn:service:counseling.children", &[]), "counseling.children counseling");
+    }
+
+    #[test]
+    fn no_fall_back_leads_to_an_agency() {
+        let agency = "urn:emergency:service:responder.psap".parse().unwrap();
+        let gas = urn("sos.gas").unwrap();
+        assert_eq!(chain(gas, &[(gas, agency)].into()), [gas, ServiceUrn::SOS]);
     }
 
     #[test]

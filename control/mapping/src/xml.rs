@@ -1,7 +1,8 @@
 //! XML from strangers, read in one pass into a small tree.
 //!
 //! No document type is read, so no entity is expanded and nothing is fetched. A document that breaks off
-//! keeps the elements before the break, because a location among them can still route a call.
+//! keeps the elements before the break, and reading goes on past a wrong end tag, because a location among the
+//! sound elements can still route a call.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -9,7 +10,7 @@ use std::ops::Range;
 use encoding_rs::{Encoding, UTF_8};
 use quick_xml::NsReader;
 use quick_xml::escape::resolve_xml_entity;
-use quick_xml::events::{BytesRef, BytesStart, Event};
+use quick_xml::events::{BytesEnd, BytesRef, BytesStart, Event};
 use quick_xml::name::ResolveResult;
 
 use crate::text;
@@ -132,7 +133,7 @@ impl Document {
             Err(Stop::Refused(reason)) => return Err(reason),
             Err(Stop::Broken(reason)) => tree.flaw = Some(reason),
         }
-        while let Some(unfinished) = tree.open.pop() {
+        while let Some((unfinished, _)) = tree.open.pop() {
             tree.attach(unfinished);
         }
         let flaw = tree.flaw.map(|flaw| format!("the XML is not well-formed: {}", text::excerpt(&flaw)));
@@ -151,7 +152,8 @@ impl Document {
 
 #[derive(Default)]
 struct Tree {
-    open: Vec<Element>,
+    /// With their names as written.
+    open: Vec<(Element, Vec<u8>)>,
     root: Option<Element>,
     flaw: Option<String>,
 }
@@ -162,17 +164,14 @@ impl Tree {
         reader.config_mut().expand_empty_elements = true;
         // A bare ampersand in a name must not hide the coordinates after it.
         reader.config_mut().allow_dangling_amp = true;
+        reader.config_mut().check_end_names = false;
         loop {
             let start = reader.buffer_position() as usize;
             let (namespace, event) =
                 reader.read_resolved_event().map_err(|error| Stop::Broken(error.to_string()))?;
             match event {
                 Event::Start(tag) => self.start(&tag, &namespace, start)?,
-                Event::End(_) => {
-                    let Some(mut element) = self.open.pop() else { continue };
-                    (element.closed, element.span.end) = (true, reader.buffer_position() as usize);
-                    self.attach(element);
-                }
+                Event::End(tag) => self.end(&tag, reader.buffer_position() as usize),
                 Event::Text(content) => {
                     if content.contains(&b'&') || (self.open.is_empty() && !content.trim_ascii().is_empty()) {
                         self.flaw.get_or_insert_with(|| "stray text".into());
@@ -223,19 +222,42 @@ impl Tree {
                 None => self.flaw = Some(format!("a bad attribute of {}", element.name)),
             }
         }
-        self.open.push(element);
+        self.open.push((element, tag.name().as_ref().to_vec()));
         Ok(())
+    }
+
+    /// Closes the innermost element of that name, in any letter case. Those inside it are left unfinished.
+    fn end(&mut self, tag: &BytesEnd<'_>, at: usize) {
+        let name = String::from_utf8_lossy(tag.local_name().into_inner());
+        if self.open.last().is_none_or(|(_, written)| written != tag.name().as_ref()) {
+            self.flaw.get_or_insert_with(|| format!("the end tag {name} matches no start tag"));
+        }
+        let named = self.open.iter().rposition(|(element, _)| element.is(&name));
+        // An unknown name is a misspelling if it follows text, and otherwise a stray.
+        let misspelt = || {
+            self.open
+                .last()
+                .filter(|(element, _)| element.children.is_empty() && !element.text().is_empty())?;
+            self.open.len().checked_sub(1)
+        };
+        let Some(depth) = named.or_else(misspelt) else { return };
+        while self.open.len() > depth
+            && let Some((mut element, _)) = self.open.pop()
+        {
+            (element.closed, element.span.end) = (named == Some(self.open.len()), at);
+            self.attach(element);
+        }
     }
 
     fn attach(&mut self, element: Element) {
         match self.open.last_mut() {
-            Some(parent) => parent.children.push(element),
+            Some((parent, _)) => parent.children.push(element),
             None => self.root = Some(element),
         }
     }
 
     fn push_text(&mut self, text: &str) {
-        if let Some(element) = self.open.last_mut() {
+        if let Some((element, _)) = self.open.last_mut() {
             element.text.push_str(text);
         }
     }
@@ -272,7 +294,19 @@ mod tests {
         let closed: Vec<_> =
             document.root.children.iter().map(|child| (child.text(), child.closed)).collect();
         assert_eq!(closed, [("AT&T", true), ("35.6 13", false)]);
-        for broken in ["<a>", "<a></b>", "<a/><a/>", "<x:a/>", "<a>&x;</a>", "<a b=1/>", "x<a/>", ""] {
+        for broken in [
+            "<a>",
+            "<a></b>",
+            "<a></A>",
+            "<a></b></a>",
+            "<a/></a></a>",
+            "<a/><a/>",
+            "<x:a/>",
+            "<a>&x;</a>",
+            "<a b=1/>",
+            "x<a/>",
+            "",
+        ] {
             assert!(Document::parse(broken).is_err(), "{broken}");
         }
     }

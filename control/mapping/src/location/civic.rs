@@ -16,13 +16,20 @@ const ELEMENTS: [&str; 31] = [
     "POBOX", "ADDCODE",
 ];
 
+/// The elements that can tell one centre's area from another's within a country.
+const PLACES: [&str; 12] = ["A1", "A2", "A3", "A4", "A5", "A6", "RD", "LMK", "PC", "BLD", "PCN", "ADDCODE"];
+
 /// Longer values are cut, so that a record's size is bounded.
 const MAX_CHARACTERS: usize = 256;
 
 /// The elements of an address, by their names in RFC 5139. Extensions (RFC 6848) don't route and are left out.
 #[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq)]
 #[serde(try_from = "BTreeMap<String, String>")]
-pub struct CivicAddress(BTreeMap<usize, String>);
+pub struct CivicAddress {
+    elements: BTreeMap<usize, String>,
+    /// Its `xml:lang`, in lower case.
+    language: Option<String>,
+}
 
 fn index(name: &str) -> Option<usize> {
     ELEMENTS.iter().position(|element| element.eq_ignore_ascii_case(name))
@@ -31,7 +38,7 @@ fn index(name: &str) -> Option<usize> {
 impl CivicAddress {
     /// The value of an element such as `A1`.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(&index(name)?).map(String::as_str)
+        self.elements.get(&index(name)?).map(String::as_str)
     }
 
     /// Sets an element, unless the value is empty. Returns whether RFC 5139 has an element of that name.
@@ -39,24 +46,35 @@ impl CivicAddress {
         let Some(index) = index(name) else { return false };
         let value: String = text::one_line(value).chars().take(MAX_CHARACTERS).collect();
         if !value.is_empty() {
-            self.0.insert(index, value);
+            self.elements.insert(index, value);
         }
         true
     }
 
     /// The names and values, in the schema's order.
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        self.0.iter().map(|(index, value)| (ELEMENTS[*index], value.as_str()))
+        self.elements.iter().map(|(index, value)| (ELEMENTS[*index], value.as_str()))
+    }
+
+    /// Whether it gives no more than a country, or what is inside a building.
+    pub(crate) fn is_vague(&self) -> bool {
+        self.iter().all(|(name, _)| !PLACES.contains(&name))
+    }
+
+    /// Whether it is in another language than `other`, as two versions of one address are (RFC 5139, 3.5).
+    pub(crate) fn translates(&self, other: &Self) -> bool {
+        self.language.as_ref().zip(other.language.as_ref()).is_some_and(|(own, its)| own != its)
     }
 
     /// Reads a `civicAddress` element; `None` if it holds nothing.
     pub(crate) fn read(element: &Element) -> Option<Self> {
-        let mut address = Self::default();
+        let language = element.attribute("lang").filter(|tag| tag.len() <= 35).map(str::to_ascii_lowercase);
+        let mut address = Self { language, ..Self::default() };
         // In reverse, so that the first of two values stays.
-        for child in element.children.iter().rev() {
+        for child in element.children.iter().rev().filter(|child| child.closed) {
             address.set(&child.name, child.text());
         }
-        (!address.0.is_empty()).then_some(address)
+        (!address.elements.is_empty()).then_some(address)
     }
 
     pub(crate) fn write(&self) -> String {
@@ -77,7 +95,7 @@ impl TryFrom<BTreeMap<String, String>> for CivicAddress {
             Some((name, _)) => {
                 Err(format!("{name:?} is not an element of an address; they are {}", ELEMENTS.join(", ")))
             }
-            None if address.0.is_empty() => {
+            None if address.elements.is_empty() => {
                 Err("the address is empty: write one such as country=US,A1=NY".into())
             }
             None => Ok(address),

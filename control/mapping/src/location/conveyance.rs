@@ -81,24 +81,52 @@ pub struct Located {
     pub queries: Vec<Query>,
 }
 
+/// What a location is good for, best first.
+#[derive(Eq, Ord, PartialEq, PartialOrd)]
+enum Worth {
+    Place,
+    /// It can still match a row, and it is this caller's.
+    Country,
+    Default,
+    /// A floor or a room, of no known building.
+    Detail,
+}
+
+impl Worth {
+    fn of(location: &Location, source: LocationSource) -> Self {
+        match source {
+            LocationSource::Default => Self::Default,
+            _ if !location.is_vague() => Self::Place,
+            _ if location.addresses().any(|address| address.get("country").is_some()) => Self::Country,
+            _ => Self::Detail,
+        }
+    }
+}
+
 pub(crate) async fn locate(evidence: &Evidence<'_>, settings: &Settings, client: Option<&Client>) -> Located {
     let (mut faults, mut queries) = (Vec::new(), Vec::new());
     let uris: Vec<&str> =
         evidence.geolocation.iter().flat_map(|header| uris_of(header)).take(MAX_VALUES).collect();
     let with_scheme = |scheme| uris.iter().filter_map(move |uri| strip_scheme(uri, scheme));
 
-    let in_hand = in_body(evidence, with_scheme("cid:"), &mut faults)
+    let mut in_hand = in_body(evidence, with_scheme("cid:"), &mut faults);
+    if in_hand.is_vague() {
         // RFC 6442 forbids geo: URIs here, but they are sent, and say where the caller is.
-        .or_else(|| with_scheme("geo:").find_map(geo_uri).map(Location::at));
-    let mut found = in_hand.map(|location| (location, LocationSource::Value));
-    if found.is_none() {
+        let position = with_scheme("geo:")
+            .find_map(|path| geo_uri(path).map_err(|fault| faults.push(fault.into())).ok());
+        in_hand.complete_from(position.map(Location::at).unwrap_or_default());
+    }
+    let mut found = vec![(in_hand, LocationSource::Value)];
+    if found.iter().all(|(location, _)| location.is_vague()) {
         let is_reference =
             |uri: &&str| strip_scheme(uri, "cid:").is_none() && strip_scheme(uri, "geo:").is_none();
         let references: Vec<&str> = uris.iter().copied().filter(is_reference).collect();
         let fetched = held::dereference(&references, &settings.held, client, &mut faults, &mut queries).await;
-        found = fetched.map(|location| (location, LocationSource::Reference));
+        found.extend(fetched.map(|location| (location, LocationSource::Reference)));
+        found.extend(configured(evidence.source, settings));
     }
-    let (location, source) = found.or_else(|| configured(evidence.source, settings)).unzip();
+    let usable = found.into_iter().filter(|(location, _)| !location.is_empty());
+    let (location, source) = usable.min_by_key(|(location, source)| Worth::of(location, *source)).unzip();
     faults.dedup();
     faults.truncate(MAX_FAULTS);
     Located { location, source: source.unwrap_or_default(), faults, queries }
@@ -125,7 +153,7 @@ fn uris_of(mut header: &str) -> impl Iterator<Item = &str> {
         header = header.trim_start_matches(|c: char| c == ',' || c.is_whitespace());
         let (uri, rest) = match header.strip_prefix('<') {
             Some(inner) => inner.split_once('>').unwrap_or((inner, "")),
-            None => header.split_at(header.find([',', ';']).unwrap_or(header.len())),
+            None => header.split_at(bare_length(header)),
         };
         let more = !header.is_empty();
         header = rest.split_once(',').map_or("", |(_, after)| after);
@@ -134,15 +162,27 @@ fn uris_of(mut header: &str) -> impl Iterator<Item = &str> {
     std::iter::from_fn(next).filter(|uri| !uri.is_empty())
 }
 
+/// Where a URI without brackets ends. The commas between the numbers of a `geo:` URI are its own.
+fn bare_length(header: &str) -> usize {
+    let is_geo = strip_scheme(header, "geo:").is_some();
+    let starts_number =
+        |rest: &str| rest.trim_start().starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c));
+    let mut marks = header.match_indices([',', ';']);
+    let end = marks.find(|(at, mark)| !(is_geo && *mark == "," && starts_number(&header[at + 1..])));
+    end.map_or(header.len(), |(at, _)| at)
+}
+
 fn strip_scheme<'a>(uri: &'a str, scheme: &str) -> Option<&'a str> {
     uri.split_at_checked(scheme.len())
         .filter(|(start, _)| start.eq_ignore_ascii_case(scheme))
         .map(|(_, rest)| rest)
 }
 
-fn geo_uri(path: &str) -> Option<Position> {
-    let mut numbers = path.split([',', ';']).map(|number| number.parse().ok());
-    Position::new(numbers.next()??, numbers.next()??).ok()
+fn geo_uri(path: &str) -> Result<Position, &'static str> {
+    let mut numbers = path.split([',', ';']).map(|number| number.trim().parse().ok());
+    let mut read = || Position::new(numbers.next()??, numbers.next()??).ok();
+    let position = read().ok_or("a geo: URI holds no latitude and longitude")?;
+    if position.is_unset() { Err(pidf::NO_FIX) } else { Ok(position) }
 }
 
 /// The parts that the header names come first, in its order; then any other that looks like a location.
@@ -150,7 +190,7 @@ fn in_body<'a>(
     evidence: &Evidence<'_>,
     ids: impl Iterator<Item = &'a str>,
     faults: &mut Vec<String>,
-) -> Option<Location> {
+) -> Location {
     let parts = mime::parts(evidence.content_type, evidence.body);
     let mut documents: Vec<&Part<'_>> = parts.iter().filter(|part| is_location(part)).collect();
     let mut named = 0;
@@ -175,7 +215,7 @@ fn in_body<'a>(
         let document = if part.media_type.contains("xml") { &part.body } else { from_markup(&part.body) };
         location.complete_from(pidf::read(document, part.charset.as_deref(), faults).unwrap_or_default());
     }
-    (!location.is_empty()).then_some(location)
+    location
 }
 
 fn is_location(part: &Part<'_>) -> bool {

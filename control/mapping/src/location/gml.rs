@@ -86,13 +86,23 @@ fn sized(element: &Element, centre: Position, altitude: Option<f64>) -> Result<S
 
 /// Reads a polygon of a service boundary, with its holes.
 pub(crate) fn read_area(element: &Element) -> Option<Polygon> {
-    let reference = Reference::of(element).ok().filter(|_| element.is("Polygon"))?;
+    ring::polygon(read_rings(element).ok().filter(|_| element.is("Polygon"))?)
+}
+
+/// The rings of a polygon, closed.
+pub(super) fn read_rings(element: &Element) -> Result<Vec<LineString>, String> {
+    let reference = Reference::of(element)?;
     let rings = element.descendants().filter(|inner| inner.is("LinearRing")).map(|inner| {
-        let mut ring: LineString = reference.ring(inner).ok()?.0.into_iter().map(Position::coord).collect();
+        let mut ring: LineString = reference.ring(inner)?.0.into_iter().map(Position::coord).collect();
         ring.close();
-        Some(ring)
+        Ok(ring)
     });
-    ring::polygon(rings.collect::<Option<_>>()?)
+    rings.collect()
+}
+
+/// Whether a reference system is WGS 84 with latitude first, as is assumed where none is given.
+pub(super) fn is_usual_reference(name: &str) -> bool {
+    crs::is_geographic(name) && !name.ends_with("CRS84")
 }
 
 /// The coordinate reference system of a shape.

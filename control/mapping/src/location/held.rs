@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::{Location, pidf};
 use crate::http::{Client, Limits, Url};
 use crate::settings::Held;
-use crate::xml::{self, Document};
+use crate::xml::Document;
 use crate::{Protocol, Query, text};
 
 const MEDIA_TYPE: &str = "application/held+xml";
@@ -18,7 +18,7 @@ const REQUEST: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
 /// One call can make this many requests, whatever it lists.
 const MAX_REFERENCES: usize = 3;
 
-/// The location behind the first reference that gives one.
+/// The location behind the first reference that gives one. A vague one is used only if no other is better.
 pub(super) async fn dereference(
     references: &[&str],
     settings: &Held,
@@ -44,6 +44,7 @@ pub(super) async fn dereference(
     }
     admitted.truncate(MAX_REFERENCES);
     let end = Instant::now() + Duration::from_millis(settings.deadline_ms.into());
+    let mut vague = None;
     for (url, left) in admitted.iter().zip((1..=admitted.len() as u32).rev()) {
         // A silent server must leave time for the next.
         let limits = Limits {
@@ -52,7 +53,7 @@ pub(super) async fn dereference(
         };
         let accept = [("Accept", "application/held+xml, application/pidf+xml")];
         let response = match client?.post(url, MEDIA_TYPE, REQUEST.into(), &accept, limits).await {
-            Ok(response) if response.status == 200 => Ok(xml::decode(&response.body, None).into_owned()),
+            Ok(response) if response.status == 200 => Ok(response.xml()),
             Ok(response) => Err(format!("HTTP status {}", response.status)),
             Err(error) => Err(error.to_string()),
         };
@@ -64,11 +65,12 @@ pub(super) async fn dereference(
             response,
         });
         match found {
+            Ok(location) if location.is_vague() => vague = vague.or(Some(location)),
             Ok(location) => return Some(location),
             Err(fault) => faults.push(format!("the HELD server {} gave no location: {fault}", url.host())),
         }
     }
-    None
+    vague
 }
 
 fn read(response: &str) -> Result<Location, String> {

@@ -1,5 +1,6 @@
 //! Where a caller is: shapes and addresses, and the ways in which a call conveys them (RFC 6442).
 
+mod area;
 mod civic;
 mod conveyance;
 pub(crate) mod gml;
@@ -12,13 +13,17 @@ use std::fmt;
 
 use serde::Serialize;
 
+pub use area::Area;
 pub use civic::CivicAddress;
 pub(crate) use conveyance::locate;
 pub use conveyance::{Evidence, Located, LocationSource};
 pub use position::{Position, PositionError};
 pub use shape::Shape;
 
-use crate::{AddressCode, japan, text};
+use crate::{AddressCode, japan};
+
+/// Each address may cost a call a LoST query.
+const MAX_ADDRESSES: usize = 4;
 
 /// One place, described in up to three ways.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -27,6 +32,9 @@ pub struct Location {
     pub shape: Option<Shape>,
     /// A street address.
     pub civic: Option<CivicAddress>,
+    /// Further addresses, such as the same in another language, in the order of their rank.
+    #[serde(skip)]
+    pub other_civic: Vec<CivicAddress>,
     /// A Japanese address code.
     pub address_code: Option<AddressCode>,
     /// How it was found, such as `GPS` (RFC 4119, section 2.2.3).
@@ -57,20 +65,26 @@ impl Location {
         pidf::write(self, entity)
     }
 
-    /// Whether it lies in `area`: its centre in that shape, its address code under that code, or its address
-    /// with every element of that address.
-    pub fn is_within(&self, area: &Self) -> bool {
-        let in_shape = self.position().zip(area.shape.as_ref()).is_some_and(|(at, shape)| shape.covers(at));
-        let in_address = match (area.address_code, &area.civic, &self.civic) {
-            (Some(code), ..) => {
-                self.address_code.is_some_and(|own| own.areas().any(|above| above == code.area()))
-            }
-            (None, Some(wanted), Some(own)) => wanted
-                .iter()
-                .all(|(name, value)| own.get(name).is_some_and(|own| text::fold(own) == text::fold(value))),
-            _ => false,
-        };
-        in_shape || in_address
+    /// Whether it gives no more than a country, or what is inside a building.
+    pub(crate) fn is_vague(&self) -> bool {
+        self.shape.is_none() && self.address_code.is_none() && self.addresses().all(CivicAddress::is_vague)
+    }
+
+    /// Its addresses, best first.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = &CivicAddress> {
+        self.civic.iter().chain(&self.other_civic)
+    }
+
+    /// The shape and each address as a location of its own, best first.
+    pub(crate) fn forms(&self) -> Vec<Self> {
+        let first = Self { civic: self.civic.clone(), address_code: self.address_code, ..Self::default() };
+        let others =
+            self.other_civic.iter().map(|civic| Self { civic: Some(civic.clone()), ..Self::default() });
+        let mut forms: Vec<Self> = [first].into_iter().chain(others).collect();
+        let at = if self.civic_first { forms.len() } else { 0 };
+        forms.insert(at, Self { shape: self.shape.clone(), ..Self::default() });
+        forms.retain(|form| !form.is_empty());
+        forms
     }
 
     /// The address, with the address code in it.
@@ -80,17 +94,34 @@ impl Location {
             .or_else(|| self.civic.clone())
     }
 
-    /// Takes the kinds of description that it lacks from a location of lower rank.
+    /// Adds an address of lower rank. A vague one ranks below all that are not.
+    fn add_address(&mut self, address: CivicAddress) {
+        let mut addresses: Vec<_> = self.civic.take().into_iter().chain(self.other_civic.drain(..)).collect();
+        if !addresses.contains(&address) {
+            addresses.push(address);
+        }
+        addresses.sort_by_key(CivicAddress::is_vague);
+        let mut ranked = addresses.into_iter().take(MAX_ADDRESSES);
+        (self.civic, self.other_civic) = (ranked.next(), ranked.collect());
+    }
+
+    /// Takes what it lacks from a location of lower rank.
     fn complete_from(&mut self, other: Self) {
-        if self.is_empty() {
-            *self = other;
-            return;
+        let was_vague = self.is_vague();
+        if self.is_empty() || (was_vague && !other.is_vague()) {
+            self.method = other.method;
         }
-        if self.shape.is_none() {
-            (self.shape, self.civic_first) = (other.shape, true);
-        } else if self.civic.is_none() && self.address_code.is_none() {
-            (self.civic, self.address_code) = (other.civic, other.address_code);
+        if self.shape.is_none() && other.shape.is_some() {
+            (self.shape, self.civic_first) = (other.shape, !was_vague || other.civic_first);
         }
+        // A code is tried before any address, so it is taken only if it is of the best one's place.
+        let is_same_place = |own: &CivicAddress| {
+            own.is_vague() || other.civic.as_ref().is_some_and(|its| its.translates(own))
+        };
+        if self.civic.as_ref().is_none_or(is_same_place) {
+            self.address_code = self.address_code.or(other.address_code);
+        }
+        other.civic.into_iter().chain(other.other_civic).for_each(|address| self.add_address(address));
     }
 }
 

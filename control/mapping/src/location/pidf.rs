@@ -1,12 +1,14 @@
 //! PIDF-LO documents (RFC 4119 and RFC 5491). Elements are known by their local names, so that a wrong
 //! namespace doesn't lose a location.
 
-use super::{CivicAddress, Location, gml};
+use super::{CivicAddress, Location, Position, gml};
 use crate::xml::{self, Document, Element};
 use crate::{japan, text};
 
 /// The largest document that is read.
 pub const MAX_BYTES: usize = 256 << 10;
+
+pub(super) const NO_FIX: &str = "the position 0,0 is what a device sends when it has none";
 
 /// The location in a document, if any can be found. What is wrong with it is added to `faults`.
 pub fn read(bytes: &[u8], charset: Option<&str>, faults: &mut Vec<String>) -> Option<Location> {
@@ -37,8 +39,8 @@ pub(super) fn within(root: &Element, faults: &mut Vec<String>) -> Option<Locatio
             holders.push(geopriv);
         }
         let mut found = describe(holders.into_iter().flat_map(Element::descendants), faults);
-        if found.position().is_some_and(|at| at.latitude() == 0.0 && at.longitude() == 0.0) {
-            faults.push("the position 0,0 is what a device sends when it has none".into());
+        if found.position().is_some_and(Position::is_unset) {
+            faults.push(NO_FIX.into());
             found.shape = None;
         }
         let method =
@@ -52,7 +54,7 @@ pub(super) fn within(root: &Element, faults: &mut Vec<String>) -> Option<Locatio
     (!location.is_empty()).then_some(location)
 }
 
-/// The first usable shape and the first address among `elements`.
+/// The first usable shape and the addresses among `elements`.
 pub(crate) fn describe<'a>(
     elements: impl Iterator<Item = &'a Element>,
     faults: &mut Vec<String>,
@@ -68,12 +70,17 @@ pub(crate) fn describe<'a>(
         }
         read_to = element.span.end;
         if element.is("civicAddress") {
-            location.civic = location.civic.or_else(|| CivicAddress::read(element));
-        } else if location.shape.is_none() {
-            location.shape = gml::read(element, faults).map_err(|fault| faults.push(fault)).ok();
+            CivicAddress::read(element).into_iter().for_each(|address| location.add_address(address));
+        } else if !element.descendants().all(|inner| inner.closed) {
+            // Its numbers may have been cut short.
+            continue;
+        } else if location.position().is_none_or(Position::is_unset) {
+            location.shape =
+                gml::read(element, faults).map_err(|fault| faults.push(fault)).ok().or(location.shape);
         }
     }
-    match location.civic.as_ref().and_then(japan::code_in) {
+    let code = location.addresses().find_map(japan::code_in);
+    match code {
         Some(Ok(code)) => location.address_code = Some(code),
         Some(Err(_)) => faults.push("ADDCODE is not a valid address code".into()),
         None => {}

@@ -59,6 +59,11 @@ impl Position {
         Haversine.distance(Point(self.coord()), Point(other.coord()))
     }
 
+    /// Whether it is 0,0, which is what a device sends when it has no position.
+    pub(crate) fn is_unset(self) -> bool {
+        self.latitude == 0.0 && self.longitude == 0.0
+    }
+
     pub(crate) fn coord(self) -> Coord {
         Coord { x: self.longitude, y: self.latitude }
     }

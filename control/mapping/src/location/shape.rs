@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use geo::{Area, Centroid, ConvexHull, Coord, Intersects, LineString, Polygon};
+use geo::{Area, Centroid, ConvexHull, Coord, LineString, Polygon};
 use serde::Serialize;
 
 use super::Position;
@@ -80,14 +80,6 @@ impl Shape {
             | Self::Polygon { altitude, .. } => *altitude,
             Self::ArcBand { .. } => None,
         }
-    }
-
-    /// Whether the position is inside or on the edge.
-    pub(crate) fn covers(&self, position: Position) -> bool {
-        let Coord { x, y } = position.coord();
-        self.footprint().is_some_and(|ground| {
-            [x, x + 360.0, x - 360.0].iter().any(|x| ground.intersects(&Coord { x: *x, y }))
-        })
     }
 
     /// The ground that it covers, in degrees that may run past the antimeridian; `None` if it has no area.

@@ -4,15 +4,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bluelight_classifier::ServiceUrn;
-use geo::{MultiPolygon, Polygon};
+use geo::{Area, BooleanOps, BoundingRect, MultiPolygon, Polygon, Translate};
 use jiff::Timestamp;
 
 use super::request::Question;
 use super::response::Exception;
 use super::{DECLARATION, NAMESPACE};
 use crate::location::gml;
+use crate::tables::ring::{shifts, thin_outside};
 use crate::xml::{self, Document, Element};
-use crate::{Centre, text};
+use crate::{Centre, Location, Shape, text};
 
 /// The errors that mean the same when we pass them on. Any other is that server's failure.
 const PASSED_ON: [&str; 5] =
@@ -91,6 +92,24 @@ impl Answer {
                 .all("warnings")
                 .any(|warnings| warnings.child("defaultMappingReturned").is_some()),
         })
+    }
+
+    /// Whether its centre has more of the location's shape than `share`. With no boundary to measure, it is
+    /// taken to have all that our tables leave uncovered.
+    pub fn outweighs(&self, location: &Location, share: f64) -> bool {
+        let ground = location.shape.as_ref().and_then(Shape::footprint);
+        let Some(((ground, rect), bounds)) = ground
+            .as_ref()
+            .and_then(|ground| Some((ground, ground.bounding_rect()?)))
+            .zip(self.region.bounding_rect())
+        else {
+            return true;
+        };
+        let common = shifts(rect, bounds).map(|shift| {
+            let near = self.region.iter().map(|polygon| thin_outside(polygon, rect.translate(shift, 0.0)));
+            ground.translate(shift, 0.0).intersection(&near.collect::<MultiPolygon>()).unsigned_area()
+        });
+        common.sum::<f64>() > share * ground.unsigned_area()
     }
 
     /// The answer for our own client. Only the id of the location changes (section 6).

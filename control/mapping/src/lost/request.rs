@@ -148,6 +148,8 @@ fn read_location(root: &Element) -> Result<(Location, String), Exception> {
     };
     let mut faults = Vec::new();
     let mut location = pidf::describe(element.descendants(), &mut faults);
+    // A request is about one location, which may be passed on and validated.
+    location.other_civic.clear();
     if location.civic.is_some() && element.attribute("profile") == Some("civic") {
         location.shape = None;
     } else if location.shape.is_some() {

@@ -17,8 +17,8 @@ use super::response::Exception;
 use crate::decision::Step;
 use crate::http::{self, Limits, Url};
 use crate::settings::{Lost, Server};
-use crate::tables::Entry;
-use crate::{Basis, Centre, Decision, Location, Protocol, Query, SipUri, Tables, service, xml};
+use crate::tables::{Entry, Found};
+use crate::{Basis, Centre, Decision, Location, Protocol, Query, SipUri, Tables, service};
 
 /// Answers can hold detailed boundaries.
 const MAX_ANSWER: usize = 4 << 20;
@@ -86,25 +86,52 @@ impl Resolver {
         self.recursions.try_acquire().ok()
     }
 
-    /// The centre that the servers give for a call. The reasons, and its basis and service, go in `decision`.
+    /// The centre that other servers give for a call, if the tables' own finding leaves it to them. The reasons,
+    /// and its basis and service, go in `decision`.
     pub async fn map(
         &self,
-        servers: &[&Server],
+        tables: &Tables,
+        found: Option<&Found<'_>>,
         location: &Location,
         chain: &[ServiceUrn],
         decision: &mut Decision,
     ) -> Option<Arc<Centre>> {
-        // Section 12.1, rule 4: a shape and an address are asked about separately.
-        let mut forms = [
-            Location { shape: location.shape.clone(), ..Location::default() },
-            Location { shape: None, ..location.clone() },
-        ];
-        if location.civic_first {
-            forms.reverse();
+        if self.settings.servers.is_empty() {
+            return None;
         }
         let mut inquiry = Inquiry::start(self);
-        let mut found = None;
-        'forms: for location in forms.into_iter().filter(|form| !form.is_empty()) {
+        let mut answer = None;
+        if let Some(share) = found.and_then(|found| found.minor_share) {
+            answer = self.find(&self.servers_for(tables, None), location, chain, &mut inquiry).await;
+            if answer.take_if(|(_, answer)| !answer.outweighs(location, share)).is_some() {
+                inquiry.events.push("its centre has even less of the shape".into());
+            }
+        }
+        if answer.is_none() {
+            let servers = self.servers_for(tables, found.map(|found| &**found.entry));
+            answer = self.find(&servers, location, chain, &mut inquiry).await;
+        }
+        decision.steps.extend(inquiry.events.into_iter().map(Step::Lost));
+        decision.queries.append(&mut inquiry.queries);
+        let (asked, answer) = answer?;
+        decision.service = answer.service.map_or(asked, service::canonical);
+        decision.basis = if inquiry.was_cached { Basis::Cache } else { Basis::Lost };
+        Some(Arc::clone(&answer.centre))
+    }
+
+    /// The first answer that a call can use, with the service that was asked for.
+    async fn find(
+        &self,
+        servers: &[&Server],
+        location: &Location,
+        chain: &[ServiceUrn],
+        inquiry: &mut Inquiry,
+    ) -> Option<(ServiceUrn, Arc<Answer>)> {
+        if servers.is_empty() {
+            return None;
+        }
+        // Section 12.1, rule 4: a shape and each address are asked about separately.
+        for location in location.forms() {
             let mut question = Question {
                 wants: Wants::Services { below: None },
                 location,
@@ -115,20 +142,14 @@ impl Resolver {
             for service in chain {
                 question.wants =
                     Wants::Mapping { service: *service, validation: false, boundary_by_value: true };
-                match self.ask(servers, &question, &mut inquiry).await {
+                match self.ask(servers, &question, inquiry).await {
                     Ok(answer) if answer.is_default => {
                         inquiry.events.push("that is only its default route".into())
                     }
                     Ok(answer) if answer.centre.uris.is_empty() => {
                         inquiry.events.push("it has no URI that takes calls".into())
                     }
-                    Ok(answer) => {
-                        found = Some((
-                            answer.service.map_or(*service, service::canonical),
-                            Arc::clone(&answer.centre),
-                        ));
-                        break 'forms;
-                    }
+                    Ok(answer) => return Some((*service, answer)),
                     // Not every server falls back to the parent by itself.
                     Err(error) if error.is_refusal() => continue,
                     Err(_) => {}
@@ -136,12 +157,7 @@ impl Resolver {
                 break;
             }
         }
-        decision.steps.extend(inquiry.events.into_iter().map(Step::Lost));
-        decision.queries.append(&mut inquiry.queries);
-        let (service, centre) = found?;
-        (decision.service, decision.basis) =
-            (service, if inquiry.was_cached { Basis::Cache } else { Basis::Lost });
-        Some(centre)
+        None
     }
 
     /// A fresh answer from the cache, else the first that a server gives, else an expired one if they failed.
@@ -265,7 +281,7 @@ impl Resolver {
             Limits { deadline, max_bytes: MAX_ANSWER },
         );
         let text = match client.post(url, MEDIA_TYPE, request.clone().into(), &headers, limits).await {
-            Ok(response) if response.status == 200 => Ok(xml::decode(&response.body, None).into_owned()),
+            Ok(response) if response.status == 200 => Ok(response.xml()),
             Ok(response) => Err(Exception::new("serverError", format!("HTTP status {}", response.status))),
             Err(error @ http::Error::Deadline(_)) => Err(Exception::new("serverTimeout", error.to_string())),
             Err(error) => Err(Exception::new("serverError", error.to_string())),

@@ -1,11 +1,13 @@
 //! The LoST server.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use bluelight_classifier::{Class, ServiceUrn};
 use jiff::{SignedDuration, Timestamp};
 use ring::digest::{SHA256, digest};
 
+use super::answer::Answer;
 use super::request::{Question, Request, Wants};
 use super::resolver::{Inquiry, Resolver};
 use super::response::{self, Exception, Mapping};
@@ -19,6 +21,21 @@ pub(crate) struct Responder<'a> {
     pub tables: &'a Tables,
     pub resolver: &'a Resolver,
     pub now: Timestamp,
+}
+
+/// What comes of leaving a request to another server.
+enum Referral {
+    Redirect(String),
+    Answer(Arc<Answer>),
+}
+
+impl Referral {
+    fn document(self, question: &Question) -> String {
+        match self {
+            Self::Redirect(document) => document,
+            Self::Answer(answer) => answer.relayed(&question.location_id),
+        }
+    }
 }
 
 impl Responder<'_> {
@@ -47,14 +64,36 @@ impl Responder<'_> {
     async fn find_service(&self, question: &Question, service: ServiceUrn) -> Result<String, Exception> {
         let chain = service::chain(service, &self.settings.fallbacks);
         let found = self.tables.find(&question.location, &chain, self.now, &mut Vec::new());
+        let mut inquiry = Inquiry::start(self.resolver);
+        let mut may_cache = true;
+        if let Some(share) = found.as_ref().and_then(|found| found.minor_share) {
+            // Only the other's answer shows who has more, and two neighbours would redirect to each other.
+            let servers = self.resolver.servers_for(self.tables, None);
+            let mut measurable = question.clone();
+            if let Wants::Mapping { boundary_by_value, .. } = &mut measurable.wants {
+                *boundary_by_value = true;
+            }
+            match self.refer(&measurable, &servers, true, &mut inquiry).await {
+                Some(Ok(Referral::Answer(answer)))
+                    if !answer.is_default && answer.outweighs(&question.location, share) =>
+                {
+                    return Ok(answer.relayed(&question.location_id));
+                }
+                Some(Err(error)) => may_cache = error.is_refusal(),
+                _ => {}
+            }
+        }
         let servers = self.resolver.servers_for(self.tables, found.as_ref().map(|found| &**found.entry));
-        let error = match self.refer(question, &servers).await {
-            Some(Ok(answer)) => return Ok(answer),
+        let found = found
+            .filter(|found| !found.entry.centre.uris.is_empty() || !found.entry.centre.other_uris.is_empty());
+        let error = match self.refer(question, &servers, question.recursive, &mut inquiry).await {
+            Some(Ok(Referral::Answer(answer))) if answer.is_default && found.is_some() => {
+                Some(Exception::new("notFound", "the server for this area has only its default route"))
+            }
+            Some(Ok(referral)) => return Ok(referral.document(question)),
             Some(Err(error)) => Some(error),
             None => None,
         };
-        let found = found
-            .filter(|found| !found.entry.centre.uris.is_empty() || !found.entry.centre.other_uris.is_empty());
         let mut warnings = Vec::new();
         let mapping = match (found, &self.settings.default_route) {
             (Some(found), _) => {
@@ -68,7 +107,7 @@ impl Responder<'_> {
                     question,
                     &found,
                     if found.service == chain[0] { service } else { found.service },
-                    error.is_none(),
+                    may_cache && error.is_none(),
                 );
                 warnings.extend(error);
                 mapping
@@ -88,7 +127,7 @@ impl Responder<'_> {
                 Mapping { centre, service, boundary: String::new(), expires: None, updated, id: "default" }
                     .write(&self.settings.lost)
             }
-            (None, _) if self.tables.services().any(|known| chain.contains(&known)) || error.is_some() => {
+            (None, _) if self.tables.offered().any(|known| chain.contains(&known)) || error.is_some() => {
                 return Err(
                     error.unwrap_or_else(|| Exception::new("notFound", "no centre covers the location"))
                 );
@@ -110,21 +149,26 @@ impl Responder<'_> {
     }
 
     /// The redirect or the answer of another server, or `None` if there is none to refer to.
-    async fn refer(&self, question: &Question, servers: &[&Server]) -> Option<Result<String, Exception>> {
+    async fn refer(
+        &self,
+        question: &Question,
+        servers: &[&Server],
+        recursive: bool,
+        inquiry: &mut Inquiry,
+    ) -> Option<Result<Referral, Exception>> {
         let is_new = |server: &&&Server| !question.path.iter().any(|via| via.is(server.name.as_str()));
         let Some(next) = servers.iter().find(is_new) else {
             return servers.first().map(|server| {
                 Err(Exception::new("loop", format!("the request has already passed {}", server.name)))
             });
         };
-        if !question.recursive {
-            return Some(Ok(response::redirect(&self.settings.lost, &next.name)));
+        if !recursive {
+            return Some(Ok(Referral::Redirect(response::redirect(&self.settings.lost, &next.name))));
         }
         let Some(_turn) = self.resolver.take_turn() else {
             return Some(Err(Exception::new("internalError", "too many recursive requests are waiting")));
         };
-        let answer = self.resolver.ask(servers, question, &mut Inquiry::start(self.resolver)).await;
-        Some(answer.map(|answer| answer.relayed(&question.location_id)))
+        Some(self.resolver.ask(servers, question, inquiry).await.map(Referral::Answer))
     }
 
     fn mapping(
@@ -137,19 +181,20 @@ impl Responder<'_> {
         let own = &self.settings.lost;
         let entry = found.entry;
         let (boundary, change) = match &found.by {
-            Match::Boundary(drawn) => {
-                // A region that changes by the calendar has no lasting key.
-                let is_dated = drawn.next_change(Timestamp::MIN).is_some();
-                let boundary = match question.wants {
-                    Wants::Mapping { boundary_by_value: false, .. } if !is_dated => {
-                        format!(r#"<serviceBoundaryReference source="{}" key="{}"/>"#, own.name, drawn.key())
+            Match::Boundary(extent) => {
+                let by_reference = matches!(question.wants, Wants::Mapping { boundary_by_value: false, .. });
+                let boundary = match extent.key() {
+                    Some(key) if by_reference => {
+                        Some(format!(r#"<serviceBoundaryReference source="{}" key="{key}"/>"#, own.name))
                     }
-                    _ => response::geodetic_boundary(&drawn.region(self.now)),
+                    // Cutting other maps out of it is too dear for a client that didn't ask for the value.
+                    None if by_reference && !extent.is_dated() => None,
+                    _ => extent.region(self.now).map(|region| response::geodetic_boundary(&region)),
                 };
-                (boundary, drawn.next_change(self.now))
+                (boundary, extent.next_change(self.now))
             }
-            Match::Civic(Some(address)) => (response::civic_boundary(address), None),
-            Match::Civic(None) | Match::AddressCode => (String::new(), None),
+            Match::Civic(extent) => (extent.address().map(response::civic_boundary), None),
+            Match::AddressCode => (None, None),
         };
         let lifetime = self.now.checked_add(SignedDuration::from_secs(own.expires_s.into())).ok();
         let expires = [lifetime, entry.expire, change]
@@ -163,6 +208,7 @@ impl Responder<'_> {
             .id
             .clone()
             .unwrap_or_else(|| token(digest(&SHA256, format!("{name} {}", entry.origin.place).as_bytes())));
+        let boundary = boundary.unwrap_or_default();
         Mapping { centre: &entry.centre, service, boundary, expires, updated: entry.updated, id: &id }
             .write(own)
     }
@@ -196,12 +242,13 @@ impl Responder<'_> {
     ) -> Result<String, Exception> {
         let find = |service| self.tables.find(&question.location, &[service], self.now, &mut Vec::new());
         let (held, delegated): (Vec<_>, Vec<_>) =
-            self.tables.services().filter_map(find).partition(|found| found.entry.server.is_none());
+            self.tables.offered().filter_map(find).partition(|found| found.entry.server.is_none());
         if held.is_empty() {
             let servers =
                 self.resolver.servers_for(self.tables, delegated.first().map(|found| &**found.entry));
-            if let Some(answer) = self.refer(question, &servers).await {
-                return answer;
+            let mut inquiry = Inquiry::start(self.resolver);
+            if let Some(referral) = self.refer(question, &servers, question.recursive, &mut inquiry).await {
+                return referral.map(|referral| referral.document(question));
             }
         }
         let services = service_list(held.iter().chain(&delegated).map(|found| found.service), below);
@@ -213,7 +260,7 @@ impl Responder<'_> {
         response::document(
             "listServicesResponse",
             "",
-            &(service_list(self.tables.services(), below) + &response::path(&path)),
+            &(service_list(self.tables.offered(), below) + &response::path(&path)),
         )
     }
 

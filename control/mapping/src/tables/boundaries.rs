@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use geo::coordinate_position::CoordPos;
 use geo::{
     Area, BooleanOps, BoundingRect, Centroid, Coord, CoordinatePosition, CoordsIter, InteriorPoint,
-    Intersects, LinesIter, MultiPolygon, Polygon, Rect, Translate,
+    MultiPolygon, Polygon, Rect, Translate,
 };
 use jiff::Timestamp;
 use ring::digest::{Context, SHA256};
@@ -16,11 +16,8 @@ use rstar::primitives::{GeomWithData, Rectangle};
 use rstar::{AABB, RTree};
 
 use super::entry::Entry;
-use super::ring::{shifts, thin_outside};
-use crate::{Fault, Position, Shape};
-
-/// A shape is measured against at most this many polygons, those that could hold most of it.
-const MAX_MEASURED: usize = 64;
+use super::ring::shifts;
+use crate::{Fault, Position};
 
 /// Neighbours that were digitised apart share slivers. Less than this part of the smaller is no overlap.
 const SLIVER: f64 = 1e-4;
@@ -47,10 +44,14 @@ pub(crate) struct Boundaries {
     tree: RTree<Part>,
 }
 
-/// A boundary, and how much of a shape its centre has.
-pub(crate) struct Share<'a> {
+/// A polygon whose box meets another box.
+pub(super) struct Nearby<'a> {
+    pub rank: usize,
     pub boundary: &'a Boundary,
-    pub fraction: f64,
+    pub polygon: &'a Polygon,
+    pub rect: Rect,
+    /// The shift in longitude that brings the other box to it.
+    pub shift: f64,
 }
 
 impl Boundaries {
@@ -81,7 +82,7 @@ impl Boundaries {
             let boxes = this.ranked[rank].area.iter().filter_map(Polygon::bounding_rect);
             let mut rivals: Vec<usize> = boxes
                 .flat_map(|rect| this.near(rect))
-                .map(|(other, ..)| other)
+                .map(|near| near.rank)
                 .filter(|other| *other < rank)
                 .collect();
             rivals.sort_unstable();
@@ -98,9 +99,8 @@ impl Boundaries {
         self.ranked.iter()
     }
 
-    /// The polygons whose boxes meet `rect`: the boundary's rank, the polygon, its box, and the shift in
-    /// longitude that brings `rect` to it.
-    fn near(&self, rect: Rect) -> impl Iterator<Item = (usize, &Polygon, Rect, f64)> {
+    /// The polygons whose boxes meet `rect`.
+    pub(super) fn near(&self, rect: Rect) -> impl Iterator<Item = Nearby<'_>> {
         let extent = (self.tree.size() > 0)
             .then(|| self.tree.root().envelope())
             .map(|all| Rect::new(all.lower(), all.upper()));
@@ -108,83 +108,22 @@ impl Boundaries {
             self.tree.locate_in_envelope_intersecting(&envelope(rect.translate(shift, 0.0))).map(
                 move |part| {
                     let (rank, index) = part.data;
-                    (
-                        rank,
-                        &self.ranked[rank].area.0[index],
-                        Rect::new(part.geom().lower(), part.geom().upper()),
-                        shift,
-                    )
+                    let boundary = &self.ranked[rank];
+                    let rect = Rect::new(part.geom().lower(), part.geom().upper());
+                    Nearby { rank, boundary, polygon: &boundary.area.0[index], rect, shift }
                 },
             )
         })
     }
 
-    fn holding(&self, point: Coord, now: Timestamp) -> Option<&Boundary> {
-        let holders = self.near(Rect::new(point, point)).filter(|(rank, polygon, _, shift)| {
-            polygon.coordinate_position(&Coord { x: point.x + shift, y: point.y }) != CoordPos::Outside
-                && self.ranked[*rank].entry.in_force(now)
+    /// The boundary that wins at a point.
+    pub fn holding(&self, point: Coord, now: Timestamp) -> Option<&Boundary> {
+        let holders = self.near(Rect::new(point, point)).filter(|near| {
+            near.polygon.coordinate_position(&Coord { x: point.x + near.shift, y: point.y })
+                != CoordPos::Outside
+                && near.boundary.entry.in_force(now)
         });
-        holders.map(|(rank, ..)| rank).min().map(|rank| &self.ranked[rank])
-    }
-
-    /// The centres that have some of the shape, the one with most first.
-    pub fn shares(&self, shape: &Shape, now: Timestamp) -> Vec<Share<'_>> {
-        let whole = |point| {
-            self.holding(point, now).map(|boundary| Share { boundary, fraction: 1.0 }).into_iter().collect()
-        };
-        let Some((footprint, rect)) =
-            shape.footprint().and_then(|polygon| polygon.bounding_rect().map(|rect| (polygon, rect)))
-        else {
-            return whole(shape.centre().coord());
-        };
-        let mut near: Vec<_> =
-            self.near(rect).filter(|(rank, ..)| self.ranked[*rank].entry.in_force(now)).collect();
-        // Most shapes are far from any edge, and then one point answers for all of them.
-        let has_edge_in = |polygon: &Polygon, rect: Rect| {
-            polygon.lines_iter().any(|edge| edge.bounding_rect().intersects(&rect))
-        };
-        if !near.iter().any(|(_, polygon, _, shift)| has_edge_in(polygon, rect.translate(*shift, 0.0))) {
-            return whole(rect.center());
-        }
-        if near.len() > MAX_MEASURED {
-            let room = |(_, _, own, shift): &(usize, &Polygon, Rect, f64)| {
-                common_area(own.translate(-shift, 0.0), rect)
-            };
-            near.sort_by(|a, b| room(b).total_cmp(&room(a)));
-            let touched = near
-                .into_iter()
-                .filter(|(_, _, own, shift)| footprint.intersects(&own.translate(-shift, 0.0)));
-            near = touched.take(MAX_MEASURED).collect();
-        }
-        near.sort_by_key(|(rank, ..)| *rank);
-        let nearby = |(rank, polygon, _, shift)| {
-            (rank, thin_outside(polygon, rect.translate(shift, 0.0)).translate(-shift, 0.0))
-        };
-        self.measure(&footprint, near.into_iter().map(nearby))
-    }
-
-    /// `polygons` come best ranked first, so each can only have what those before it have left.
-    fn measure(
-        &self,
-        footprint: &Polygon,
-        polygons: impl Iterator<Item = (usize, Polygon)>,
-    ) -> Vec<Share<'_>> {
-        let mut left = MultiPolygon(vec![footprint.clone()]);
-        let mut shares: Vec<Share<'_>> = Vec::new();
-        for (rank, polygon) in polygons {
-            let fraction = left.intersection(&polygon).unsigned_area() / footprint.unsigned_area();
-            if fraction < 1e-6 {
-                continue;
-            }
-            left = left.difference(&polygon);
-            let boundary = &self.ranked[rank];
-            match shares.iter_mut().find(|share| share.boundary.entry.routes_like(&boundary.entry)) {
-                Some(share) => share.fraction += fraction,
-                None => shares.push(Share { boundary, fraction }),
-            }
-        }
-        shares.sort_by(|a, b| b.fraction.total_cmp(&a.fraction));
-        shares
+        holders.min_by_key(|near| near.rank).map(|near| near.boundary)
     }
 
     /// The overlaps of a boundary with those that rank above it, slivers apart.
@@ -259,9 +198,4 @@ fn digest(boundary: &Boundary) -> ring::digest::Digest {
 
 fn envelope(rect: Rect) -> AABB<[f64; 2]> {
     AABB::from_corners(rect.min().into(), rect.max().into())
-}
-
-fn common_area(a: Rect, b: Rect) -> f64 {
-    (a.max().x.min(b.max().x) - a.min().x.max(b.min().x))
-        * (a.max().y.min(b.max().y) - a.min().y.max(b.min().y))
 }

@@ -26,6 +26,10 @@ impl Offices {
         earlier
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn remove(&mut self, code: AddressCode) {
         self.0.remove(&code.area());
     }

@@ -120,7 +120,11 @@ impl Entry {
         for text in list(&value(Field::Alternates)) {
             centre.alternates.push(text.parse().map_err(|error| format!("Alternates: {error}"))?);
         }
-        let services = services(&value(Field::Service))?;
+        // With no service it would take every call in its area, so a gap is no reason to go without one.
+        let written = properties.value(Field::Service, values).map_err(|Gap(name)| {
+            format!("it has no value for {name}, from which its service is made: check that name")
+        })?;
+        let services = services(&written)?;
         let server: Option<ServerName> = optional(Field::LostServer).map(|name| name.parse()).transpose()?;
         let takes_calls = services.iter().any(|service| service.class() != Class::Normal);
         if centre.uris.is_empty() && server.is_none() {
@@ -192,7 +196,9 @@ fn services(text: &str) -> Result<Vec<ServiceUrn>, String> {
     let mut services = Vec::new();
     for item in list(&text::narrow(text)) {
         let service = japan::service_of_number(item.trim_end_matches(".0")).map_or_else(|| item.parse(), Ok);
-        services.push(service::canonical(service.map_err(|error| format!("ServiceURN: {error}"))?));
+        services.push(service::canonical(service.map_err(|error| {
+            format!("ServiceURN: {error}; if that property means something else, add --property service=urn:service:sos")
+        })?));
     }
     services.sort_unstable();
     services.dedup();

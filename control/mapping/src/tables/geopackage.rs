@@ -124,7 +124,11 @@ impl WellKnownBinary<'_> {
         let extra = flagged + [0, 1, 1, 2].get(code as usize / 1000)?;
         match code % 1000 {
             3 => polygons.push((0..self.count()?).map(|_| self.ring(extra)).collect::<Option<_>>()?),
-            6 | 7 if depth < 2 => (0..self.count()?).try_for_each(|_| self.geometry(polygons, depth + 1))?,
+            // Repairing a polygon leaves stray points and lines beside it, in a collection.
+            1 if depth > 0 => self.rest = self.rest.get(8 * (2 + extra) as usize..)?,
+            2 if depth > 0 => drop(self.ring(extra)?),
+            4 | 5 if depth == 0 => return None,
+            4..=7 if depth < 2 => (0..self.count()?).try_for_each(|_| self.geometry(polygons, depth + 1))?,
             _ => return None,
         }
         Some(())

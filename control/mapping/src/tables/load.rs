@@ -10,7 +10,7 @@ use bluelight_classifier::ServiceUrn;
 use geo::{LineString, MultiPolygon};
 use jiff::Timestamp;
 
-use super::addresses::{District, ELEMENTS};
+use super::addresses::{self, District, ELEMENTS};
 use super::boundaries::Boundaries;
 use super::codes::Offices;
 use super::entry::{Entry, Origin, Rejection};
@@ -55,16 +55,19 @@ struct Loader<'a> {
     entries: usize,
     /// Where the file first had a code that lacked its leading zero.
     first_padded: Option<Fault>,
+    /// The properties that templates name, and that nothing in the file has had yet.
+    unseen: Vec<&'a str>,
 }
 
 /// The tables, and the faults for which they must be refused.
 pub(super) fn load(settings: &Settings) -> (Tables, Vec<Fault>) {
     let tables = Tables::empty();
-    let (errors, drawn, centres) = Default::default();
-    let mut loader = Loader { settings, tables, errors, drawn, centres, entries: 0, first_padded: None };
+    let (errors, drawn, centres, unseen) = Default::default();
+    let mut loader =
+        Loader { settings, tables, errors, drawn, centres, entries: 0, first_padded: None, unseen };
     for file in &settings.tables {
         let known = loader.errors.len();
-        loader.entries = 0;
+        (loader.entries, loader.unseen) = (0, file.properties.optional_names().collect());
         match loader.file(file) {
             Err(fault) => loader.errors.push(fault),
             Ok(_) if loader.entries == 0 && loader.errors.len() == known => {
@@ -78,11 +81,18 @@ pub(super) fn load(settings: &Settings) -> (Tables, Vec<Fault>) {
                 });
                 loader.errors.push(Fault::new(&file.path, format!("it gives no centre: {reason}")));
             }
-            Ok(format) => loader.tables.files.push(FileSummary {
-                file: file.path.clone(),
-                format,
-                entries: loader.entries,
-            }),
+            Ok(format) => {
+                loader.tables.files.push(FileSummary {
+                    file: file.path.clone(),
+                    format,
+                    entries: loader.entries,
+                });
+                let unseen = |name| format!("a template uses {{{name}}}, which nothing in this file has");
+                loader
+                    .tables
+                    .warnings
+                    .extend(loader.unseen.iter().map(|name| Fault::new(&file.path, unseen(name))));
+            }
         }
         loader.tables.warnings.extend(loader.first_padded.take());
     }
@@ -126,6 +136,7 @@ impl Loader<'_> {
 
     fn feature(&mut self, source: &Source<'_>, feature: Feature) {
         let Feature { mut place, values, polygons } = feature;
+        let stray_service = values.iter().filter(|(_, value)| value.starts_with("urn:service:sos.")).min();
         let values: Values<'_> = &|key| values.get(key).map(String::as_str);
         let value = |field| source.file.properties.value(field, values).unwrap_or_default();
         if let Some(label) = [Field::Name, Field::Id, Field::AddressCode, Field::Uri]
@@ -136,6 +147,13 @@ impl Loader<'_> {
             place = format!("{place} ({})", label.chars().take(80).collect::<String>());
         }
         let origin = Origin { file: Arc::clone(&source.path), place };
+        if let Some((name, urn)) = stray_service.filter(|_| value(Field::Service).is_empty()) {
+            let message = format!(
+                "it has no ServiceURN and takes all calls, though its {name} is {}",
+                text::excerpt(urn)
+            );
+            self.tables.warnings.push(origin.fault(message));
+        }
         let geometry = polygons.and_then(|polygons| match polygons.iter().all(Vec::is_empty) {
             true => Err("it has no geometry: give it a polygon, or remove it".into()),
             false => ring::validate(polygons),
@@ -172,20 +190,17 @@ impl Loader<'_> {
         let positions: HashMap<String, usize> =
             sheet.header().iter().enumerate().map(|(at, name)| (text::key(name), at)).collect();
         self.check_header(source, &sheet)?;
+        let columns = addresses::element_columns(sheet.header());
         loop {
             match sheet.next_row() {
                 Ok(None) => return Ok(()),
                 Err(fault) => self.errors.push(fault),
                 Ok(Some(row)) => {
-                    let mut address = CivicAddress::default();
-                    for (index, (name, _)) in
-                        ELEMENTS.iter().enumerate().filter(|(index, _)| row.get(*index) != "*")
-                    {
-                        address.set(name, row.get(index));
-                    }
                     let origin =
                         Origin { file: Arc::clone(&source.path), place: format!("line {}", row.line()) };
-                    self.row(source, origin, address, &|key| positions.get(key).map(|at| row.cell(*at)));
+                    self.row(source, origin, addresses::of_row(&row, &columns), &|key| {
+                        positions.get(key).map(|at| row.cell(*at))
+                    });
                 }
             }
         }
@@ -219,7 +234,13 @@ impl Loader<'_> {
         ))
     }
 
-    fn row(&mut self, source: &Source<'_>, origin: Origin, address: CivicAddress, values: Values<'_>) {
+    fn row(
+        &mut self,
+        source: &Source<'_>,
+        origin: Origin,
+        address: Result<CivicAddress, String>,
+        values: Values<'_>,
+    ) {
         let value = |field| source.file.properties.value(field, values).unwrap_or_default();
         let (written, successor) = (value(Field::AddressCode), value(Field::Successor));
         let code = self.code(&origin, &written);
@@ -230,13 +251,17 @@ impl Loader<'_> {
             }
             return;
         }
+        // Beside a code, the names of the prefecture and the city only label the row.
+        let address = match address {
+            Err(message) if written.is_empty() => return self.errors.push(origin.fault(message)),
+            address => address.unwrap_or_default(),
+        };
         if written.is_empty() && address == CivicAddress::default() {
             return self.errors.push(origin.fault(
                 "it names no place: give it an AddressCode, or civic elements such as country and A1",
             ));
         }
         let Some(entry) = self.entry(source, origin, values) else { return };
-        // Beside a code, the names of the prefecture and the city only label the row.
         let district = written.is_empty().then(|| Arc::new(District { entry: Arc::clone(&entry), address }));
         for service in &entry.services {
             let map = self.tables.maps.entry(*service).or_default();
@@ -264,6 +289,7 @@ impl Loader<'_> {
     }
 
     fn entry(&mut self, source: &Source<'_>, origin: Origin, values: Values<'_>) -> Option<Arc<Entry>> {
+        self.unseen.retain(|name| values(&text::key(name)).is_none());
         let entry = Entry::read(origin.clone(), &source.file.properties, values, source.modified);
         let mut entry = entry
             .map_err(|rejection| match rejection {
@@ -292,7 +318,9 @@ impl Loader<'_> {
         }
         self.tables.delegates.extend(entry.server.as_ref().map(|name| name.as_str().to_ascii_lowercase()));
         for service in &entry.services {
-            self.tables.maps.entry(*service).or_default().origin.get_or_insert_with(|| origin.clone());
+            let map = self.tables.maps.entry(*service).or_default();
+            map.origin.get_or_insert_with(|| origin.clone());
+            map.numbers.extend(entry.centre.number.clone());
         }
         self.entries += 1;
         Some(Arc::new(entry))
@@ -306,6 +334,15 @@ impl Loader<'_> {
             map.offices.complete_from(drawn.offices);
             map.boundaries = Boundaries::new(drawn.features);
         }
+        let crossings = tables.maps.values().flat_map(|map| map.addresses.crossings());
+        let crossings = crossings.map(|(first, second)| {
+            second.origin.fault(format!(
+                "{} gives another centre for some of these house numbers: part the ranges, or write one house's number as #37-52",
+                first.origin
+            ))
+        });
+        let mut seen = HashSet::new();
+        self.errors.extend(crossings.filter(|fault| seen.insert(fault.to_string())));
         self.errors.extend(tables.successors.loops());
         let is_served = |code: AddressCode| {
             tables

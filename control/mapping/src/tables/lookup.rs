@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use bluelight_classifier::ServiceUrn;
-use geo::MultiPolygon;
 use jiff::Timestamp;
 
-use super::addresses::Reading;
-use super::boundaries::{Boundaries, Boundary};
+use super::addresses::{District, Reading};
+use super::boundaries::Boundary;
+use super::extent::Extent;
+use super::survey::Survey;
 use super::{Entry, Map, Tables};
 use crate::decision::Step;
 use crate::{Basis, CivicAddress, Location, japan};
@@ -18,31 +19,31 @@ pub(crate) struct Found<'a> {
     /// The service whose map had it.
     pub service: ServiceUrn,
     pub by: Match<'a>,
+    /// Its fraction of the caller's shape, if a greater one is outside all tables.
+    pub minor_share: Option<f64>,
 }
 
 /// How an entry was found.
 pub(crate) enum Match<'a> {
-    Boundary(Drawn<'a>),
-    /// With the address that bounds it, if one does.
-    Civic(Option<&'a CivicAddress>),
+    Boundary(Extent<'a, Boundary>),
+    Civic(Extent<'a, District>),
     AddressCode,
 }
 
-/// A boundary among its rivals.
-pub(crate) struct Drawn<'a>(&'a Boundaries, &'a Boundary);
+/// A map, as one of those that are tried in turn.
+#[derive(Clone, Copy)]
+pub(super) struct Layer<'a> {
+    pub map: &'a Map,
+    /// The service that it is tried for, and the one whose map it is.
+    service: ServiceUrn,
+    owner: ServiceUrn,
+    /// If they differ, only the centres that answer this number count.
+    number: Option<&'static str>,
+}
 
-impl Drawn<'_> {
-    pub fn key(&self) -> &str {
-        &self.1.key
-    }
-
-    pub fn region(&self, now: Timestamp) -> Arc<MultiPolygon> {
-        self.0.region(self.1, now)
-    }
-
-    /// When the region next changes by the calendar.
-    pub fn next_change(&self, now: Timestamp) -> Option<Timestamp> {
-        self.0.next_change(self.1, now)
+impl Layer<'_> {
+    pub fn admits(&self, entry: &Entry) -> bool {
+        self.number.is_none_or(|number| entry.centre.number.as_deref() == Some(number))
     }
 }
 
@@ -56,8 +57,103 @@ impl Match<'_> {
     }
 }
 
+/// One location's way through the layers.
+struct Search<'a, 'b> {
+    tables: &'a Tables,
+    location: &'b Location,
+    now: Timestamp,
+    steps: &'b mut Vec<Step>,
+    survey: Option<Survey<'a>>,
+    earlier: Vec<Layer<'a>>,
+    /// The centre with most of the shape so far, while more than that is uncovered.
+    leader: Option<Found<'a>>,
+}
+
+impl<'a> Search<'a, '_> {
+    fn layer(&mut self, layer: Layer<'a>) -> Option<Found<'a>> {
+        let order = match self.location.civic_first {
+            true => [Self::by_code, Self::by_address, Self::by_shape],
+            false => [Self::by_shape, Self::by_code, Self::by_address],
+        };
+        let found = order.into_iter().find_map(|by| by(self, layer));
+        if found.is_none() {
+            self.earlier.push(layer);
+        }
+        found
+    }
+
+    fn by_shape(&mut self, layer: Layer<'a>) -> Option<Found<'a>> {
+        let survey = self.survey.as_mut()?;
+        let (shares, uncovered) = (survey.take(layer), survey.uncovered());
+        let Some(best) = shares.first() else { return self.miss(layer, Basis::Boundary) };
+        let listed = shares.iter().take(4).map(|share| (Arc::clone(&share.boundary.entry), share.fraction));
+        self.steps.push(Step::Boundary { service: layer.owner, shares: listed.collect() });
+        let is_leading = self.leader.as_ref().is_none_or(|leader| leader.minor_share < Some(best.fraction));
+        if is_leading {
+            let by = Match::Boundary(self.extent(best.boundary, layer));
+            let (entry, minor_share) = (&best.boundary.entry, Some(best.fraction));
+            self.leader = Some(Found { entry, service: layer.service, by, minor_share });
+        }
+        let Some(leader) = self.leader.take_if(|leader| leader.minor_share >= Some(uncovered)) else {
+            self.steps.push(Step::Uncovered(uncovered));
+            return None;
+        };
+        if !is_leading {
+            self.steps.push(Step::Leader(Arc::clone(leader.entry)));
+        }
+        Some(Found { minor_share: None, ..leader })
+    }
+
+    fn by_code(&mut self, layer: Layer<'a>) -> Option<Found<'a>> {
+        let replaced = |old, new| self.steps.push(Step::Successor { old, new });
+        let office =
+            layer.map.offices.find(self.location.address_code?, &self.tables.successors, self.now, replaced);
+        let Some((area, entry)) = office.filter(|(_, entry)| layer.admits(entry)) else {
+            return self.miss(layer, Basis::AddressCode);
+        };
+        self.steps.push(Step::AddressCode { service: layer.owner, area, entry: Arc::clone(entry) });
+        Some(Found { entry, service: layer.service, by: Match::AddressCode, minor_share: None })
+    }
+
+    fn by_address(&mut self, layer: Layer<'a>) -> Option<Found<'a>> {
+        self.location.civic.as_ref()?;
+        let matches = self.location.addresses().filter_map(|address| {
+            let reading = layer.map.addresses.read(address, self.now);
+            Some((address, reading.specificity, reading.district?))
+        });
+        // An address of lower rank may be another place, but a translation is the same one.
+        let best = matches
+            .reduce(|best, next| if next.0.translates(best.0) && next.1 > best.1 { next } else { best });
+        let Some((.., district)) = best.filter(|(.., district)| layer.admits(&district.entry)) else {
+            return self.miss(layer, Basis::Civic);
+        };
+        let entry = &district.entry;
+        self.steps.push(Step::Civic {
+            service: layer.owner,
+            row: district.address.clone(),
+            entry: Arc::clone(entry),
+        });
+        Some(Found {
+            entry,
+            service: layer.service,
+            by: Match::Civic(self.extent(district, layer)),
+            minor_share: None,
+        })
+    }
+
+    fn extent<T>(&self, own: &'a T, layer: Layer<'a>) -> Extent<'a, T> {
+        Extent { own, layer, earlier: self.earlier.clone() }
+    }
+
+    fn miss(&mut self, layer: Layer<'_>, basis: Basis) -> Option<Found<'a>> {
+        self.steps.push(Step::Miss { service: layer.service, basis });
+        None
+    }
+}
+
 impl Tables {
-    /// The entry of the first service of `chain` that covers the location.
+    /// The entry of the first service of `chain` that covers the location. Each part of a shape belongs to the
+    /// first service that covers that part, and the centre with most wins.
     pub(crate) fn find(
         &self,
         location: &Location,
@@ -65,87 +161,39 @@ impl Tables {
         now: Timestamp,
         steps: &mut Vec<Step>,
     ) -> Option<Found<'_>> {
-        chain.iter().enumerate().find_map(|(index, service)| {
+        let survey = location.shape.as_ref().map(|shape| Survey::new(shape, now));
+        let mut search =
+            Search { tables: self, location, now, steps, survey, earlier: Vec::new(), leader: None };
+        let found = chain.iter().enumerate().find_map(|(index, &service)| {
             if index > 0 {
-                steps.push(Step::FallBack { from: chain[index - 1], to: *service });
+                search.steps.push(Step::FallBack { from: chain[index - 1], to: service });
             }
-            self.find_exactly(location, *service, now, steps).or_else(|| {
-                let (other, number) = japan::shared_office(*service)?;
-                let mut its_steps = vec![Step::SharedOffice { with: other, number }];
-                let found = self.find_exactly(location, other, now, &mut its_steps);
-                let found = found.filter(|found| found.entry.centre.number.as_deref() == Some(number))?;
-                steps.append(&mut its_steps);
-                Some(Found { service: *service, ..found })
+            let own = self.maps.get(&service).map(|map| Layer { map, service, owner: service, number: None });
+            if own.is_none() {
+                search.steps.push(Step::NoMap(service));
+            }
+            own.and_then(|layer| search.layer(layer)).or_else(|| {
+                let layer = self.shared(service)?;
+                search.steps.push(Step::SharedOffice { with: layer.owner, number: layer.number? });
+                search.layer(layer)
             })
+        });
+        found.or_else(|| {
+            search.leader.inspect(|leader| search.steps.push(Step::Leader(Arc::clone(leader.entry))))
         })
     }
 
-    fn find_exactly(
-        &self,
-        location: &Location,
-        service: ServiceUrn,
-        now: Timestamp,
-        steps: &mut Vec<Step>,
-    ) -> Option<Found<'_>> {
-        let Some(map) = self.maps.get(&service) else {
-            steps.push(Step::NoMap(service));
-            return None;
-        };
-        let order = match location.civic_first {
-            true => [Basis::AddressCode, Basis::Civic, Basis::Boundary],
-            false => [Basis::Boundary, Basis::AddressCode, Basis::Civic],
-        };
-        let (entry, by) =
-            order.into_iter().find_map(|basis| self.find_by(basis, map, location, service, now, steps))?;
-        Some(Found { entry, service, by })
+    /// The offices of another service that give this one too, if there are any.
+    fn shared(&self, service: ServiceUrn) -> Option<Layer<'_>> {
+        let (owner, number) = japan::shared_office(service)?;
+        let map = self.maps.get(&owner).filter(|map| map.numbers.contains(number))?;
+        Some(Layer { map, service, owner, number: Some(number) })
     }
 
-    fn find_by<'a>(
-        &self,
-        basis: Basis,
-        map: &'a Map,
-        location: &Location,
-        service: ServiceUrn,
-        now: Timestamp,
-        steps: &mut Vec<Step>,
-    ) -> Option<(&'a Arc<Entry>, Match<'a>)> {
-        let found = match basis {
-            Basis::Boundary => {
-                let shares = map.boundaries.shares(location.shape.as_ref()?, now);
-                shares.first().map(|best| {
-                    let listed = shares
-                        .iter()
-                        .take(4)
-                        .map(|share| (Arc::clone(&share.boundary.entry), share.fraction));
-                    steps.push(Step::Boundary { service, shares: listed.collect() });
-                    (&best.boundary.entry, Match::Boundary(Drawn(&map.boundaries, best.boundary)))
-                })
-            }
-            Basis::AddressCode => {
-                let replaced = |old, new| steps.push(Step::Successor { old, new });
-                map.offices.find(location.address_code?, &self.successors, now, replaced).map(
-                    |(area, entry)| {
-                        steps.push(Step::AddressCode { service, area, entry: Arc::clone(entry) });
-                        (entry, Match::AddressCode)
-                    },
-                )
-            }
-            _ => {
-                let reading = map.addresses.read(location.civic.as_ref()?, now);
-                reading.district.map(|district| {
-                    steps.push(Step::Civic {
-                        service,
-                        row: district.address.clone(),
-                        entry: Arc::clone(&district.entry),
-                    });
-                    (&district.entry, Match::Civic(reading.is_whole.then_some(&district.address)))
-                })
-            }
-        };
-        if found.is_none() {
-            steps.push(Step::Miss { service, basis });
-        }
-        found
+    /// The services that some centre gives, with a map of their own or without.
+    pub(crate) fn offered(&self) -> impl Iterator<Item = ServiceUrn> {
+        let shared = japan::shared_service().filter(|service| !self.maps.contains_key(service));
+        self.services().chain(shared.filter(|service| self.shared(*service).is_some()))
     }
 
     /// The valid and the invalid elements of an address, by the first table of `chain` that routes it, or else
@@ -158,7 +206,8 @@ impl Tables {
     ) -> [Vec<&'static str>; 2] {
         let readings = chain
             .iter()
-            .filter_map(|service| self.maps.get(service))
+            .flat_map(|service| [self.maps.get(service), self.shared(*service).map(|layer| layer.map)])
+            .flatten()
             .map(|map| map.addresses.read(address, now));
         let best = readings.min_by_key(|reading| {
             (reading.district.is_none(), reading.valid.is_empty(), reading.invalid.is_empty())

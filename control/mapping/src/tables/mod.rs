@@ -7,12 +7,14 @@ mod boundaries;
 mod codes;
 pub(crate) mod crs;
 mod entry;
+mod extent;
 mod geojson;
 mod geopackage;
 mod load;
 mod lookup;
 mod properties;
 pub(crate) mod ring;
+mod survey;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt::Write;
@@ -41,6 +43,8 @@ struct Map {
     boundaries: boundaries::Boundaries,
     addresses: addresses::Addresses,
     offices: codes::Offices,
+    /// What callers dial for its centres.
+    numbers: HashSet<String>,
 }
 
 /// What was read from one file.

@@ -30,7 +30,7 @@ pub(super) enum Field {
 /// Each field's name in the configuration, and the names that tables use for it, NENA's first.
 pub(super) const FIELDS: [(Field, &str, &[&str]); 12] = [
     (Field::Uri, "uri", &["ServiceURI", "URI"]),
-    (Field::Service, "service", &["ServiceURN", "URN"]),
+    (Field::Service, "service", &["ServiceURN", "URN", "Service"]),
     (Field::Number, "number", &["ServiceNum", "ServiceNumber"]),
     (Field::Name, "name", &["DsplayName", "DisplayName", "Name"]),
     (Field::Alternates, "alternates", &["Alternates", "Alternate", "AlternateURI", "AltURI"]),
@@ -75,7 +75,13 @@ impl Properties {
             .values()
             .flat_map(|template| template.split(['{', '}']))
             .any(|name| text::key(name) == key);
-        named || key == "service" || KEYS.iter().flatten().any(|known| known == key)
+        named || KEYS.iter().flatten().any(|known| known == key)
+    }
+
+    /// The properties in the templates of fields that a feature can do without.
+    pub(super) fn optional_names(&self) -> impl Iterator<Item = &str> {
+        let optional = self.0.iter().filter(|(field, _)| !matches!(field, Field::Uri | Field::Service));
+        optional.flat_map(|(_, template)| template.split(['{', '}']).skip(1).step_by(2))
     }
 
     /// The value of a field; empty if there is none.
@@ -83,11 +89,7 @@ impl Properties {
         let Some(template) = self.0.get(&field) else {
             let usual =
                 KEYS[field as usize].iter().filter_map(|key| values(key)).find(|value| !value.is_empty());
-            // Other data sets use "service" for other things, so it counts only when it holds one.
-            let is_service =
-                |value: &&str| value.to_ascii_lowercase().starts_with("urn:") || value.parse::<u16>().is_ok();
-            let plain = || values("service").filter(|_| field == Field::Service).filter(is_service);
-            return Ok(usual.or_else(plain).unwrap_or_default().into());
+            return Ok(usual.unwrap_or_default().into());
         };
         if !template.contains('{') {
             return Ok(values(&text::key(template)).map_or_else(|| template.clone().into(), Cow::Borrowed));

@@ -49,7 +49,7 @@ pub(crate) fn shifts(own: Rect, others: Rect) -> impl Iterator<Item = f64> {
 
 /// The polygon without most of its corners outside `rect`, and unchanged inside it. A corner can go when it
 /// and its neighbours are all beyond the same side, so measuring a caller's circle doesn't cost a whole coast.
-pub(super) fn thin_outside(polygon: &Polygon, rect: Rect) -> Polygon {
+pub(crate) fn thin_outside(polygon: &Polygon, rect: Rect) -> Polygon {
     let (min, max) = (rect.min(), rect.max());
     let sides = |at: &Coord| {
         u8::from(at.x < min.x)
@@ -93,7 +93,7 @@ pub(crate) fn crossing(ring: &LineString) -> Option<Coord> {
 }
 
 /// Checks the polygons of a feature, each given as its rings. Returns them, with any flaw that was tolerated.
-pub(super) fn validate(polygons: Vec<Vec<LineString>>) -> Result<(MultiPolygon, Option<String>), String> {
+pub(crate) fn validate(polygons: Vec<Vec<LineString>>) -> Result<(MultiPolygon, Option<String>), String> {
     for ring in polygons.iter().flatten() {
         check_range(ring)?;
         if ring.0.len() < 4 {

@@ -217,3 +217,49 @@ fn a_file_of_the_wrong_kind_is_named_for_what_it_is() {
         assert!(refusal(&[text]).contains(cause), "{}", refusal(&[text]));
     }
 }
+
+#[tokio::test]
+async fn a_sliver_loses_to_the_centre_that_has_the_rest_but_not_to_the_default_route() {
+    let fire = area("fire", [10., 10., 11., 11.], json!({"ServiceURN": "urn:service:sos.fire"}));
+    let both = mapper(&[&halves(), &geojson(std::slice::from_ref(&fire))]);
+    let coast = mapper(&[&geojson(&[fire, area("east", [10., 10., 11., 11.], json!({}))])]);
+    for (mapper, longitude, expected) in
+        [(&both, 9.992, "west"), (&both, 10.002, "fire"), (&coast, 9.992, "fire")]
+    {
+        assert_eq!(users(&decide(mapper, &circle(10.5, longitude, 1_000.), "sos.fire").await)[0], expected);
+    }
+    let with_address = Location { civic: "A1=MD".parse().ok(), ..circle(10.5, 8.992, 1_000.) };
+    assert_eq!(centre(&mapper(&[&halves(), "A1,ServiceURI\nMD,sip:state@h"]), &with_address).await, "state");
+}
+
+#[tokio::test]
+async fn a_centre_that_is_drawn_as_many_cells_has_their_sum() {
+    let cell = |n: u32| {
+        let (south, west) = (f64::from(n / 40) / 1e3, f64::from(n % 40) / 1e3);
+        area("city", [south, west, south + 1e-3, west + 1e-3], json!({"ServiceURN": "urn:service:sos.fire"}))
+    };
+    for county in ["urn:service:sos.fire", "urn:service:sos"] {
+        let county = area("county", [-1., -1., 1., 1.], json!({"ServiceURN": county}));
+        let mapper = mapper(&[&geojson(&(0..1_600).map(cell).chain([county]).collect::<Vec<_>>())]);
+        for (longitude, expected) in [(0.03, "city"), (0.038, "city"), (0.042, "county")] {
+            let decision = decide(&mapper, &circle(0.02, longitude, 1_500.), "sos.fire").await;
+            assert_eq!(users(&decision)[0], expected, "{longitude}");
+        }
+    }
+}
+
+#[test]
+fn a_misspelt_name_does_not_quietly_make_a_centre_the_general_one() {
+    let folder = Folder::new();
+    let inspect = |property: &str| {
+        let properties = json!({"KIND": "poison", "ServiceURM": "urn:service:sos.poison"});
+        let mut settings = folder.settings(&[&geojson(&[area("a", [0., 0., 1., 1.], properties)])]);
+        settings.tables[0].properties = property.parse().unwrap();
+        let (tables, errors) = Tables::inspect(&settings);
+        (format!("{errors:?}"), format!("{:?}", tables.warnings()))
+    };
+    assert!(inspect("service=urn:service:sos.{KINDS}").0.contains("no value for KINDS"));
+    assert_eq!(inspect("service=urn:service:sos.{KIND}"), ("[]".into(), "[]".into()));
+    let (_, warnings) = inspect("expire={UNTIL}");
+    assert!(warnings.contains("{UNTIL}") && warnings.contains("takes all calls"), "{warnings}");
+}

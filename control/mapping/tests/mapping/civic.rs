@@ -96,3 +96,138 @@ fn two_centres_for_one_place_are_refused_with_both_lines() {
     let misspelt = mapper(&["A1,Stret,ServiceURI\nMD,Main,sip:a@h\n"]);
     assert!(misspelt.tables().warnings()[0].message.ends_with("did you mean \"Street\"?"));
 }
+
+/// Each address against one table, whose header is `columns` and `ServiceURI`. A row ends with a centre's name.
+async fn check_table(columns: &str, rows: &[&str], cases: &[(&str, &str)]) {
+    let mapper = mapper(&[&table(columns, rows)]);
+    for (elements, expected) in cases {
+        assert_eq!(centre(&mapper, &address(elements)).await, *expected, "{elements}");
+    }
+}
+
+pub fn table(columns: &str, rows: &[&str]) -> String {
+    let row =
+        |row: &&str| row.rsplit_once(',').map(|(cells, name)| format!("{cells},sip:{name}@h\n")).unwrap();
+    format!("{columns},ServiceURI\n{}", rows.iter().map(row).collect::<String>())
+}
+
+#[tokio::test]
+async fn a_guessed_county_never_beats_what_the_caller_named() {
+    let rows = [
+        "MD,Howard,,Main St,howard",
+        "MD,Howard,Savage,,savage",
+        "MD,Frederick,Frederick,,frederick",
+        "MD,Kent,Rock Hall,Oak St,kent",
+        "VA,,,,virginia",
+        "VA,Page,,Main St,page",
+    ];
+    check_table(
+        "A1,A2,A3,RD",
+        &rows,
+        &[
+            ("A1=MD,A3=Frederick,RD=Main St", "frederick"),
+            ("A1=MD,A3=Savage,RD=Main St", "howard"),
+            ("A1=MD,A3=Rock Hall,RD=Main St", "default"),
+            ("A1=MD,A3=Unlisted,RD=Main St", "howard"),
+            ("A1=VA,A3=Unlisted,RD=Main St", "virginia"),
+            ("A1=VA,A2=Page,RD=Main St", "page"),
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_zip_4_has_its_own_row_or_else_that_of_its_zip() {
+    check_table(
+        "PC",
+        &["20707,town", "20707-1234,campus"],
+        &[
+            ("PC=20707-1234", "campus"),
+            ("PC=207071234", "campus"),
+            ("PC=207075555", "town"),
+            ("PC=20707 5555", "town"),
+            ("PC=2070755", "default"),
+        ],
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn cells_are_read_as_exports_and_people_write_them() {
+    let rows = [
+        "A,,Oak,1 to 99,to",
+        "A,,Elm,1-99 (odd),odd",
+        ",20707.0,,,zip",
+        "B,<Null>,<Null>,<Null>,blank",
+        "Q,,Main,37-52,range",
+        "Q,,High,#37-52,house",
+    ];
+    check_table(
+        "A3,PC,RD,HNO",
+        &rows,
+        &[
+            ("A3=A,RD=Oak,HNO=5", "to"),
+            ("A3=A,RD=Elm,HNO=5", "odd"),
+            ("A3=A,RD=Elm,HNO=6", "default"),
+            ("PC=20707", "zip"),
+            ("A3=B", "blank"),
+            ("A3=Q,RD=Main,HNO=37-52", "range"),
+            ("A3=Q,RD=Main,HNO=40", "range"),
+            ("A3=Q,RD=High,HNO=37-52", "house"),
+            ("A3=Q,RD=High,HNO=40", "default"),
+        ],
+    )
+    .await;
+    check_table(
+        "A3,City",
+        &[",Laurel,laurel", "Bowie,bowie,bowie"],
+        &[("A3=Laurel", "laurel"), ("A3=Bowie", "bowie"), ("A3=Other", "default")],
+    )
+    .await;
+}
+
+#[test]
+fn a_row_that_could_not_route_as_meant_is_refused() {
+    for (columns, rows, cause) in [
+        ("HNO", &["Jan-99,a"][..], "looks like a date"),
+        ("HNO", &["1/2/2030,a"], "looks like a date"),
+        ("HNO", &["99-1 odd,a"], "no house number or range"),
+        ("PC", &["2.07E+08,a"], "rounded"),
+        ("RD", &["#N/A,a"], "placeholder"),
+        ("A3,City", &["Bowie,Laurel,a"], "two columns give A3"),
+        ("A3,Service", &["Laurel,sos.poison,a"], "ServiceURN"),
+        ("RD,HNO", &["Main,1-100,a", "Main,51-150,b"], "line 2 gives another centre for some of these"),
+        ("HNO,FLR", &["1-100,2,a", "51-150,2,b"], "some of these house numbers"),
+    ] {
+        let fault = refusal(&[&table(columns, rows)]);
+        assert!(fault.contains(cause), "{fault}");
+    }
+}
+
+#[tokio::test]
+async fn the_narrower_range_wins_and_a_long_street_loads() {
+    check_table(
+        "HNO",
+        &["1-99,all", "1-99 odd,odd", "2-8 even,few"],
+        &[("HNO=9", "odd"), ("HNO=4", "few"), ("HNO=10", "all")],
+    )
+    .await;
+    let rows: Vec<String> = (0..5_000).map(|n| format!("{n}0-{n}9,c{}", n % 7)).collect();
+    check_table("HNO", &rows.iter().map(String::as_str).collect::<Vec<_>>(), &[("HNO=49995", "c1")]).await;
+}
+
+#[tokio::test]
+async fn a_community_name_is_first_taken_for_what_the_caller_says_and_within_its_state() {
+    let rows = ["MD,Laurel,,city", "MD,,Laurel,county", "MD,Howard,Columbia,howard", "SC,Columbia,,carolina"];
+    check_table(
+        "A1,A3,PCN",
+        &rows,
+        &[
+            ("A1=MD,PCN=Laurel", "county"),
+            ("A1=MD,A3=Laurel", "city"),
+            ("A1=MD,A3=Columbia", "howard"),
+            ("A1=MD,A3=Laurel,PCN=Columbia", "city"),
+        ],
+    )
+    .await;
+}

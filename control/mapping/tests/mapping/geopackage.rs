@@ -58,3 +58,12 @@ fn faults_name_the_layer_and_the_feature() {
         );
     }
 }
+
+#[tokio::test]
+async fn stray_points_and_lines_in_a_collection_are_passed_over() {
+    let blob = blob();
+    let (head, polygons) = blob.split_at(40);
+    let point_and_line = [&[0, 0, 0, 0, 1][..], &[0; 16], &[0, 0, 0, 0, 2, 0, 0, 0, 2], &[0; 32]].concat();
+    let collection = [head, &[0, 0, 0, 0, 7, 0, 0, 0, 3], &point_and_line, polygons].concat();
+    assert_eq!(centre(&load(4326, &collection, None).unwrap(), &point(0.5, 0.5)).await, "a");
+}

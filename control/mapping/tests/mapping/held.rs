@@ -102,3 +102,14 @@ async fn https_needs_a_certificate_from_the_configured_authority() {
         assert_eq!(outcome(&locate(&mapper, &[&url], "", b"").await), expected);
     }
 }
+
+#[tokio::test]
+async fn a_bare_country_gives_way_to_a_reference_in_the_charset_that_http_names() {
+    let civic = |content: &str| format!("<civicAddress>{content}</civicAddress>");
+    let country = civic("<country>PL</country>");
+    let [vague, exact] =
+        [&country, &civic("<A3>Łódź</A3>")].map(|body| Web::start(Some((200, body.clone()))));
+    *exact.encoding.lock().unwrap() = encoding_rs::ISO_8859_2;
+    let located = follow(&trusting(&[&vague, &exact], 60_000), &[&vague, &exact], &country).await;
+    assert_eq!(outcome(&located), "reference A3=Łódź");
+}

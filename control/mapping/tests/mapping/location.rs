@@ -93,3 +93,72 @@ async fn without_one_the_network_and_then_the_default_stand_in_and_say_so() {
     }
     assert_eq!(locate(&mapper(&[]), &[], "application/sdp", b"v=0").await.source, LocationSource::None);
 }
+
+fn presence(tuples: &[&str]) -> String {
+    let tuple =
+        |content| format!("<tuple><geopriv><location-info>{content}</location-info></geopriv></tuple>");
+    format!("<presence>{}</presence>", tuples.iter().map(tuple).collect::<String>())
+}
+
+const NO_FIX: &str = "<Point><pos>0 0</pos></Point>";
+const FIX: &str = "<Point><pos>1 2</pos></Point>";
+const COUNTRY: &str = "<civicAddress><country>JP</country></civicAddress>";
+const FLOOR: &str = "<civicAddress><FLR>2</FLR></civicAddress>";
+
+#[tokio::test]
+async fn each_address_is_tried_and_a_translation_can_match_better() {
+    let address = |lang, a3| {
+        format!("<civicAddress xml:lang='{lang}'><country>JP</country><A3>{a3}</A3></civicAddress>")
+    };
+    let (english, japanese, home) =
+        (address("en", "Shinjuku"), address("ja", "新宿区"), address("en", "Home"));
+    let rows = "country,A3,ServiceURI\nJP,新宿区,sip:ward@h\nJP,Home,sip:home@h\n";
+    let (plain, with_nation) = (mapper(&[rows]), mapper(&[&format!("{rows}JP,,sip:nation@h")]));
+    for (mapper, tuples, expected) in [
+        (&plain, &[&*english, &japanese][..], "ward"),
+        (&plain, &[&format!("{english}{japanese}")], "ward"),
+        (&plain, &[&format!("{NO_FIX}{FLOOR}"), &japanese], "ward"),
+        (&with_nation, &[&english, &japanese], "ward"),
+        (&with_nation, &[COUNTRY, &home], "home"),
+        (&with_nation, &[&english, &home], "nation"),
+    ] {
+        let located = locate(mapper, &[], "application/pidf+xml", presence(tuples).as_bytes()).await;
+        assert_eq!(centre(mapper, &located.location.unwrap()).await, expected, "{tuples:?}");
+    }
+}
+
+#[tokio::test]
+async fn what_names_no_place_does_not_hide_what_does() {
+    let on_network = mapper_with(&[], |settings| {
+        settings.network_locations =
+            serde_json::from_value(json!([{"networks": ["192.0.2.0/24"], "point": "3,3"}])).unwrap();
+    });
+    let elsewhere = mapper_with(&[], |settings| settings.default_location = Some(point(9., 9.)));
+    for (mapper, header, content, expected) in [
+        (&on_network, "", COUNTRY, "network point 3,3"),
+        (&on_network, "<geo:4,5>", &format!("{NO_FIX}{COUNTRY}"), "value point 4,5; country=JP"),
+        (&on_network, "<geo:0,0>", "", "network point 3,3"),
+        (&on_network, "geo:0,0, geo:4.5,-5;u=9, cid:a@h", "", "value point 4.5,-5"),
+        (&on_network, "", &format!("{NO_FIX}{FIX}"), "value point 1,2"),
+        (&elsewhere, "", COUNTRY, "value country=JP"),
+        (&elsewhere, "", FLOOR, "default point 9,9"),
+    ] {
+        let located =
+            locate(mapper, &[header], "application/pidf+xml", presence(&[content]).as_bytes()).await;
+        assert_eq!(outcome(&located), expected, "{header} {content}");
+    }
+}
+
+#[tokio::test]
+async fn a_wrong_end_tag_loses_only_what_it_ends() {
+    for (content, expected) in [
+        (format!("<Basic>open</basic>{FIX}"), "value point 1,2"),
+        (format!("<note>a</nose>{FIX}"), "value point 1,2"),
+        (format!("<note>a<br>b</note></stray>{FIX}"), "value point 1,2"),
+        ("<Point><pos>35.6 13</Point>".into(), "none "),
+    ] {
+        let located =
+            locate(&mapper(&[]), &[], "application/pidf+xml", presence(&[&content]).as_bytes()).await;
+        assert_eq!((outcome(&located).as_str(), located.faults.len()), (expected, 1), "{content}");
+    }
+}

@@ -212,3 +212,42 @@ async fn servers_that_were_given_no_names_tell_each_other_apart_and_know_themsel
     let via = format!(r#"<path><via source="{}"/></path>"#, near.settings().lost.name);
     assert_eq!(gist(&ask(&near, &find_service(&(gml_point(11., 11.) + &via), "sos", "")).await), "loop");
 }
+
+#[tokio::test]
+async fn a_shape_that_is_mostly_elsewhere_is_asked_about_and_the_greater_share_wins() {
+    let far = far();
+    let own =
+        [area("west", [10., 9., 11., 10.], json!({})), area("coast", [10., 12.005, 11., 13.], json!({}))];
+    let near = node("near.example", &own, &[("far.example", &[&far])], |_| {});
+    for (latitude, longitude, expected, queries) in [
+        (10.5, 9.998, "west", 0),
+        (10.5, 8.992, "west", 1),
+        (10.5, 10.008, "far", 1),
+        (9.998, 12.007, "coast", 1),
+    ] {
+        let location = circle(latitude, longitude, 1_000.);
+        let decision = decide(&near, &location, "sos").await;
+        assert_eq!((users(&decision)[0], decision.queries.len()), (expected, queries), "{location}");
+        let circle = format!(
+            "<location id='a'><Circle><pos>{latitude} {longitude}</pos><radius>1000</radius></Circle></location>"
+        );
+        assert_eq!(gist(&ask(&near, &find_service(&circle, "sos", "")).await), format!("sip:{expected}@h"));
+    }
+}
+
+#[tokio::test]
+async fn a_stand_in_comes_before_another_servers_default_route() {
+    let own = area("stand-in", [0., 0., 2., 2.], json!({"LostServer": "far.example"}));
+    let near = node("near.example", &[own], &[("far.example", &[&far()])], |_| {});
+    let answer = ask(&near, &find_service(&gml_point(1., 1.), "sos", r#"recursive="true""#)).await;
+    assert_eq!(gist(&answer), "sip:stand-in@h notFound");
+}
+
+#[tokio::test]
+async fn an_answer_is_read_in_the_charset_that_http_names() {
+    let content = "<mapping><displayName>Łódź</displayName><uri>sip:a@h</uri></mapping>";
+    let far = Web::start(Some((200, request("findServiceResponse", "", content))));
+    *far.encoding.lock().unwrap() = encoding_rs::ISO_8859_2;
+    let decision = decide(&near(&[&far]), &point(11., 11.), "sos").await;
+    assert_eq!(decision.routes[0].centre.name.as_deref(), Some("Łódź"));
+}

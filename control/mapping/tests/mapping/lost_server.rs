@@ -136,3 +136,75 @@ async fn each_bad_request_gets_its_error_and_extensions_are_ignored() {
         assert_eq!(gist(&ask(&server(), &request).await), expected, "{:.300}", request);
     }
 }
+
+fn fire_office() -> serde_json::Value {
+    area("fire", [0., 0., 2., 2.], json!({"ServiceURN": "119", "ServiceNum": "119"}))
+}
+
+#[tokio::test]
+async fn a_boundary_leaves_out_the_areas_of_the_services_that_were_tried_first() {
+    let inner =
+        |service| area("inner", [0.5, 0.5, 1., 1.], json!({"ServiceURN": format!("urn:service:{service}")}));
+    for (outer, service) in
+        [(fire_office(), "sos.ambulance"), (area("any", [0., 0., 2., 2.], json!({})), "sos.gas")]
+    {
+        let server = mapper(&[&geojson(&[outer, inner(service)])]);
+        let by_value =
+            ask(&server, &find_service(&gml_point(1.5, 1.5), service, r#"serviceBoundary="value""#)).await;
+        assert!(texts(&by_value, "interior").len() == 1 && texts(&by_value, "pos").contains(&"0.5 1"));
+        let by_reference = ask(&server, &find_service(&gml_point(1.5, 1.5), service, "")).await;
+        assert_eq!(attributes(&by_reference, "serviceBoundaryReference", "key"), [""; 0]);
+    }
+}
+
+#[tokio::test]
+async fn a_119_office_is_listed_for_ambulances_too() {
+    let (server, sos) = (mapper(&[&geojson(&[fire_office()])]), "<service>urn:service:sos</service>");
+    for (name, content) in
+        [("listServices", sos.to_owned()), ("listServicesByLocation", gml_point(1., 1.) + sos)]
+    {
+        let answer = ask(&server, &request(name, "", &content)).await;
+        assert_eq!(gist(&answer), "urn:service:sos.ambulance urn:service:sos.fire");
+    }
+}
+
+async fn about_address(rows: &[&str], elements: &str, service: &str) -> bluelight_mapping::xml::Element {
+    let server = mapper(&[&crate::civic::table("A1,A3,RD,ServiceURN", rows)]);
+    let location = format!("<location id='c'><civicAddress><A1>MD</A1>{elements}</civicAddress></location>");
+    ask(&server, &find_service(&location, service, r#"validateLocation="true""#)).await
+}
+
+#[tokio::test]
+async fn a_civic_boundary_is_sent_only_if_every_address_in_it_maps_alike() {
+    for (other, boundaries) in [
+        ("MD,,I-95,,highway", 0),
+        ("MD,Laurel,Main,,street", 0),
+        ("MD,Laurel,Main,urn:service:sos.fire,fire", 0),
+        ("MD,,I-95,,laurel", 1),
+        ("MD,Bowie,Main,,street", 1),
+        ("MD,,,,state", 1),
+    ] {
+        let answer = about_address(&["MD,Laurel,,,laurel", other], "<A3>Laurel</A3>", "sos.fire").await;
+        assert_eq!(
+            (texts(&answer, "uri")[0], texts(&answer, "serviceBoundary").len()),
+            ("sip:laurel@h", boundaries),
+            "{other}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_element_that_the_matching_row_leaves_blank_is_not_invalid() {
+    for (elements, expected) in [
+        ("<A3>Bowie</A3><RD>I-95</RD>", ["", "A3"]),
+        ("<A3>Laurel</A3><RD>Main</RD>", ["", "RD"]),
+        ("<A3>Bowie</A3>", ["A3", ""]),
+    ] {
+        let answer = about_address(&["MD,Laurel,,,laurel", "MD,,I-95,,highway"], elements, "sos").await;
+        assert_eq!(
+            ["invalid", "unchecked"].map(|name| texts(&answer, name).concat()),
+            expected,
+            "{elements}"
+        );
+    }
+}

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bluelight_mapping::Mapper;
 use bluelight_mapping::http::Url;
+use encoding_rs::{Encoding, UTF_8};
 
 /// A status and a body; `None` keeps the connection open and says nothing.
 pub type Reply = Option<(u16, String)>;
@@ -17,6 +18,8 @@ pub struct Web {
     pub port: u16,
     handler: Arc<Mutex<Handler>>,
     requests: Arc<Mutex<Vec<String>>>,
+    /// That of its answers, which only their Content-Type names.
+    pub encoding: Arc<Mutex<&'static Encoding>>,
 }
 
 impl Web {
@@ -31,6 +34,7 @@ impl Web {
             port: listener.local_addr().unwrap().port(),
             handler: Arc::new(handler.into()),
             requests: Arc::default(),
+            encoding: Arc::new(UTF_8.into()),
         };
         let server = web.clone();
         std::thread::spawn(move || {
@@ -59,11 +63,17 @@ impl Web {
         self.requests.lock().unwrap().push(format!("{head}{body}"));
         let handler = Arc::clone(&self.handler.lock().unwrap());
         let Some((status, body)) = handler(&body) else { return stream.read_line(&mut head).ok().map(drop) };
-        let response = format!(
-            "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}",
+        let (body, encoding, _) = self.encoding.lock().unwrap().encode(&body);
+        let head = format!(
+            "HTTP/1.1 {status} X\r\nConnection: close\r\nContent-Type: text/xml;charset={}\r\nContent-Length: {}\r\n\r\n",
+            encoding.name(),
             body.len()
         );
-        stream.get_mut().write_all(response.as_bytes()).and_then(|()| stream.get_mut().flush()).ok()
+        stream
+            .get_mut()
+            .write_all(&[head.as_bytes(), &body].concat())
+            .and_then(|()| stream.get_mut().flush())
+            .ok()
     }
 
     pub fn url(&self) -> Url {

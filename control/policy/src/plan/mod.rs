@@ -127,11 +127,14 @@ impl Plan {
     /// Starts from the call's mapping, and maps any other service that rules name. The policies and tables
     /// that it starts with serve it to the end, whatever is reloaded meanwhile.
     pub async fn prepare(policies: Arc<Policies>, call: Call, decision: &Decision, mapper: &Mapper) -> Self {
-        let mut mappings = Vec::new();
+        let (mut mappings, time) = (Vec::new(), call.time.try_into().unwrap_or_default());
         for service in policies.services() {
             let is_done = service::for_call(*service) == decision.service && !decision.is_default();
-            let mapping =
-                if is_done { decision.clone() } else { mapper.map(call.location.as_ref(), *service).await };
+            let mapping = if is_done {
+                decision.clone()
+            } else {
+                mapper.map_at(call.location.as_ref(), *service, time).await
+            };
             mappings.push((*service, mapping));
         }
         let (tables, default_route) = (mapper.tables(), mapper.default_route().cloned());

@@ -1,8 +1,9 @@
 //! One run through the rules, which ends with the next step.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
-use bluelight_mapping::{Role, SipUri, text};
+use bluelight_mapping::{Decision, LocationSource, Role, SipUri, text};
 
 use super::{Diversion, Effect, Failure, Given, Progress, Step, Target};
 use crate::cause::{Cause, Kind};
@@ -15,6 +16,11 @@ pub(super) struct Round<'a> {
     facts: Facts<'a>,
     /// The policies that are running, outermost first.
     running: Vec<&'a Policy>,
+    /// The policies that have handed the call back, and under which mapping. Without this, policies that
+    /// invoke one another from several rules would run exponentially often.
+    spent: HashSet<(*const Policy, *const Decision)>,
+    /// Whether a rule was false for where the caller is.
+    missed_by_place: bool,
     /// The centres left so far, with the cause's code and value, and the reason in words.
     leaving: Vec<(SipUri, Cause, String)>,
 }
@@ -37,7 +43,9 @@ impl Choice {
 enum Outcome {
     Route(Choice),
     Busy(RuleName),
-    /// No rule was true, or there was a loop.
+    /// No rule of the policy routes the call, which goes back to the one that invoked it.
+    Undecided(String),
+    /// The policies form a loop.
     Stuck(String),
     /// The centres that it leads to have all failed or can't take calls.
     Exhausted,
@@ -50,9 +58,10 @@ impl<'a> Round<'a> {
         states: &'a States,
         failed: &'a [SipUri],
     ) -> Self {
-        let facts =
-            Facts { call: &given.call, states, failed, mappings: &given.mappings, normal: &given.decision };
-        Self { given, progress, facts, running: Vec::new(), leaving: Vec::new() }
+        let Given { call, tables, mappings, decision, .. } = given;
+        let facts = Facts { call, states, tables, failed, mappings, normal: decision };
+        let (running, spent, leaving) = Default::default();
+        Self { given, progress, facts, running, spent, missed_by_place: false, leaving }
     }
 
     pub fn run(mut self, after: Option<Failure>) -> Option<Step> {
@@ -68,7 +77,7 @@ impl<'a> Round<'a> {
             Outcome::Route(choice) => choice,
             Outcome::Busy(rule) => return Some(Step::Busy { rule }),
             Outcome::Exhausted => self.fall_back(None)?,
-            Outcome::Stuck(reason) => {
+            Outcome::Undecided(reason) | Outcome::Stuck(reason) => {
                 self.note(|| format!("{reason}, so the default route takes the call"));
                 self.fall_back(Some(reason))?
             }
@@ -82,11 +91,19 @@ impl<'a> Round<'a> {
         {
             return Outcome::Stuck(format!("{} is invoked in a loop", policy.name));
         }
+        let undecided = || Outcome::Undecided(format!("no rule of {} routes the call", policy.name));
+        let run = (std::ptr::from_ref(policy), std::ptr::from_ref(self.facts.normal));
+        if self.spent.contains(&run) {
+            return undecided();
+        }
         self.note(|| format!("the rules of {} run", policy.name));
         self.running.push(policy);
         let outcome = policy.rules.iter().find_map(|rule| self.rule(policy, rule));
         self.running.pop();
-        outcome.unwrap_or_else(|| Outcome::Stuck(format!("no rule of {} routes the call", policy.name)))
+        outcome.unwrap_or_else(|| {
+            self.spent.insert(run);
+            undecided()
+        })
     }
 
     /// What a rule does with the call, or `None` if the next rule has its turn.
@@ -95,6 +112,7 @@ impl<'a> Round<'a> {
         let label = || format!("rule {:?} (priority {})", rule.id, rule.priority);
         if let Some(unmet) = rule.conditions.iter().find(|condition| !facts.test(condition)) {
             self.note(|| format!("{} is false: its {} does not hold", label(), unmet.name));
+            self.missed_by_place |= unmet.is_about_place();
             return None;
         }
         self.note(|| match rule.conditions.iter().map(|condition| condition.name).collect::<Vec<_>>() {
@@ -105,7 +123,9 @@ impl<'a> Round<'a> {
         self.remark(policy, rule);
         let outcome = match &rule.disposal {
             None => Outcome::Exhausted,
-            Some(Disposal::Busy) => Outcome::Busy(policy.name_of(rule)),
+            Some(Disposal::Busy) => {
+                self.reprieve(rule).map_or_else(|| Outcome::Busy(policy.name_of(rule)), Outcome::Route)
+            }
             Some(Disposal::Invoke(name)) => self.invoke(name),
             Some(Disposal::Route { recipient: None, ring_limit, .. }) => match self.mapped() {
                 Some(choice) => Outcome::Route(Choice {
@@ -115,47 +135,72 @@ impl<'a> Round<'a> {
                 }),
                 None => Outcome::Exhausted,
             },
-            Some(Disposal::Route { recipient: Some(uri), ring_limit, cause })
-                if self.is_open(uri, |obstacle| obstacle.is_total) =>
-            {
-                self.divert_by(rule, cause.as_ref(), uri);
-                let choice = Choice::new(uri, &format!("rule {}", rule.id));
-                Outcome::Route(Choice { ring_limit: *ring_limit, rule: Some(policy.name_of(rule)), ..choice })
+            Some(Disposal::Route { recipient: Some(recipient), ring_limit, cause }) => {
+                let mut uris = self.facts.uris_of(recipient).into_iter();
+                uris.find(|uri| self.is_open(uri, |obstacle| obstacle.is_total)).map_or(
+                    Outcome::Exhausted,
+                    |uri| {
+                        self.divert_by(rule, cause.as_ref(), uri);
+                        let choice = Choice::new(uri, &format!("rule {}", rule.id));
+                        Outcome::Route(Choice {
+                            ring_limit: *ring_limit,
+                            rule: Some(policy.name_of(rule)),
+                            ..choice
+                        })
+                    },
+                )
             }
-            Some(Disposal::Route { .. }) => Outcome::Exhausted,
         };
-        if matches!(outcome, Outcome::Exhausted) {
-            self.facts = before;
+        match outcome {
+            Outcome::Undecided(reason) => self.note(|| reason),
+            Outcome::Exhausted => {}
+            outcome => return Some(outcome),
+        }
+        self.facts = before;
+        None
+    }
+
+    /// Where a call goes that a rule would answer busy only because nobody knows its place or covers it.
+    fn reprieve(&mut self, rule: &Rule) -> Option<Choice> {
+        let is_placeless = self.is_unmapped() || self.given.call.location_source == LocationSource::Default;
+        let is_for_place = rule.conditions.iter().all(|condition| condition.is_about_place())
+            && (self.missed_by_place || !rule.conditions.is_empty());
+        if !(is_placeless && is_for_place) {
             return None;
         }
-        Some(outcome)
+        let choice = self.mapped()?;
+        self.note(|| "but no call is refused for being unlocated or uncovered".into());
+        Some(choice)
     }
 
     fn invoke(&mut self, name: &PolicyName) -> Outcome {
-        let normal = self
-            .facts
-            .normal_next_hop()
-            .filter(|_| name.kind == PolicyType::NormalNextHop)
-            .map(SipUri::as_str);
-        let qualifier = name.qualifier.as_deref().or(normal).unwrap_or_default();
-        match self.given.policies.find(name.kind, qualifier, self.facts.now()) {
+        let qualifiers = match (&name.qualifier, name.kind) {
+            (None, PolicyType::NormalNextHop) => {
+                self.facts.normal_uris().into_iter().map(SipUri::as_str).collect()
+            }
+            (qualifier, _) => Vec::from_iter(qualifier.as_deref()),
+        };
+        match self.given.policies.find(name.kind, qualifiers, self.facts.now()) {
             Some(policy) => self.policy(policy),
             None if name.kind == PolicyType::NormalNextHop => {
                 self.mapped().map_or(Outcome::Exhausted, Outcome::Route)
             }
-            None => Outcome::Stuck(format!("{name} is not in force")),
+            None => Outcome::Undecided(format!("{name} is not in force")),
         }
     }
 
-    /// The first of the mapped centre and its alternates that can take the call.
+    /// Whether no centre covers the call, so that its Normal-NextHop is the default route.
+    fn is_unmapped(&self) -> bool {
+        self.facts.normal.routes.iter().all(|route| route.role == Role::Default)
+    }
+
+    /// The first of the Normal-NextHop and its alternates that can take the call.
     fn mapped(&mut self) -> Option<Choice> {
-        let normal = self.facts.normal;
-        let mut routes = normal.routes.iter().filter(|route| route.role != Role::Default);
+        let (normal, is_default) = (self.facts.normal, self.is_unmapped());
+        let mut routes = normal.routes.iter().filter(|route| is_default || route.role != Role::Default);
         let route = routes.find(|route| self.is_open(&route.uri, |_| true))?;
-        Some(Choice::new(
-            &route.uri,
-            if route.role == Role::Primary { normal.basis.as_str() } else { "alternate" },
-        ))
+        let why = if route.role == Role::Primary { normal.basis.as_str() } else { route.role.as_str() };
+        Some(Choice { is_default, ..Choice::new(&route.uri, why) })
     }
 
     /// The default route, then the mapped centres that rules passed by, then those that states ruled out.
@@ -194,9 +239,10 @@ impl<'a> Round<'a> {
     /// A centre's state holds at all of its URIs, but each is reachable or not by itself.
     fn obstacle(&self, uri: &SipUri) -> Option<Obstacle> {
         let states = self.facts.states;
-        let others = self.given.tables.centre(uri).into_iter().flat_map(|centre| &centre.uris);
         states.obstacle(uri).or_else(|| {
-            others
+            self.facts
+                .uris_of(uri)
+                .into_iter()
                 .filter_map(|other| states.obstacle(other))
                 .find(|obstacle| obstacle.cause != Kind::Unreachable)
         })
@@ -212,7 +258,8 @@ impl<'a> Round<'a> {
     /// Records that a rule sends the call to `recipient` rather than where it was going.
     fn divert_by(&mut self, rule: &Rule, written: Option<&Cause>, recipient: &SipUri) {
         let own = written.cloned().or_else(|| rule.cause().map(|kind| self.cause(kind)));
-        if let Some(normal) = self.facts.normal_next_hop().filter(|normal| normal.key() != recipient.key()) {
+        let stays = self.facts.normal_uris().iter().any(|normal| normal.key() == recipient.key());
+        if let Some(normal) = self.facts.normal_next_hop().filter(|_| !stays) {
             let cause = own.clone().unwrap_or_else(|| self.cause(Kind::Policy));
             let reason = cause.text.clone();
             self.leave(normal, cause, reason);

@@ -1,8 +1,8 @@
 //! The conditions of a rule, as they are written.
 
 use bluelight_classifier::{Network, ServiceUrn};
-use bluelight_mapping::location::pidf;
-use bluelight_mapping::{Location, Shape, SipUri};
+use bluelight_mapping::SipUri;
+use bluelight_mapping::location::Area;
 use serde_json::Value;
 
 use super::Reader;
@@ -56,7 +56,7 @@ pub(super) enum Test {
     HeaderMissing(String),
     HeaderErroneous(String),
     SourceIn(Network),
-    Within(Box<Location>),
+    Within(Area),
     Maps(ServiceUrn),
     Offers(Vec<Offer>),
     HasPart(Vec<String>),
@@ -107,6 +107,23 @@ impl Condition {
             .map_err(|message: String| format!("{name}: {message}"))
     }
 
+    /// Whether it asks where the caller is.
+    pub fn is_about_place(&self) -> bool {
+        matches!(
+            self.test,
+            Test::Within(_) | Test::Maps(_) | Test::Text { subject: Subject::NormalNextHop, .. }
+        )
+    }
+
+    /// The URI or name whose state it asks about.
+    pub(super) fn watched(&self) -> Option<&str> {
+        match &self.test {
+            Test::State { whose: Whose::Uri(uri), .. } => Some(uri.as_str()),
+            Test::State { whose: Whose::Named(name), .. } => Some(name),
+            _ => None,
+        }
+    }
+
     /// The cause to give for a rule that has this condition and names none.
     pub(super) fn cause(&self) -> Option<Kind> {
         match &self.test {
@@ -133,7 +150,7 @@ impl Test {
             "IncomingQueueCondition" => return comparison(Subject::IncomingQueue, object),
             "NormalNextHopCondition" => return comparison(Subject::NormalNextHop, object),
             "CallingNumberVerificationStatusCondition" => return comparison(Subject::Verification, object),
-            "LocationCondition" => Self::Within(Box::new(area(object)?)),
+            "LocationCondition" => Self::Within(area(object)?),
             "LostServiceUrnCondition" => Self::Maps(reader.service(object.need("urn", Object::text)?)?),
             "SdpOfferCondition" => Self::Offers(offers(object)?),
             "MimeBodyCondition" => Self::HasPart(object.need("mimeList", Object::words)?),
@@ -167,33 +184,21 @@ fn header(object: &mut Object<'_>, reader: &Reader<'_>) -> Result<(Test, bool), 
     Ok((if is_missing { Test::HeaderMissing(field) } else { Test::HeaderErroneous(field) }, false))
 }
 
-fn area(object: &mut Object<'_>) -> Result<Location, String> {
+fn area(object: &mut Object<'_>) -> Result<Area, String> {
     let mut location = Object::new(object.get("location").ok_or("location is missing")?, "location")?;
-    let mut faults = Vec::new();
-    let area = pidf::read(location.need("lo", Object::text)?.as_bytes(), None, &mut faults);
-    let mut area = area.ok_or_else(|| format!("lo: {}", faults.join("; ")))?;
-    match location
-        .text("profile")?
+    let area = Area::parse(location.need("lo", Object::text)?).map_err(|fault| format!("lo: {fault}"))?;
+    let profile = location.text("profile")?;
+    let area = match profile
         .map(|name| one_of("profile", name, &["civic", "geodetic", "geodetic-2d"]))
         .transpose()?
     {
-        Some("civic") => area.shape = None,
-        Some(_) => (area.civic, area.address_code) = (None, None),
-        None => {}
-    }
+        Some("civic") => area.civic(),
+        Some(_) => area.geodetic(),
+        None => area,
+    };
     location.text("label").and(location.text("lang"))?;
     location.finish()?;
-    match &area.shape {
-        Some(Shape::Point { .. }) => {
-            Err("lo is a point, or its size is unreadable, so no caller can be inside it".into())
-        }
-        Some(Shape::Polygon { corners, .. }) if corners.len() > Shape::MAX_CORNERS => Err(format!(
-            "lo has more than {} corners: simplify it, or make it a boundary",
-            Shape::MAX_CORNERS
-        )),
-        _ if area.is_empty() => Err("lo holds nothing of its profile".into()),
-        _ => Ok(area),
-    }
+    if area.is_empty() { Err("lo holds nothing of its profile".into()) } else { Ok(area) }
 }
 
 fn offers(object: &mut Object<'_>) -> Result<Vec<Offer>, String> {

@@ -1,7 +1,7 @@
 //! Whether a condition holds for a call.
 
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Decision, LocationSource, SipUri};
+use bluelight_mapping::{Decision, LocationSource, SipUri, Tables, service};
 use jiff::Timestamp;
 
 use super::condition::{Condition, Subject, Test, Whose};
@@ -14,6 +14,7 @@ use crate::{Call, CentreState, EmergencyUrn, States};
 pub(crate) struct Facts<'a> {
     pub call: &'a Call,
     pub states: &'a States,
+    pub tables: &'a Tables,
     /// The centres that have failed this call, and so are `Unreachable` for it.
     pub failed: &'a [SipUri],
     /// The mappings of the services that rules name.
@@ -29,6 +30,25 @@ impl<'a> Facts<'a> {
 
     pub fn normal_next_hop(&self) -> Option<&'a SipUri> {
         self.normal.routes.first().map(|route| &route.uri)
+    }
+
+    /// All URIs of the Normal-NextHop.
+    pub fn normal_uris(&self) -> Vec<&'a SipUri> {
+        self.normal_next_hop().map(|uri| self.uris_of(uri)).unwrap_or_default()
+    }
+
+    /// A URI, and then the others of its centre.
+    pub fn uris_of<'b>(&self, uri: &'b SipUri) -> Vec<&'b SipUri>
+    where
+        'a: 'b,
+    {
+        // A centre that another LoST server gave is in no table.
+        let decisions = [self.normal].into_iter().chain(self.mappings.iter().map(|(_, decision)| decision));
+        let mapped =
+            decisions.flat_map(|decision| &decision.routes).find(|route| route.uri.key() == uri.key());
+        let centre = mapped.map(|route| &route.centre).or_else(|| self.tables.centre(uri));
+        let others = centre.into_iter().flat_map(|centre| &centre.uris);
+        [uri].into_iter().chain(others.filter(|other| other.key() != uri.key())).collect()
     }
 
     fn mapping(&self, service: ServiceUrn) -> Option<&'a Decision> {
@@ -54,10 +74,14 @@ impl<'a> Facts<'a> {
                 request.headers(name).iter().any(|value| self.is_erroneous(name, value))
             }
             Test::SourceIn(network) => network.contains(self.call.source),
-            Test::Within(area) => {
-                self.call.location.as_ref().is_some_and(|location| location.is_within(area))
+            // The default location says nothing about this caller.
+            Test::Within(_) if self.call.location_source == LocationSource::Default => false,
+            Test::Within(area) => self.call.location.as_ref().is_some_and(|location| area.holds(location)),
+            Test::Maps(asked) => {
+                let own =
+                    self.mapping(*asked).filter(|decision| service::is_given_by(*asked, decision.service));
+                own.map(|decision| self.normal = decision).is_some()
             }
-            Test::Maps(service) => self.mapping(*service).map(|decision| self.normal = decision).is_some(),
             Test::Offers(offers) => {
                 let streams = self.call.streams();
                 offers.iter().all(|offer| {
@@ -108,7 +132,7 @@ impl<'a> Facts<'a> {
             }
             Subject::RequestUri => vec![request.uri().to_owned()],
             Subject::IncomingQueue => vec![self.call.queue().to_owned()],
-            Subject::NormalNextHop => self.normal_next_hop().map(SipUri::to_string).into_iter().collect(),
+            Subject::NormalNextHop => self.normal_uris().into_iter().map(SipUri::to_string).collect(),
             Subject::Verification => {
                 let identities =
                     ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| request.headers(name));
@@ -140,24 +164,33 @@ impl<'a> Facts<'a> {
 
     /// The values of the centres that a condition means; the normal one if nothing is known of any.
     fn values(&self, aspect: Aspect, whose: &Whose) -> Vec<String> {
-        let value = |key: &str, state: &CentreState| {
-            let mut state = state.clone();
+        let for_this_call = |key: &str, mut state: CentreState| {
             state.reachable &= !self.failed.iter().any(|uri| uri.key() == key);
-            state.value(aspect).to_owned()
+            state
         };
-        let of = |uri: &SipUri| value(uri.key(), &self.states.get(uri));
+        let at = |uri: &SipUri| for_this_call(uri.key(), self.states.get(uri));
+        // A centre's state holds at all of its URIs, and it is unreachable only if each is.
+        let of = |uri: &SipUri| -> Vec<String> {
+            let states: Vec<_> = self.uris_of(uri).into_iter().map(at).collect();
+            let is_reachable = states.iter().any(|state| state.reachable);
+            let values = states.into_iter().map(|state| {
+                let is_cut_off = is_reachable && !state.reachable && aspect != Aspect::SecurityPosture;
+                if is_cut_off && !state.out_of_service { aspect.normal() } else { state.value(aspect) }
+                    .to_owned()
+            });
+            values.filter(|value| value != aspect.normal()).collect()
+        };
         let values: Vec<String> = match whose {
-            Whose::NormalNextHop => self.normal_next_hop().map(of).into_iter().collect(),
-            Whose::Uri(uri) => vec![of(uri)],
-            Whose::Service(service) => self
-                .mapping(*service)
-                .and_then(|decision| decision.routes.first())
-                .map(|route| of(&route.uri))
-                .into_iter()
-                .collect(),
+            Whose::NormalNextHop => self.normal_next_hop().map(of).unwrap_or_default(),
+            Whose::Uri(uri) => of(uri),
+            Whose::Service(service) => {
+                let route = self.mapping(*service).and_then(|decision| decision.routes.first());
+                route.map(|route| of(&route.uri)).unwrap_or_default()
+            }
             Whose::Named(name) => {
-                let failed = self.failed.iter().filter(|uri| is_at(uri.key(), name)).map(of);
-                self.states.named(name).map(|(key, state)| value(key, state)).chain(failed).collect()
+                let failed = self.failed.iter().filter(|uri| is_at(uri.key(), name)).map(at);
+                let known = self.states.named(name).map(|(key, state)| for_this_call(key, state.clone()));
+                known.chain(failed).map(|state| state.value(aspect).to_owned()).collect()
             }
         };
         if values.is_empty() { vec![aspect.normal().to_owned()] } else { values }
@@ -165,7 +198,7 @@ impl<'a> Facts<'a> {
 }
 
 /// Equality without letter case, and by their own rules for URIs and URNs.
-pub(crate) fn is_same(a: &str, b: &str) -> bool {
+fn is_same(a: &str, b: &str) -> bool {
     fn both<T: std::str::FromStr>(a: &str, b: &str) -> Option<(T, T)> {
         a.parse().ok().zip(b.parse().ok())
     }

@@ -3,23 +3,27 @@
 mod action;
 mod condition;
 mod facts;
+mod invocations;
+mod name;
 mod object;
 mod period;
 mod reader;
 
-use std::fmt;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Fault, Faults, SipUri, text};
+use bluelight_mapping::{Fault, Faults, SipUri};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::Serialize;
 
 pub(crate) use action::{Disposal, Remark};
 use condition::Condition;
-pub(crate) use facts::{Facts, is_same};
+pub(crate) use facts::Facts;
+use name::PolicyKey;
+pub(crate) use name::{PolicyName, PolicyType};
 use reader::Reader;
 
 use crate::cause::{Cause, Kind};
@@ -43,45 +47,6 @@ impl PolicySettings {
     /// Every file that is read.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         self.policies.iter().chain(self.registries.iter().map(|file| &file.path)).map(PathBuf::as_path)
-    }
-}
-
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum PolicyType {
-    Origination,
-    NormalNextHop,
-    Other,
-}
-
-impl PolicyType {
-    pub const ALL: [Self; 3] = [Self::Origination, Self::NormalNextHop, Self::Other];
-
-    pub fn as_str(self) -> &'static str {
-        ["OriginationRoutePolicy", "NormalNexthopRoutePolicy", "OtherRoutePolicy"][self as usize]
-    }
-}
-
-/// What tells one policy from another: its type, and its queue or, for other policies, its id.
-#[derive(Clone, Debug)]
-pub(crate) struct PolicyName {
-    pub kind: PolicyType,
-    pub qualifier: Option<String>,
-}
-
-impl PartialEq for PolicyName {
-    fn eq(&self, other: &Self) -> bool {
-        self.kind == other.kind
-            && is_same(
-                self.qualifier.as_deref().unwrap_or_default(),
-                other.qualifier.as_deref().unwrap_or_default(),
-            )
-    }
-}
-
-impl fmt::Display for PolicyName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.kind.as_str())?;
-        self.qualifier.as_ref().map_or(Ok(()), |qualifier| write!(f, " {}", text::printable(qualifier)))
     }
 }
 
@@ -139,6 +104,9 @@ impl Policy {
 #[derive(Debug, Default)]
 pub struct Policies {
     policies: Vec<Policy>,
+    index: HashMap<PolicyKey, usize>,
+    /// Where the origination policies are.
+    originations: Vec<usize>,
     registries: Registries,
     /// Looked up once, because every call needs one.
     causes: OnceLock<[Cause; 12]>,
@@ -183,6 +151,23 @@ impl Policies {
         of_centres.filter_map(|policy| Some((policy.name.qualifier.as_deref()?, policy.file.as_path())))
     }
 
+    /// The centres that rules route to.
+    pub fn destinations(&self) -> impl Iterator<Item = &SipUri> {
+        self.policies.iter().flat_map(|policy| &policy.rules).filter_map(|rule| match &rule.disposal {
+            Some(Disposal::Route { recipient, .. }) => recipient.as_ref(),
+            _ => None,
+        })
+    }
+
+    /// The URIs, hosts and services' names whose state rules ask about, each with its file.
+    pub fn watched(&self) -> BTreeSet<(&str, &Path)> {
+        let names = self.policies.iter().flat_map(|policy| {
+            let conditions = policy.rules.iter().flat_map(|rule| &rule.conditions);
+            conditions.filter_map(|condition| Some((condition.watched()?, policy.file.as_path())))
+        });
+        names.collect()
+    }
+
     pub(crate) fn cause(&self, kind: Kind) -> &Cause {
         &self.causes.get_or_init(|| Kind::ALL.map(|kind| Cause::of(kind, &self.registries)))[kind as usize]
     }
@@ -192,25 +177,30 @@ impl Policies {
         &self.services
     }
 
-    fn in_force(&self, kind: PolicyType, now: Timestamp) -> impl Iterator<Item = &Policy> {
-        self.policies
-            .iter()
-            .filter(move |policy| policy.name.kind == kind && policy.expires.is_none_or(|end| now < end))
+    fn in_force(&self, at: usize, now: Timestamp) -> Option<&Policy> {
+        self.policies.get(at).filter(|policy| policy.expires.is_none_or(|end| now < end))
     }
 
-    /// The policy with this qualifier, or else the one that has none.
-    pub(crate) fn find(&self, kind: PolicyType, qualifier: &str, now: Timestamp) -> Option<&Policy> {
-        let own = self
-            .in_force(kind, now)
-            .find(|policy| policy.name.qualifier.as_ref().is_some_and(|own| is_same(own, qualifier)));
-        own.or_else(|| self.in_force(kind, now).find(|policy| policy.name.qualifier.is_none()))
+    /// The policy of the first qualifier that has one, or else the policy that has no qualifier.
+    pub(crate) fn find<'a>(
+        &self,
+        kind: PolicyType,
+        qualifiers: impl IntoIterator<Item = &'a str>,
+        now: Timestamp,
+    ) -> Option<&Policy> {
+        if self.policies.is_empty() {
+            return None;
+        }
+        let mut keys = qualifiers.into_iter().map(Some).chain([None]).map(|each| PolicyKey::new(kind, each));
+        keys.find_map(|key| self.in_force(*self.index.get(&key)?, now))
     }
 
     /// The first policy for a call to a queue. If only one was written, it is for every call.
     pub(crate) fn origination(&self, queue: &str, now: Timestamp) -> Option<&Policy> {
-        let is_alone =
-            || self.policies.iter().filter(|policy| policy.name.kind == PolicyType::Origination).count() == 1;
-        self.find(PolicyType::Origination, queue, now)
-            .or_else(|| self.in_force(PolicyType::Origination, now).find(|_| is_alone()))
+        match self.originations[..] {
+            [] => None,
+            [only] => self.in_force(only, now),
+            _ => self.find(PolicyType::Origination, [queue], now),
+        }
     }
 }

@@ -59,17 +59,21 @@ impl Period {
                 .map_err(|_| format!("{name} {text:?} is not a time: write one such as 22:00:00")),
         };
         let hours = (time("timeStart", Time::MIN)?, time("timeEnd", Time::MAX)?);
-        let is_unsure = configured.is_none()
-            && offset(start).is_none_or(|own| own.is_zero() || offset(end).is_some_and(|other| other != own));
-        if is_unsure && hours != (Time::MIN, Time::MAX) {
-            doubts.push(format!(
-                "its hours are taken at UTC{} all year: set time_zone for local time",
-                zone.to_offset(Timestamp::UNIX_EPOCH)
-            ));
-        }
         let listed = object.words("weekdayList")?.unwrap_or_default();
         let listed =
             listed.iter().map(|day| one_of("weekday", day, &WEEKDAYS)).collect::<Result<Vec<_>, _>>()?;
+        let is_unsure =
+            offset(start).is_none_or(|own| own.is_zero() || offset(end).is_some_and(|other| other != own));
+        // Days begin at a local midnight, so they depend on the zone as hours do.
+        let is_local = hours != (Time::MIN, Time::MAX)
+            || !listed.is_empty()
+            || (start.or(end).is_some() && offset(start).or(offset(end)).is_none());
+        if configured.is_none() && is_unsure && is_local {
+            doubts.push(format!(
+                "its days and hours are taken at UTC{} all year: set time_zone for local time",
+                zone.to_offset(Timestamp::UNIX_EPOCH)
+            ));
+        }
         Ok(Self {
             dates,
             hours,

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::action::Action;
 use super::object::{Object, one_of};
-use super::{Condition, Disposal, MAX_DEPTH, Policies, Policy, PolicyName, PolicySettings, PolicyType, Rule};
+use super::{Condition, Policies, Policy, PolicyName, PolicySettings, PolicyType, Rule, invocations};
 use crate::Registries;
 
 const MAX_FILE: u64 = 16 << 20;
@@ -99,7 +99,7 @@ impl<'a> Reader<'a> {
         let written = object.need("policyRules", Object::list)?;
         object.get("policyLastModificationTime");
         object.finish()?;
-        if let Some(other) = self.found.policies.iter().find(|other| other.name == name) {
+        if let Some(other) = self.found.index.get(&name.key()).map(|at| &self.found.policies[*at]) {
             return Err(format!("{} has the policy {name} too: keep one", other.file.display()));
         }
 
@@ -131,16 +131,14 @@ impl<'a> Reader<'a> {
             self.found.warnings.extend(self.doubts.drain(..).map(|doubt| Fault::new(path, doubt).at(&place)));
         }
         rules.sort_by_key(|rule| std::cmp::Reverse(rule.priority));
-        let mut warn =
-            |message: &str| self.found.warnings.push(Fault::new(path, message).at(name.to_string()));
-        if !rules.iter().any(|rule| rule.conditions.is_empty() && rule.disposal.is_some()) {
-            warn(
-                "every rule has conditions: when none is true the default route takes the call, not the centre that covers the caller",
-            );
-        }
         if expires.is_some_and(|end| end <= Timestamp::now()) {
-            warn("it has expired, and is not used");
+            self.found
+                .warnings
+                .push(Fault::new(path, "it has expired, and is not used").at(name.to_string()));
         }
+        let at = self.found.policies.len();
+        self.found.index.insert(name.key(), at);
+        self.found.originations.extend((name.kind == PolicyType::Origination).then_some(at));
         self.found.policies.push(Policy { name, owner, expires, rules, file: path.to_owned() });
         Ok(())
     }
@@ -177,7 +175,7 @@ impl<'a> Reader<'a> {
     /// Reads a service URN, and notes that calls must be mapped for it.
     pub fn service(&mut self, written: &str) -> Result<ServiceUrn, String> {
         let urn: ServiceUrn = written.parse().map_err(|error| format!("{error}"))?;
-        if service::for_call(urn) != service::canonical(urn) {
+        if service::finds_an_agency(urn) {
             return Err(format!("{urn} must not be used to route an emergency call: use urn:service:sos"));
         }
         if let Err(message) = self.registries.resolve(urn.as_str()) {
@@ -204,53 +202,13 @@ impl<'a> Reader<'a> {
 
     pub fn finish(mut self) -> Result<Policies, Faults> {
         if self.errors.is_empty() {
-            let mut depths = vec![None; self.found.policies.len()];
-            let checked = (0..depths.len())
-                .try_for_each(|start| depth(&self.found.policies, &mut vec![start], &mut depths).map(drop));
-            self.errors.extend(checked.err());
+            match invocations::check(&self.found) {
+                Ok(warnings) => self.found.warnings.extend(warnings),
+                Err(fault) => self.errors.push(fault),
+            }
         }
         let mut seen = HashSet::new();
         self.found.centres.retain(|uri| seen.insert(uri.key().to_owned()));
         if self.errors.is_empty() { Ok(self.found) } else { Err(Faults(self.errors)) }
     }
-}
-
-/// How deep the invocations go from the last policy of `path`. A loop or a missing policy is a fault.
-fn depth(policies: &[Policy], path: &mut Vec<usize>, known: &mut [Option<usize>]) -> Result<usize, Fault> {
-    let here = path[path.len() - 1];
-    if let Some(depth) = known[here] {
-        return Ok(depth);
-    }
-    let mut deepest = 1;
-    for rule in &policies[here].rules {
-        // Which policy the Normal-NextHop has depends on the call, so that loop is caught when it runs.
-        let Some(Disposal::Invoke(name @ PolicyName { qualifier: Some(_), .. })) = &rule.disposal else {
-            continue;
-        };
-        let fault = |message| {
-            Fault::new(&policies[here].file, message).at(format!(
-                "{}, rule {}",
-                policies[here].name,
-                text::excerpt(&rule.id)
-            ))
-        };
-        let next = policies
-            .iter()
-            .position(|policy| policy.name == *name)
-            .ok_or_else(|| fault(format!("it invokes {name}, which no file holds")))?;
-        if path.contains(&next) {
-            let names: Vec<String> =
-                path.iter().chain([&next]).map(|at| policies[*at].name.to_string()).collect();
-            return Err(fault(format!("the policies form a loop: {}", names.join(" -> "))));
-        }
-        path.push(next);
-        let below = if path.len() > MAX_DEPTH { MAX_DEPTH } else { depth(policies, path, known)? };
-        path.pop();
-        deepest = deepest.max(below + 1);
-        if deepest > MAX_DEPTH {
-            return Err(fault(format!("policies may invoke one another at most {MAX_DEPTH} deep")));
-        }
-    }
-    known[here] = Some(deepest);
-    Ok(deepest)
 }

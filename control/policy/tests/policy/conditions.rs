@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use bluelight_policy::Call;
+use bluelight_mapping::LocationSource;
+use bluelight_policy::{Call, States};
 use serde_json::{Value, json};
 
 use crate::fixture::*;
@@ -42,6 +43,15 @@ fn state(member: &str, whose: &str, value: &str) -> Value {
 async fn each_condition_tells_its_true_case_from_its_false_one() {
     let circle = |radius| area(&format!("<Circle><pos>39.01 -77</pos><radius>{radius}</radius></Circle>"));
     let civic = |name| area(&format!("<civicAddress><country>US</country><A1>{name}</A1></civicAddress>"));
+    let ring = |middle: f64, half: f64| {
+        let (south, north, west, east) = (middle - half, middle + half, -77. - half, -77. + half);
+        format!(
+            "<LinearRing><posList>{south} {west} {south} {east} {north} {east} {north} {west} {south} {west}</posList></LinearRing>"
+        )
+    };
+    let polygon =
+        |middle, holes: &str| format!("<Polygon><exterior>{}</exterior>{holes}</Polygon>", ring(middle, 1.));
+    let hole = format!("<interior>{}</interior>", ring(39., 0.5));
     let cases = [
         (
             "SipHeader",
@@ -63,6 +73,17 @@ async fn each_condition_tells_its_true_case_from_its_false_one() {
         ),
         ("Location", circle(1200), circle(1000)),
         ("Location", civic("md"), civic("VA")),
+        (
+            "Location",
+            area(&format!("<MultiSurface>{}{}</MultiSurface>", polygon(1., ""), polygon(39., ""))),
+            area(&polygon(39., &hole)),
+        ),
+        ("LostServiceUrn", json!({"urn": "urn:service:sos.fire"}), json!({"urn": "urn:service:sos.marine"})),
+        (
+            "LostServiceUrn",
+            json!({"urn": "urn:emergency:service:responder.fire"}),
+            json!({"urn": "urn:service:sos.fire.forest"}),
+        ),
         (
             "SdpOffer",
             json!({"audio": true, "rtt": true, "text": true, "im": false}),
@@ -115,5 +136,18 @@ async fn each_condition_tells_its_true_case_from_its_false_one() {
             let step = plan(&policies, sample()).await.next(&states, None).unwrap();
             assert_eq!(gist(&step).starts_with("held"), holds, "{condition}");
         }
+    }
+}
+
+#[tokio::test]
+async fn an_area_is_text_already_and_the_default_location_is_in_none() {
+    let mut condition =
+        area("<?xml version='1.0' encoding='ISO-8859-1'?><civicAddress><A1>Zürich</A1></civicAddress>");
+    condition["conditionType"] = "LocationCondition".into();
+    let policies = policy("Origination", None, &[(condition, route("held")), as_mapped()]);
+    for (location_source, holds) in [(LocationSource::Network, true), (LocationSource::Default, false)] {
+        let step =
+            plan(&policies, Call { location_source, ..call("Zürich") }).await.next(&States::default(), None);
+        assert_eq!(gist(&step.unwrap()).starts_with("held"), holds);
     }
 }

@@ -85,6 +85,10 @@ pub fn invoke(id: &str) -> Value {
     json!({"actionType": "InvokePolicyAction", "policyType": "OtherRoutePolicy", "policyId": id})
 }
 
+pub fn always(action: Value) -> (Value, Value) {
+    (json!([]), action)
+}
+
 pub fn as_mapped() -> (Value, Value) {
     (json!([]), json!({"actionType": "InvokePolicyAction", "policyType": "NormalNextHopRoutePolicy"}))
 }

@@ -102,3 +102,40 @@ fn hours_whose_zone_is_in_doubt_are_warned_of() {
         assert_eq!(load(&policy).unwrap().warnings().len(), warnings);
     }
 }
+
+#[test]
+fn days_whose_zone_is_in_doubt_are_warned_of() {
+    for (mut period, warnings) in [
+        (json!({"weekdayList": "SA,SU"}), 1),
+        (json!({"dateStart": "2030-01-01"}), 1),
+        (json!({"dateStart": "2030-01-01T00:00:00Z"}), 0),
+        (json!({"dateStart": "2030-01-01T00:00:00+09:00", "weekdayList": "SA,SU"}), 0),
+    ] {
+        period["conditionType"] = "TimePeriodCondition".into();
+        let policies =
+            load(&policy("Origination", None, &[(period.clone(), route("a")), as_mapped()])).unwrap();
+        assert_eq!(policies.warnings().len(), warnings, "{period}");
+    }
+}
+
+#[test]
+fn an_area_that_could_not_be_evaluated_as_written_is_refused() {
+    let circle = "<Circle><pos>1 1</pos><radius>5</radius></Circle>";
+    for (lo, cause) in [
+        ("<civicAddress><A1>Tokyo</A1><City>Chiyoda</City></civicAddress>", "\"City\" is not an element"),
+        ("<civicAddress><A3>Chuo</A3><A3>Chiyoda</A3></civicAddress>", "given twice"),
+        ("<civicAddress><A1>Tokyo</A1><A3/></civicAddress>", "is empty"),
+        ("<civicAddress><country>JP</country><ADDCODE>99</ADDCODE></civicAddress>", "99"),
+        (
+            "<Polygon><exterior><LinearRing><posList>0 0 1 1 0 1 1 0 0 0</posList></LinearRing></exterior></Polygon>",
+            "ring",
+        ),
+        ("<Circle><pos>1 1</pos><radius uom='km'>5</radius></Circle>", "the unit \"km\""),
+        (&format!("<a>{circle}<Envelope><lowerCorner>1 1</lowerCorner></Envelope></a>"), "use a Polygon"),
+        (&format!("<a>{circle}<Circle>"), "not well-formed"),
+    ] {
+        let condition = json!({"conditionType": "LocationCondition", "location": {"lo": lo}});
+        let fault = load(&policy("Origination", None, &[(condition, route("a"))])).unwrap_err();
+        assert!(fault.contains("lo: ") && fault.contains(cause), "{fault}");
+    }
+}

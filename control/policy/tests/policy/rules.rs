@@ -151,3 +151,73 @@ async fn notices_and_messages_happen_once_and_let_the_next_rule_route() {
     plan.next(&States::default(), Some(Failure::Silent));
     assert_eq!(plan.take_effects(), []);
 }
+
+fn to_next_hop() -> Value {
+    json!({"actionType": "RouteAction", "recipientUri": "Normal-NextHop"})
+}
+
+#[tokio::test]
+async fn an_unlocated_or_uncovered_call_gets_the_default_route_and_is_not_refused_for_it() {
+    let busy = || json!({"actionType": "BusyAction"});
+    let covered = json!({"conditionType": "LostServiceUrnCondition", "urn": "urn:service:sos"});
+    let outside = json!({"conditionType": "LocationCondition", "negation": true, "location": {"lo": "<civicAddress><A1>MD</A1></civicAddress>"}});
+    let barred = json!({"conditionType": "CallSourceCondition", "operator": "EQ", "content": "192.0.2.7"});
+    for (rules, expected) in [
+        ([always(to_next_hop()), always(busy())], "default"),
+        ([always(to_next_hop()), always(route("overflow"))], "default"),
+        ([as_mapped(), always(busy())], "default"),
+        ([(covered, to_next_hop()), always(busy())], "default"),
+        ([(outside, busy()), as_mapped()], "default"),
+        ([(barred, busy()), as_mapped()], "busy by r0"),
+    ] {
+        for call in [call("XX"), bluelight_policy::Call { location: None, ..call("XX") }] {
+            let step = plan(&policy("Origination", None, &rules), call)
+                .await
+                .next(&States::default(), None)
+                .unwrap();
+            assert_eq!(gist(&step), expected, "{rules:?}");
+            assert!(!matches!(step, Step::Try(target) if !target.is_default));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_policy_that_routes_nothing_hands_the_call_back_and_runs_only_once() {
+    let log = always(json!({"actionType": "LogAction", "message": "seen"}));
+    let level =
+        |n: usize| policy("Other", Some(&n.to_string()), &vec![always(invoke(&(n + 1).to_string())); 8]);
+    for (last, expected, warnings) in [(as_mapped(), "own", 0), (log.clone(), "default after own 910", 1)] {
+        let mut policies: Vec<Value> = (0..14).map(level).collect();
+        policies.push(policy("Other", Some("14"), std::slice::from_ref(&log)));
+        policies.push(policy("Origination", None, &[always(invoke("0")), last]));
+        let policies = Value::from(policies);
+        assert_eq!(first(&policies, &States::default()).await, expected);
+        assert_eq!(load(&policies).unwrap().warnings().len(), warnings);
+    }
+}
+
+#[tokio::test]
+async fn rules_see_one_centre_behind_its_several_uris() {
+    let (one, two) = ("sip:double@h", "sips:double@other");
+    let is = |value| json!({"conditionType": "QueueStateCondition", "queue": one, "condition": "EQ", "value": value});
+    let rules =
+        [(is("Full"), route("overflow")), (is("Unreachable"), route("rescue")), always(route("double"))];
+    let policies = policy("NormalNexthop", Some(two), &rules);
+    let steps = all(plan(&policies, call("VA")).await, &States::default(), Failure::Silent);
+    assert_eq!(steps[..3], ["double", "double after double 907", "rescue after double 907"]);
+
+    let mut full = States::default();
+    full.report(&two.parse().unwrap(), &serde_json::from_value(json!({"queueState": "Full"})).unwrap());
+    assert_eq!(
+        gist(&plan(&policies, call("VA")).await.next(&full, None).unwrap()),
+        "overflow after double 902"
+    );
+}
+
+#[tokio::test]
+async fn a_centres_policy_is_found_among_thousands() {
+    let of = |queue: &str, user| policy("NormalNexthop", Some(queue), &[always(route(user))]);
+    let others = (0..4_000).map(|n| of(&format!("sip:psap-{n}@h"), "wrong"));
+    let policies: Value = others.chain([of("SIP:own@OWN.example:5060", "right")]).collect();
+    assert_eq!(first(&policies, &States::default()).await, "right after own 901");
+}
