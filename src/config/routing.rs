@@ -9,7 +9,7 @@ use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::http::Url;
 use bluelight_mapping::settings::{Held, Lost, Place, Server, Settings, TableFile};
 use bluelight_mapping::tables::Properties;
-use bluelight_mapping::{Location, Position, SipUri};
+use bluelight_mapping::{Location, Position, SipUri, service};
 use bluelight_policy::{LogSettings, PolicySettings, RegistryFile};
 use clap::Args;
 use jiff::tz::TimeZone;
@@ -81,7 +81,7 @@ pub struct RoutingKeys {
     held_server: OneOrMany<Url>,
     lost_server: OneOrMany<Url>,
     alternates: HashMap<SipUri, Vec<SipUri>>,
-    service_fallbacks: BTreeMap<ServiceUrn, ServiceUrn>,
+    service_fallbacks: BTreeMap<ServiceUrn, Fallback>,
     network_locations: Vec<Place>,
     held: Held,
     lost: Lost,
@@ -142,7 +142,7 @@ impl RoutingArgs {
             tables: tables.map(with_properties).collect(),
             default_route: self.default_route.clone().or_else(|| keys.default_route.clone()),
             alternates: keys.alternates.clone(),
-            fallbacks: keys.service_fallbacks.clone(),
+            fallbacks: keys.service_fallbacks.iter().map(|(from, to)| (*from, to.0)).collect(),
             network_locations: keys.network_locations.clone(),
             default_location: self.default_location.or(keys.default_location).map(Location::at),
             held,
@@ -183,6 +183,22 @@ impl RoutingKeys {
         let resolve =
             |file: &RegistryFile| RegistryFile { name: file.name.clone(), path: config.resolve(&file.path) };
         OneOrMany(self.registry.0.iter().map(resolve).collect()).unless_given(flag)
+    }
+}
+
+/// A service that calls may be routed by.
+#[derive(Debug, Deserialize)]
+#[serde(try_from = "ServiceUrn")]
+struct Fallback(ServiceUrn);
+
+impl TryFrom<ServiceUrn> for Fallback {
+    type Error = String;
+
+    fn try_from(urn: ServiceUrn) -> Result<Self, String> {
+        if service::finds_an_agency(urn) {
+            return Err(format!("{urn} must not be used to route an emergency call: use urn:service:sos"));
+        }
+        Ok(Self(urn))
     }
 }
 

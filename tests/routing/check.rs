@@ -68,6 +68,11 @@ fn overlaps_and_doubtful_names_warn_and_fail_only_when_strict() {
 fn a_fault_in_the_configuration_names_its_line() {
     for (old, new, phrase) in [
         ("contact =", "contcat =", "line 17: unknown key \"contcat\"; the nearest is \"contact\""),
+        (
+            "[lost]",
+            "[service_fallbacks]\n'urn:service:sos.gas' = 'urn:nena:service:responder.psap'\n[lost]",
+            "must not be used to route",
+        ),
         ("lost.example.net", "lost", "line 16: \"lost\" is not a LoST server's name"),
         ("sip:default@", "default@", "line 10: \"default@127.0.0.1:5080\" is not a usable URI"),
         ("point = \"35.69,139.76\"", "point = \"139.76,35.69\"", "line 22: the latitude is beyond 90"),
@@ -78,4 +83,22 @@ fn a_fault_in_the_configuration_names_its_line() {
         examples.expect(CHECK, 2, &[phrase]);
     }
     Examples::new().expect("check", 2, &["nothing to check"]);
+}
+
+#[test]
+fn a_state_condition_that_nearly_names_a_centre_warns() {
+    for (service, phrase) in [
+        ("127.0.0.11", "did you mean 127.0.0.1?"),
+        ("sip:wets@127.0.0.1:5081", "did you mean west@127.0.0.1:5081?"),
+        ("127.0.0.1", "\nok\n"),
+        ("county.example", "\nok\n"),
+    ] {
+        let examples = Examples::new();
+        examples.edit(
+            "policy.json",
+            r#""QueueStateCondition", "queue": "sip:west@127.0.0.1:5081", "condition": "EQ", "value": "Full""#,
+            &format!(r#""ServiceStateCondition", "service": "{service}", "condition": "EQ", "value": "Down""#),
+        );
+        examples.expect(CHECK, 0, &[phrase]);
+    }
 }

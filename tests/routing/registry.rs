@@ -9,6 +9,7 @@ fn it_lists_registries_and_looks_up_values_and_urns() {
     let examples = Examples::new();
     examples.expect("registry", 0, &["queueState", "4.7.5", "EIDO-PersonRole"]);
     examples.expect("registry queue-state", 0, &["NAME", "ResourceExhausted"]);
+    examples.expect("registry urn:nena:service:responder.ems", 0, &["Emergency medical service"]);
     examples.expect("registry overloaded", 0, &["serviceState", "elementState"]);
     examples.expect(
         "registry URN:NENA:service:responder.police.federal.FBI",

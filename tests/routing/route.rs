@@ -132,3 +132,45 @@ fn a_callers_text_cannot_drive_the_terminal() {
     let (_, output) = examples.run(&format!("{BY_DAY} --pidf caller.xml"));
     assert!(output.contains("[2J") && !output.contains(['\u{1b}', '\u{202e}']), "{output:?}");
 }
+
+#[test]
+fn a_sip_message_is_routed_by_its_own_headers_and_service() {
+    let examples = Examples::new();
+    let part = |id, point: &str| {
+        let pidf = Location::at(point.parse().unwrap()).to_pidf("pres:a@h");
+        format!("--b\r\nContent-Type: application/pidf+xml\r\nContent-ID: <{id}>\r\n\r\n{pidf}\r\n")
+    };
+    let body = part("old@h", "35.69,139.70") + &part("new@h", "35.69,139.76") + "--b--";
+    for (service, geolocation, body, flags, centre) in [
+        ("sos", "cid:new@h", body.as_str(), "", "east"),
+        ("sos", "cid:new@h", &body, "--header Geolocation:<cid:old@h>", "west"),
+        ("sos", "geo:35.69,139.76", "", "", "east"),
+        ("sos.fire", "geo:35.69,139.76", "", "", "fire"),
+        ("sos.fire", "geo:35.69,139.76", "", "--service urn:service:sos", "east"),
+    ] {
+        examples.write(
+            "call.sip",
+            format!("INVITE urn:service:{service} SIP/2.0\r\nGeolocation: <{geolocation}>\r\nc: multipart/mixed;boundary=b\r\n\r\n{body}"),
+        );
+        let (_, output) = examples.run(&format!("{BY_DAY} --pidf call.sip {flags}"));
+        assert!(output.starts_with(&format!("sip:{centre}@")), "{geolocation} {flags}\n{output}");
+    }
+}
+
+#[test]
+fn a_supposed_time_applies_to_tables_and_a_centre_is_down_at_all_its_uris() {
+    let examples = Examples::new();
+    examples.write(
+        "dated.csv",
+        "A1,ServiceURI,Alternates,Effective,Expire\nMD,sip:old@h,,,2130-04-01\nMD,sip:new@a sip:new@b,sip:spare@h,2130-04-01,\n",
+    );
+    for (what_if, centre) in [
+        ("", "sip:old@h"),
+        ("--at 2131-01-01T00:00:00Z", "sip:new@a"),
+        ("--at 2131-01-01T00:00:00Z --down sip:new@a", "sip:new@b"),
+        ("--at 2131-01-01T00:00:00Z --down", "sip:spare@h"),
+    ] {
+        let (_, output) = examples.run(&format!("route --civic-table dated.csv --civic A1=MD {what_if}"));
+        assert!(output.starts_with(centre), "{what_if}\n{output}");
+    }
+}

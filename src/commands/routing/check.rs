@@ -1,10 +1,11 @@
 //! `bluelight check`: every fault of the configuration and its files, before they are put to use.
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
-use bluelight_mapping::{Fault, Settings, SipUri, Tables, http};
+use bluelight_mapping::{Fault, Settings, SipUri, Tables, http, text};
 use bluelight_policy::Policies;
 use clap::Args;
 use serde_json::json;
@@ -130,6 +131,7 @@ impl Findings {
                     .push(tables.fault_of(service, &message).unwrap_or_else(|| Fault::new(config, message)));
             }
         }
+        self.warnings.extend(misspelt(tables, policies));
         // Other LoST servers can give centres that no table has.
         if tables.files().is_empty() || !settings.lost.servers.is_empty() {
             return;
@@ -147,6 +149,33 @@ impl Findings {
             Fault::new(file, format!("no table has the centre {uri}, so no call maps to it"))
         }));
     }
+}
+
+/// The names in state conditions that nearly match a centre. Such a condition would see a normal state for
+/// ever. A name that is nothing like any may be that of a service, or of a centre elsewhere.
+fn misspelt(tables: &Tables, policies: &Policies) -> Vec<Fault> {
+    let centres = tables.centres();
+    let uris = centres.iter().flat_map(|centre| &centre.uris).chain(policies.destinations());
+    let keys: BTreeSet<&str> = uris.map(SipUri::key).collect();
+    let servers = keys.iter().filter_map(|key| key.rsplit('@').next());
+    let hosts: BTreeSet<&str> = servers
+        .flat_map(|server| [server, server.rsplit_once(':').map_or(server, |(host, _)| host)])
+        .collect();
+    let warning = |(name, file): (&str, &Path)| {
+        let (key, known) = match name.parse::<SipUri>() {
+            Ok(uri) => (uri.key().to_owned(), &keys),
+            Err(_) => (name.to_ascii_lowercase(), &hosts),
+        };
+        if known.contains(key.as_str()) {
+            return None;
+        }
+        let near = text::nearest(&key, known.iter().copied())?;
+        Some(Fault::new(
+            file,
+            format!("a rule asks the state of {name}, where no centre is; did you mean {near}?"),
+        ))
+    };
+    policies.watched().into_iter().filter_map(warning).collect()
 }
 
 fn count(number: usize, noun: &str) -> String {

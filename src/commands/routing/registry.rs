@@ -51,6 +51,9 @@ impl RegistryArgs {
             Format::Text => table.write(&mut io::stdout().lock())?,
             Format::Json => writeln!(io::stdout(), "{:#}", table.json())?,
         }
+        if table.rows.is_empty() {
+            writeln!(io::stderr(), "the registry is empty: load its values with --registry NAME=FILE")?;
+        }
         Ok(())
     }
 
@@ -66,6 +69,10 @@ impl RegistryArgs {
         };
         let (registry, value) = match (registries.named(name), &self.value) {
             (Err(unknown), None) => return anywhere(registries, name, unknown),
+            // A URN also names the registry of the labels below it, which may have none.
+            (Ok(below), None) if below.rows().is_empty() && name.to_ascii_lowercase().starts_with("urn:") => {
+                return anywhere(registries, name, format!("the registry {} is empty", below.name));
+            }
             (registry, value) => (registry?, value),
         };
         let rows = match value {

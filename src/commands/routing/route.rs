@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use bluelight_mapping::{Decision, Located, LocationSource, Mapper, SipUri};
+use bluelight_mapping::{Decision, Located, LocationSource, Mapper};
 use bluelight_policy::{Call, Plan, Policies, Step, Target};
 use clap::Args;
 use serde_json::{Value, json};
@@ -64,17 +64,17 @@ impl RouteArgs {
     }
 
     async fn explain(&self, mapper: &Mapper, policies: Arc<Policies>) -> Outcome<Explanation> {
-        let request = self.call.request();
+        let request = self.call.request()?;
         let located = self.call.locate(&request, mapper).await?;
-        let decision = mapper.map(located.location.as_ref(), self.call.service).await;
-        let mapped: Vec<SipUri> = decision.routes.iter().map(|route| route.uri.clone()).collect();
-        let states = self.what_if.states(&mapped, &mapper.tables(), &policies)?;
+        let time = self.what_if.time();
+        let decision = mapper.map_at(located.location.as_ref(), request.service, time).await;
+        let states = self.what_if.states(&decision.routes, &mapper.tables(), &policies)?;
         let call = Call {
             request: Arc::new(request),
             source: self.call.source(),
             location: located.location.clone(),
             location_source: located.source,
-            time: self.what_if.time(),
+            time: time.into(),
         };
         let mut plan = Plan::prepare(policies, call, &decision, mapper).await;
         plan.take_reasons();

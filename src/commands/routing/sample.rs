@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_control::sip::Message;
 use bluelight_mapping::{
     AddressCode, CivicAddress, Evidence, Located, Location, LocationSource, Mapper, Position, Shape, japan,
     text,
@@ -16,9 +17,9 @@ use crate::failure::{Failure, Outcome};
 #[derive(Args)]
 #[command(next_help_heading = "The call", group = ArgGroup::new("place").required(true).multiple(true))]
 pub struct SampleArgs {
-    /// The service asked for: a URN, or Japan's 110, 118 or 119
-    #[arg(long, value_name = "URN", default_value = "urn:service:sos", value_parser = service)]
-    pub service: ServiceUrn,
+    /// The service asked for: a URN, or Japan's 110, 118 or 119 [default: the SIP message's, or urn:service:sos]
+    #[arg(long, value_name = "URN", value_parser = service)]
+    service: Option<ServiceUrn>,
 
     /// The caller's latitude and longitude, in degrees
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true, group = "place")]
@@ -48,8 +49,8 @@ pub struct SampleArgs {
     #[arg(long, value_name = "NAME: VALUE", value_parser = header)]
     header: Vec<(String, String)>,
 
-    /// The media that the call offers
-    #[arg(long, value_delimiter = ',', default_value = "audio", value_parser = ["audio", "video", "text", "message"])]
+    /// The media that the call offers [default: the SIP message's, or audio]
+    #[arg(long, value_delimiter = ',', value_parser = ["audio", "video", "text", "message"])]
     media: Vec<String>,
 }
 
@@ -62,11 +63,14 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.trim().into(), value.trim().into()))
 }
 
-/// An INVITE with the headers and the offer that the flags describe.
+/// The request that the flags describe. What they leave open comes from the SIP message, if there is one.
 pub struct Sample {
-    uri: ServiceUrn,
+    pub service: ServiceUrn,
+    uri: String,
     headers: Vec<(String, String)>,
-    offer: String,
+    offer: Option<String>,
+    file: Vec<u8>,
+    message: Option<Message>,
 }
 
 impl SampleArgs {
@@ -74,10 +78,26 @@ impl SampleArgs {
         self.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into())
     }
 
-    pub fn request(&self) -> Sample {
-        let streams: String = self.media.iter().map(|medium| format!("m={medium} 9 RTP/AVP 0\r\n")).collect();
-        let headers = self.header.iter().cloned().chain([("Content-Type".into(), "application/sdp".into())]);
-        Sample { uri: self.service, headers: headers.collect(), offer: format!("v=0\r\n{streams}") }
+    pub fn request(&self) -> Outcome<Sample> {
+        let read = |path: &PathBuf| {
+            text::read_bytes(if path == "-" { "/dev/stdin".as_ref() } else { path }, 16 << 20)
+        };
+        let file = self.pidf.as_ref().map(read).transpose().map_err(Failure::usage)?.unwrap_or_default();
+        let content = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&file);
+        let message =
+            Message::parse(content.to_vec().into()).ok().filter(|message| message.status().is_none());
+        let own_uri = message.as_ref().map(Message::uri).filter(|_| self.service.is_none());
+        let service = self.service.or_else(|| own_uri?.parse().ok()).unwrap_or(ServiceUrn::SOS);
+        let uri = own_uri.unwrap_or(service.as_str()).to_owned();
+        let stream = |medium: &str| format!("m={medium} 9 RTP/AVP 0\r\n");
+        let streams = match &self.media[..] {
+            [] => message.is_none().then(|| stream("audio")),
+            media => Some(media.iter().map(|medium| stream(medium)).collect()),
+        };
+        let offer = streams.map(|streams| format!("v=0\r\n{streams}"));
+        let content_type = offer.as_ref().map(|_| ("Content-Type".into(), "application/sdp".into()));
+        let headers = self.header.iter().cloned().chain(content_type).collect();
+        Ok(Sample { service, uri, headers, offer, file, message })
     }
 
     /// The location that the flags give, or else the one that the relay would find.
@@ -99,20 +119,21 @@ impl SampleArgs {
                 ..Located::default()
             });
         }
-        let read = |path: &PathBuf| {
-            text::read_bytes(if path == "-" { "/dev/stdin".as_ref() } else { path }, 16 << 20)
-        };
-        let body = self.pidf.as_ref().map(read).transpose().map_err(Failure::usage)?.unwrap_or_default();
         let geolocation = request.headers("Geolocation");
-        // The parts of a whole SIP message, or of its body, are found without being told their boundary.
-        let is_message =
-            body.trim_ascii_start().first().is_some_and(|first| first.is_ascii_uppercase() || *first == b'-');
-        let content_type = Some(if is_message { "multipart/mixed" } else { "application/pidf+xml" });
+        let (content_type, body) = match &request.message {
+            Some(message) => (Request::headers(message, "Content-Type").first().copied(), message.body()),
+            // The parts of a body by itself are found without being told their boundary.
+            None => match request.file.trim_ascii_start().first() {
+                Some(b'A'..=b'Z' | b'-') => (Some("multipart/mixed"), &request.file[..]),
+                _ => (Some("application/pidf+xml"), &request.file[..]),
+            },
+        };
         let mut located = mapper
-            .locate(&Evidence { geolocation: &geolocation, content_type, body: &body, source: self.source() })
+            .locate(&Evidence { geolocation: &geolocation, content_type, body, source: self.source() })
             .await;
-        if self.pidf.is_some() && located.source != LocationSource::Value && located.faults.is_empty() {
-            located.faults.push("the file holds no location".into());
+        let is_callers = matches!(located.source, LocationSource::Value | LocationSource::Reference);
+        if self.pidf.is_some() && !is_callers && located.faults.is_empty() {
+            located.faults.push("the file holds no usable location".into());
         }
         Ok(located)
     }
@@ -120,22 +141,24 @@ impl SampleArgs {
 
 impl Request for Sample {
     fn method(&self) -> &str {
-        "INVITE"
+        self.message.as_ref().map_or("INVITE", Message::method)
     }
 
     fn uri(&self) -> &str {
-        self.uri.as_str()
+        &self.uri
     }
 
     fn headers(&self, name: &str) -> Vec<&str> {
-        self.headers
-            .iter()
-            .filter(|(own, _)| own.eq_ignore_ascii_case(name))
-            .map(|(_, value)| value.as_str())
-            .collect()
+        let flagged = self.headers.iter().filter(|(own, _)| own.eq_ignore_ascii_case(name));
+        let flagged: Vec<&str> = flagged.map(|(_, value)| value.as_str()).collect();
+        match &self.message {
+            Some(message) if flagged.is_empty() => Request::headers(message, name),
+            _ => flagged,
+        }
     }
 
     fn body(&self) -> &[u8] {
-        self.offer.as_bytes()
+        let own = || self.message.as_ref().map(Message::body);
+        self.offer.as_deref().map(str::as_bytes).or_else(own).unwrap_or_default()
     }
 }

@@ -1,10 +1,9 @@
 //! The circumstances that `route` is asked to suppose.
 
 use std::str::FromStr;
-use std::time::SystemTime;
 
 use anyhow::anyhow;
-use bluelight_mapping::{SipUri, Tables, text};
+use bluelight_mapping::{Route, SipUri, Tables, text};
 use bluelight_policy::{Policies, Report, States};
 use clap::Args;
 use jiff::Timestamp;
@@ -14,7 +13,7 @@ use crate::failure::{Failure, Outcome};
 #[derive(Args)]
 #[command(next_help_heading = "What if")]
 pub struct WhatIfArgs {
-    /// This centre is down; with no URI, the one that covers the caller (may be repeated)
+    /// This URI is down; with none, every URI of the centre that covers the caller (may be repeated)
     #[arg(long, value_name = "URI", num_args = 0..=1, default_missing_value = "")]
     down: Vec<String>,
 
@@ -23,7 +22,7 @@ pub struct WhatIfArgs {
     #[arg(long, value_name = "[URI ]STATE=VALUE")]
     assume: Vec<Assumption>,
 
-    /// The rules run at this time, such as 2030-04-01T23:00:00+09:00 [default: now]
+    /// The tables and rules are read as at this time, such as 2030-04-01T23:00:00+09:00 [default: now]
     #[arg(long, value_name = "TIME")]
     at: Option<Timestamp>,
 }
@@ -49,23 +48,27 @@ impl FromStr for Assumption {
 }
 
 impl WhatIfArgs {
-    pub fn time(&self) -> SystemTime {
-        self.at.map_or_else(SystemTime::now, SystemTime::from)
+    pub fn time(&self) -> Timestamp {
+        self.at.unwrap_or_else(Timestamp::now)
     }
 
     /// The states that the flags suppose. `mapped` holds the routes of the caller's own mapping.
-    pub fn states(&self, mapped: &[SipUri], tables: &Tables, policies: &Policies) -> Outcome<States> {
+    pub fn states(&self, mapped: &[Route], tables: &Tables, policies: &Policies) -> Outcome<States> {
         let in_tables = tables.centres().into_iter().flat_map(|centre| centre.uris.clone());
-        let known: Vec<SipUri> =
-            mapped.iter().cloned().chain(in_tables).chain(policies.recipients()).collect();
+        let known: Vec<SipUri> = mapped
+            .iter()
+            .map(|route| route.uri.clone())
+            .chain(in_tables)
+            .chain(policies.recipients())
+            .collect();
         // A misspelt URI would suppose nothing, and the answer would look like a real one.
-        let centre = |written: &str| -> Outcome<Option<SipUri>> {
+        let centre = |written: &str| -> Outcome<Vec<SipUri>> {
             if written.is_empty() {
-                return Ok(mapped.first().cloned());
+                return Ok(mapped.first().map(|route| route.centre.uris.clone()).unwrap_or_default());
             }
             let uri: SipUri = written.parse().map_err(Failure::usage)?;
             if known.iter().any(|own| own.key() == uri.key()) {
-                return Ok(Some(uri));
+                return Ok(vec![uri]);
             }
             let near = text::nearest(written, known.iter().map(SipUri::as_str))
                 .map(|near| format!("; did you mean {near}?"));
@@ -73,7 +76,7 @@ impl WhatIfArgs {
         };
         let mut states = States::default();
         for written in &self.down {
-            if let Some(uri) = centre(written)? {
+            for uri in centre(written)? {
                 states.set_reachable(&uri, false);
             }
         }
@@ -82,7 +85,7 @@ impl WhatIfArgs {
                 .report
                 .check(policies.registries())
                 .map_err(|message| Failure::usage(anyhow!(message)))?;
-            if let Some(uri) = centre(&assumption.centre)? {
+            for uri in centre(&assumption.centre)? {
                 states.report(&uri, &assumption.report);
             }
         }
