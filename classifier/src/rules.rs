@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::dial::{CallerId, Country, DialPlan, Dialled, LocalDialling, Number};
-use crate::sip::{Address, Field, Message, Method, StartLine, starts_with};
+use crate::sip::{Address, Field, Lanes, Message, Method, StartLine, positions, starts_with};
 use crate::{Class, Fairness, Network, NetworkSet, ServiceUrn};
 
 const SIP_PORT: u16 = 5060;
@@ -238,7 +238,12 @@ impl Rules {
 /// 3GPP TS 24.229: `sos` is a parameter of the URI, inside the brackets.
 #[inline(never)]
 fn registers_for_emergency(message: &Message) -> bool {
-    message.list("Contact").any(|contact| Address::parse(contact).uri.parameter("sos").is_some())
+    let may_be_sos = |[semicolon, first, second]: [Lanes; 3]| {
+        let is_plain = first.is_letter(b's') & (second.is_letter(b'o') | second.is(b'%'));
+        semicolon.is(b';') & (is_plain | first.is_at_most(b'%'))
+    };
+    positions(message.as_bytes(), may_be_sos).next().is_some()
+        && message.list("Contact").any(|contact| Address::parse(contact).uri.parameter("sos").is_some())
 }
 
 /// What headers can claim, strongest first. A call-back carries `esnet` too, and so outranks it.

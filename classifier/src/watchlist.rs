@@ -74,7 +74,7 @@ impl Watchlist {
         let (class, source) = (seen.verdict.class, seen.flow.source.ip());
         let mut watches = self.calls.get(&call.key).copied().unwrap_or_default();
         watches.flow =
-            Some(if seen.flow.source <= seen.flow.destination { seen.flow } else { seen.flow.reversed() });
+            Some(if seen.flow.source <= seen.flow.destination { *seen.flow } else { seen.flow.reversed() });
         watches.expiry = call.expiry;
         let sender = rules.fairness().sender(*watches.payer.get_or_insert(seen.payer));
 

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 
 /// Small enough to stay in the processor's cache between the read and its use.
-const BUFFER: usize = 256 * 1024;
+const BUFFER: usize = 64 * 1024;
 
 /// An error ends the stream and is kept, so that what came before it is still read.
 pub(crate) struct Input<'a> {

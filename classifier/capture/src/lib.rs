@@ -156,7 +156,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The next record, or `None` at the end. Frames of a link type that we don't read are passed over.
-    #[inline]
+    #[inline(always)]
     pub fn next_record(&mut self) -> Option<Record<'_>> {
         let (link, found) = loop {
             let found = match &mut self.format {
@@ -165,7 +165,10 @@ impl<'a> Reader<'a> {
                 Format::Pcapng(pcapng) => pcapng.next(&mut self.input),
                 Format::Text(_) => return self.next_message(),
             };
-            let found = found.map_or_else(|stop| self.stop(stop), Some)?;
+            let found = match found {
+                Ok(found) => found,
+                Err(stop) => self.stop(stop)?,
+            };
             self.number += 1;
             match link::from_number(found.link_type) {
                 Some(link) => break (link, found),

@@ -47,7 +47,7 @@ impl Pcap {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self, input: &mut Input) -> Result<Found, Stop> {
         loop {
             let header = input.peek(self.record_header);

@@ -42,7 +42,7 @@ pub(crate) fn has_byte_order(section_header: &[u8]) -> bool {
 }
 
 impl Pcapng {
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self, input: &mut Input) -> Result<Found, Stop> {
         loop {
             let start = input.peek(BLOCK_OVERHEAD);
@@ -83,7 +83,7 @@ impl Pcapng {
     }
 
     /// `block` is what the file has of `stated` bytes, and starts at `position` in the input's buffer.
-    #[inline]
+    #[inline(always)]
     fn packet(&mut self, kind: u32, block: &[u8], stated: usize, position: usize) -> Option<Found> {
         let word = |at| self.order.read::<4>(block, at);
         let (interface, data, length, original_length) = match kind {
@@ -129,11 +129,20 @@ impl Pcapng {
 impl Interface {
     #[inline]
     fn time(&self, units: u64) -> Duration {
-        let fraction =
-            u128::from(units % self.units_in_a_second) * 1_000_000_000 / u128::from(self.units_in_a_second);
+        let split = |per_second: u64| (units / per_second, units % per_second * (1_000_000_000 / per_second));
+        // The usual resolutions are named, because dividing by a constant is much faster.
+        let (seconds, fraction) = match self.units_in_a_second {
+            1_000_000 => split(1_000_000),
+            1_000_000_000 => split(1_000_000_000),
+            other => split_slowly(units, other),
+        };
         // Bounded as in pcap, so that no sum of times can overflow.
-        let seconds =
-            (units / self.units_in_a_second).saturating_add_signed(self.offset_seconds).min(u32::MAX.into());
+        let seconds = seconds.saturating_add_signed(self.offset_seconds).min(u32::MAX.into());
         Duration::new(seconds, fraction as u32)
     }
+}
+
+#[inline(never)]
+fn split_slowly(units: u64, per_second: u64) -> (u64, u64) {
+    (units / per_second, (u128::from(units % per_second) * 1_000_000_000 / u128::from(per_second)) as u64)
 }

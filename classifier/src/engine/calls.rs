@@ -111,7 +111,7 @@ pub struct CallSnapshot {
 #[derive(Clone, Copy)]
 pub(super) struct Sighting<'a> {
     pub message: &'a Message<'a>,
-    pub flow: Flow,
+    pub flow: &'a Flow,
     pub payer: IpAddr,
     pub side: Side,
     pub now: Duration,
@@ -143,7 +143,7 @@ impl Calls {
     pub fn new(capacity: &Capacity) -> Self {
         Self {
             key: HashKey::random(),
-            hints: Hints::new(capacity.urgent_calls),
+            hints: Hints::new(capacity.urgent_calls.min(capacity.ordinary_calls)),
             ordinary: OrdinaryCalls::new(capacity.ordinary_calls),
             classed: Mutex::new(FairTable::new(capacity.urgent_calls)),
             capacity: capacity.urgent_calls,

@@ -24,16 +24,14 @@ impl<T: Default> Cells<T> {
     }
 }
 
-/// Starts bringing a value into the cache.
+/// Starts bringing a value into the cache. Any address will do.
 #[inline(always)]
-pub(super) fn prefetch<T>(_value: &T) {
+pub(super) fn prefetch<T>(_value: *const T) {
     #[cfg(target_arch = "x86_64")]
     #[allow(unsafe_code)]
     // SAFETY: every x86-64 processor has SSE, and a prefetch has no effect on the program.
     unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-            std::ptr::from_ref(_value).cast(),
-        );
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_value.cast());
     }
 }
 

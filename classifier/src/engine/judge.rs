@@ -81,7 +81,7 @@ impl Judge<'_> {
         let Event::Message(part, bytes, frames) = event else { return self.counters.stream_gaps += 1 };
         let message = &mut Message::blank();
         let Some(()) = message.read(bytes) else { return };
-        let sighting = Sighting { message, flow, payer, side, now };
+        let sighting = Sighting { message, flow: &flow, payer, side, now };
         let (class, call) = match part {
             Part::Glimpse => self.glimpse(&sighting),
             _ => {

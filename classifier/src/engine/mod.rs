@@ -70,7 +70,7 @@ impl Engine {
     }
 
     /// Reads a frame.
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, frame: Frame, now: Duration, observer: &mut impl Observer) {
         self.counters.frames += 1;
         let mut packet = Packet::blank();
@@ -94,8 +94,10 @@ impl Engine {
     ) {
         let mut frames = frames.into_iter().peekable();
         while let Some(frame) = frames.next() {
-            let lines = frames.peek().into_iter().flat_map(|next| next.bytes.iter().step_by(CACHE_LINE));
-            lines.take(HEADER_LINES).for_each(cells::prefetch);
+            if let Some(next) = frames.peek() {
+                (0..HEADER_LINES)
+                    .for_each(|line| cells::prefetch(next.bytes.as_ptr().wrapping_add(line * CACHE_LINE)));
+            }
             self.read(frame, now, observer);
         }
     }
@@ -107,7 +109,7 @@ impl Engine {
         let flow = Flow { source: nowhere, destination: nowhere, transport: Transport::Udp };
         let carriage = Carriage { frames: [id; 2], whole: true, link_header: None };
         self.judge().report(
-            &Sighting { message: &message, flow, payer: nowhere.ip(), side: Side::Unknown, now },
+            &Sighting { message: &message, flow: &flow, payer: nowhere.ip(), side: Side::Unknown, now },
             carriage,
             observer,
         );
@@ -127,7 +129,7 @@ impl Engine {
             Flow { source: envelope.source, destination: envelope.destination, transport: Transport::Udp };
         // The call is its caller's, whoever speaks first in it.
         let payer = envelope.destination.ip();
-        let sighting = Sighting { message, flow, payer, side, now };
+        let sighting = Sighting { message, flow: &flow, payer, side, now };
         let known = self.memory.calls.sent_by_control(&self.rules, envelope.class, &sighting);
         let (call, class) = known.map_or((None, envelope.class), |(call, class)| (Some(call), class));
         let (verdict, rank) = (&Verdict::of(class, Reason::SameCall), Rank::of(class));
@@ -136,7 +138,7 @@ impl Engine {
             verdict,
             rank,
             call,
-            flow,
+            flow: &flow,
             payer,
             side,
             frame: 0,
@@ -243,7 +245,7 @@ impl Engine {
                 _ => None,
             };
         };
-        let (flow, payer) = (flow(packet, ports, Transport::Udp), self.payer(packet));
+        let (flow, payer) = (&flow(packet, ports, Transport::Udp), self.payer(packet));
         let carriage = Carriage { frames: arrival.span(), whole: packet.missing == 0, link_header };
         let (class, rank) =
             self.judge().report(&Sighting { message, flow, payer, side, now }, carriage, observer);

@@ -117,7 +117,7 @@ pub struct Seen<'a> {
     /// Its call, unless that is an ordinary one.
     pub call: Option<Call>,
     /// Between whom it went.
-    pub flow: Flow,
+    pub flow: &'a Flow,
     /// As in [`Ruling`].
     pub payer: IpAddr,
     /// Where it came in.

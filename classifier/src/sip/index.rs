@@ -11,8 +11,11 @@ use super::positions::field_end;
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(super) struct Index {
     pub start_line_end: u32,
-    /// For the first of each `Field`: where its value starts, and where its last line ends.
-    pub fields: [[u32; 2]; Field::COUNT],
+    /// Where the value of the first of each `Field` starts.
+    pub starts: [u32; Field::COUNT],
+    /// Where the last lines of To and Call-ID end. Few messages need the others'.
+    pub to_end: u32,
+    pub call_id_end: u32,
     pub body: u32,
     /// False if there is surely no Priority, Resource-Priority, Call-Info or `cpc`.
     pub may_claim: bool,
@@ -40,12 +43,13 @@ impl Index {
     #[inline(always)]
     fn scan(&mut self, bytes: &[u8], scanner: impl Scanner) {
         self.find_fields(bytes, scanner);
-        let start = |field: Field| self.fields[field as usize][0];
-        self.may_claim |=
-            start(Field::Priority) | start(Field::ResourcePriority) | start(Field::CallInfo) != 0;
-        for identity in [Field::From, Field::AssertedIdentity] {
-            self.may_claim |= has_cpc(bytes, self.fields[identity as usize], scanner);
-        }
+        let start = |field: Field| self.starts[field as usize] as usize;
+        self.to_end = value_end(bytes, start(Field::To), scanner) as u32;
+        self.call_id_end = value_end(bytes, start(Field::CallId), scanner) as u32;
+        self.may_claim |= start(Field::Priority) | start(Field::ResourcePriority) | start(Field::CallInfo)
+            != 0
+            || has_cpc(bytes, start(Field::From), scanner)
+            || has_cpc(bytes, start(Field::AssertedIdentity), scanner);
     }
 
     #[inline(always)]
@@ -73,11 +77,11 @@ impl Index {
 
     #[inline(always)]
     fn note(&mut self, field: Field, bytes: &[u8], start: usize, scanner: impl Scanner) {
-        let place = &mut self.fields[field as usize];
-        if place[0] == 0 {
-            *place = value_from(bytes, start, scanner);
+        let place = &mut self.starts[field as usize];
+        if *place == 0 {
+            *place = start as u32;
         } else if field == Field::AssertedIdentity {
-            self.may_claim |= has_cpc(bytes, value_from(bytes, start, scanner), scanner);
+            self.may_claim |= has_cpc(bytes, start, scanner);
         }
     }
 }
@@ -92,11 +96,14 @@ fn window<'a>(text: &'a [u8], padded: &'a mut Option<Window>) -> &'a Window {
     })
 }
 
-/// Whether `cpc` is in a value, or just after it.
+/// False if `cpc` is surely not in the value at `start`, or there is none.
 #[inline(always)]
-fn has_cpc(bytes: &[u8], [start, end]: [u32; 2], scanner: impl Scanner) -> bool {
-    let (mut at, mut padded) = (start as usize, None);
-    while at < end as usize {
+fn has_cpc(bytes: &[u8], start: usize, scanner: impl Scanner) -> bool {
+    if start == 0 {
+        return false;
+    }
+    let (mut at, end, mut padded) = (start, value_end(bytes, start, scanner), None);
+    while at < end {
         if scanner.has_cpc(window(&bytes[at..], &mut padded)) {
             return true;
         }
@@ -105,14 +112,14 @@ fn has_cpc(bytes: &[u8], [start, end]: [u32; 2], scanner: impl Scanner) -> bool 
     false
 }
 
-/// Where a value starts, and where its last line ends.
+/// Where the last line of the value at `start` ends.
 #[inline(always)]
-fn value_from(bytes: &[u8], start: usize, scanner: impl Scanner) -> [u32; 2] {
-    let mut end = line_end(bytes, start, scanner);
-    if let Some(b' ' | b'\t') = bytes.get(end + 1) {
-        end += field_end(&bytes[end..]);
+fn value_end(bytes: &[u8], start: usize, scanner: impl Scanner) -> usize {
+    let end = line_end(bytes, start, scanner);
+    match bytes.get(end + 1) {
+        Some(b' ' | b'\t') => end + field_end(&bytes[end..]),
+        _ => end,
     }
-    [start as u32, end as u32]
 }
 
 /// The first line feed from `at` on, else the end.

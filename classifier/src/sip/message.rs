@@ -166,8 +166,13 @@ impl<'a> Message<'a> {
 
     #[inline(always)]
     fn field(&self, field: Field) -> Option<&'a [u8]> {
-        let [start, end] = self.index.fields[field as usize].map(|at| at as usize);
-        match self.bytes.get(start..end).filter(|_| start != 0)? {
+        let start = Some(self.index.starts[field as usize] as usize).filter(|&start| start != 0)?;
+        let end = match field {
+            Field::To => self.index.to_end as usize,
+            Field::CallId => self.index.call_id_end as usize,
+            _ => start + field_end(self.bytes.get(start..)?),
+        };
+        match self.bytes.get(start..end)? {
             [b' ', value @ .., b'\r'] if matches!(value, [b'!'..=b'~', .., b'!'..=b'~']) => Some(value),
             value => Some(value.trim_ascii()),
         }

@@ -39,14 +39,18 @@ impl Method {
     /// The method with this name, in any letter case.
     #[inline]
     pub fn named(name: &[u8]) -> Self {
-        let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
-        match name.len() {
-            6 if is("INVITE") => Self::Invite,
-            3 if is("ACK") => Self::Ack,
-            3 if is("BYE") => Self::Bye,
-            6 if is("CANCEL") => Self::Cancel,
-            7 if is("MESSAGE") => Self::Message,
-            8 if is("REGISTER") => Self::Register,
+        /// In capitals. Nothing but a letter becomes a letter in this way.
+        #[inline(always)]
+        fn is<const N: usize>(name: &[u8], known: &[u8; N]) -> bool {
+            name.as_array::<N>().is_some_and(|name| std::array::from_fn(|at| name[at] & !0x20) == *known)
+        }
+        match name {
+            _ if is(name, b"INVITE") => Self::Invite,
+            _ if is(name, b"ACK") => Self::Ack,
+            _ if is(name, b"BYE") => Self::Bye,
+            _ if is(name, b"CANCEL") => Self::Cancel,
+            _ if is(name, b"MESSAGE") => Self::Message,
+            _ if is(name, b"REGISTER") => Self::Register,
             _ => Self::Other,
         }
     }
@@ -95,6 +99,7 @@ impl<'a> StartLine<'a> {
         Self::parse_any(line)
     }
 
+    #[inline]
     fn parse_any(line: &'a [u8]) -> Option<Self> {
         let (name, rest) = line.split_at(token_length(line));
         match rest.first()? {
@@ -111,10 +116,13 @@ impl<'a> StartLine<'a> {
         value.map(|value| Self::Response(value as u16))
     }
 
+    #[inline]
     fn request(name: &'a [u8], rest: &'a [u8]) -> Option<Self> {
         let method = Method::named(name);
         let uri = match rest.split_at(rest.len().saturating_sub(VERSION.len())) {
-            (uri @ [.., b' ' | b'\t'], version) if starts_with(version, "SIP/") => uri,
+            (uri @ [.., b' ' | b'\t'], version) if version == b"SIP/2.0" || starts_with(version, "SIP/") => {
+                uri
+            }
             // The URI is missing, but To may still say what is wanted.
             (uri @ [], version) if method != Method::Other && starts_with(version, VERSION) => uri,
             // The version is missing or cut off, but nothing else begins with `INVITE sip:`.

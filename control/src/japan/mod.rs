@@ -81,7 +81,8 @@ impl Profile for Japan {
     /// MUST11. A terminal that can move is believed, and its registered address only stands in for no location.
     fn correct(&self, caller: &Caller, located: &mut Located) -> Option<Claim> {
         let subscriber = caller.subscriber.as_ref()?;
-        let is_claimed = matches!(located.source, LocationSource::Value | LocationSource::Reference);
+        let is_claimed = matches!(located.source, LocationSource::Value | LocationSource::Reference)
+            && !located.location.as_ref().is_some_and(Location::is_vague);
         if subscriber.terminal != Terminal::Fixed && (is_claimed || located.source == LocationSource::Network)
         {
             return None;
@@ -124,4 +125,25 @@ fn agree(claimed: &Location, registered: &Location) -> Option<bool> {
         levels.iter().all(|[a, b]| a == b || [a, b].iter().any(|level| matches!(level, None | Some("000"))))
     });
     [by_position, by_code].into_iter().flatten().reduce(|a, b| a && b)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn a_bare_country_hides_no_registered_address() {
+        let address_code = "13104000000".to_owned();
+        let subscriber = Subscriber { terminal: Terminal::Portable, address_code, ..Subscriber::default() };
+        let caller = Caller { subscriber: Some(subscriber), ..Caller::default() };
+        for (element, source) in [("country", LocationSource::Subscriber), ("A1", LocationSource::Value)] {
+            let civic = BTreeMap::from([(element.to_owned(), "JP".to_owned())]).try_into().ok();
+            let location = Some(Location { civic, ..Location::default() });
+            let mut located = Located { location, source: LocationSource::Value, ..Located::default() };
+            assert!(Japan::load(None).unwrap().correct(&caller, &mut located).is_none());
+            assert_eq!(located.source, source);
+        }
+    }
 }

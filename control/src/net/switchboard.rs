@@ -41,6 +41,7 @@ pub(crate) struct Switchboard {
 impl Switchboard {
     pub fn run(mut self, stop: &AtomicBool) {
         let (mut buffer, mut next_beat) = (vec![0; MAX_PACKET], Instant::now());
+        let mut outputs = Vec::new();
         while !stop.load(Ordering::Relaxed) {
             let ready =
                 self.wait(self.relay.next_deadline().map_or(next_beat, |deadline| deadline.min(next_beat)));
@@ -50,21 +51,22 @@ impl Switchboard {
             // Errands finish calls that are already in, so they get more turns than new messages.
             for errand in if rest[0].is_empty() { Vec::new() } else { self.errands.take(4 * BATCH) } {
                 errand(&mut self.relay);
-                self.drain();
+                self.collect(&mut outputs);
             }
+            self.carry_out(&mut outputs);
             if let Some(hand_off) =
                 self.hand_off.as_mut().filter(|_| rest[1..].iter().any(|flags| !flags.is_empty()))
             {
                 hand_off.serve(&mut self.relay, BATCH, &mut buffer, &self.metrics);
             }
             for (index, flags) in udp.iter().enumerate().filter(|(_, flags)| !flags.is_empty()) {
-                self.read(index, *flags, &mut buffer);
+                self.read(index, *flags, &mut buffer, &mut outputs);
             }
             if now.instant >= next_beat {
                 next_beat = now.instant + HEARTBEAT_INTERVAL;
                 self.beat(now.instant);
             }
-            self.drain();
+            self.carry_out(&mut outputs);
         }
     }
 
@@ -82,15 +84,18 @@ impl Switchboard {
         sockets.iter().map(PollFd::revents).collect()
     }
 
-    fn read(&mut self, index: usize, flags: PollFlags, buffer: &mut [u8]) {
+    fn read(&mut self, index: usize, flags: PollFlags, buffer: &mut [u8], outputs: &mut Vec<Output>) {
         for _ in 0..if flags.contains(PollFlags::ERR) { BATCH } else { 0 } {
             let Some(start) = self.udp[index].returned(buffer) else { break };
             self.relay.undeliverable(Bytes::copy_from_slice(start));
         }
-        for _ in 0..BATCH {
-            let Some((length, flow)) = self.udp[index].receive(buffer) else { break };
-            self.relay.receive(Bytes::copy_from_slice(&buffer[..length]), flow);
-            self.drain();
+        let receive = || {
+            let (length, flow) = self.udp[index].receive(buffer)?;
+            Some((Bytes::copy_from_slice(&buffer[..length]), flow))
+        };
+        for (bytes, flow) in std::iter::from_fn(receive).take(BATCH).collect::<Vec<_>>() {
+            self.relay.receive(bytes, flow);
+            self.collect(outputs);
         }
     }
 
@@ -104,53 +109,65 @@ impl Switchboard {
         self.metrics.count(self.relay.census());
     }
 
-    fn drain(&mut self) {
-        while let Some(output) = self.relay.poll() {
-            match output {
-                Output::Transmit(Transmit::Send { flow, bytes }) => {
-                    if !self.send(&flow, &bytes) {
-                        self.relay.undeliverable(bytes);
-                    }
+    fn collect(&mut self, outputs: &mut Vec<Output>) {
+        outputs.extend(std::iter::from_fn(|| self.relay.poll()));
+    }
+
+    /// Does what a whole batch has asked for, one kind of thing after another. That wakes each other thread and
+    /// each peer once, and keeps the processor's caches on one job.
+    fn carry_out(&mut self, outputs: &mut Vec<Output>) {
+        self.collect(outputs);
+        while !outputs.is_empty() {
+            // A stable sort, so that messages and snapshots each stay in order.
+            outputs.sort_by_key(|output| match output {
+                Output::Save(_) => 0,
+                Output::Transmit(_) | Output::HandBack(..) => 2,
+                _ => 1,
+            });
+            outputs.drain(..).for_each(|output| self.act(output));
+            self.collect(outputs);
+        }
+    }
+
+    fn act(&mut self, output: Output) {
+        match output {
+            Output::Transmit(Transmit::Send { flow, bytes }) => {
+                if !self.send(&flow, &bytes) {
+                    self.relay.undeliverable(bytes);
                 }
-                Output::Transmit(Transmit::Resolve(client, destination)) => {
-                    let (servers, relay) =
-                        (Arc::clone(&self.resolver).resolve(destination), self.handle.clone());
-                    self.workers.spawn(async move {
-                        let servers = servers.await;
-                        relay.run(move |relay| relay.resolved(client, &servers));
-                    });
-                }
-                Output::Route(enquiry) => {
-                    let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
-                    self.workers.spawn(async move {
-                        let plan = planner
-                            .turns
-                            .take(enquiry.source.ip(), Arc::clone(&planner).plan(&enquiry))
-                            .await;
-                        relay.run(move |relay| relay.routed(enquiry.id(), enquiry.record.observed, plan));
-                    });
-                }
-                Output::Locate(enquiry) => {
-                    let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
-                    self.workers.spawn(async move {
-                        let location =
-                            planner.turns.take(enquiry.source.ip(), planner.relocate(&enquiry)).await;
-                        relay.run(move |relay| relay.relocated(enquiry.id(), location));
-                    });
-                }
-                Output::HandBack(flow, request) => {
-                    self.hand_off.iter_mut().for_each(|hand_off| hand_off.hand_back(&flow, &request))
-                }
-                Output::Announce(window) => {
-                    self.hand_off.iter_mut().for_each(|hand_off| hand_off.announce(&window))
-                }
-                Output::Found(centre, finding) => self.planner.centres.found(&centre, &finding),
-                Output::Save(snapshot) => self.ledger.enter(*snapshot),
-                Output::Refused(status) => {
-                    self.metrics.refused.with_label_values(&[status.to_string()]).inc()
-                }
-                Output::Malformed(bytes, flow) => self.ledger.malformed(&bytes, &flow),
             }
+            Output::Transmit(Transmit::Resolve(client, destination)) => {
+                let (servers, relay) = (Arc::clone(&self.resolver).resolve(destination), self.handle.clone());
+                self.workers.spawn(async move {
+                    let servers = servers.await;
+                    relay.run(move |relay| relay.resolved(client, &servers));
+                });
+            }
+            Output::Route(enquiry) => {
+                let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
+                self.workers.spawn(async move {
+                    let plan =
+                        planner.turns.take(enquiry.source.ip(), Arc::clone(&planner).plan(&enquiry)).await;
+                    relay.run(move |relay| relay.routed(enquiry.id(), enquiry.record.observed, plan));
+                });
+            }
+            Output::Locate(enquiry) => {
+                let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
+                self.workers.spawn(async move {
+                    let location = planner.turns.take(enquiry.source.ip(), planner.relocate(&enquiry)).await;
+                    relay.run(move |relay| relay.relocated(enquiry.id(), location));
+                });
+            }
+            Output::HandBack(flow, request) => {
+                self.hand_off.iter_mut().for_each(|hand_off| hand_off.hand_back(&flow, &request))
+            }
+            Output::Announce(window) => {
+                self.hand_off.iter_mut().for_each(|hand_off| hand_off.announce(&window))
+            }
+            Output::Found(centre, finding) => self.planner.centres.found(&centre, &finding),
+            Output::Save(snapshot) => self.ledger.enter(*snapshot),
+            Output::Refused(status) => self.metrics.refused.with_label_values(&[status.to_string()]).inc(),
+            Output::Malformed(bytes, flow) => self.ledger.malformed(&bytes, &flow),
         }
     }
 

@@ -8,8 +8,9 @@ use std::time::Duration;
 use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::SipUri;
 use jiff::Timestamp;
-use rusqlite::types::Value;
+use rusqlite::types::{ToSqlOutput, Value, ValueRef};
 use rusqlite::{Connection, OpenFlags, Row, TransactionBehavior, params, params_from_iter};
+use serde::Serialize;
 
 use super::{Acquisition, Outcome, Record, RecordId};
 use crate::relay::{Resumable, Snapshot};
@@ -150,21 +151,24 @@ impl Database {
         acquisitions: &[(RecordId, Acquisition)],
     ) -> Result<()> {
         let transaction = self.0.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let mut upsert = transaction.prepare_cached(
+            "INSERT INTO calls VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (id) DO UPDATE
+             SET is_open = ?2, centre = ?3, record = ?6, resumable = ?7, resumable_until = ?8",
+        )?;
+        let [mut record_json, mut resumable_json] = [4096; 2].map(Vec::with_capacity);
         for Snapshot { record, resumable, .. } in snapshots {
-            let upsert = "
-                INSERT INTO calls VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8) ON CONFLICT (id) DO UPDATE
-                SET is_open = ?2, centre = ?3, record = ?6, resumable = ?7, resumable_until = ?8";
-            transaction.prepare_cached(upsert)?.execute(params![
+            upsert.execute(params![
                 record.id.to_string(),
                 record.ended.is_none(),
                 record.centre.as_ref().map(SipUri::key),
                 record.caller.number,
                 record.caller.withheld,
-                serde_json::to_string(record)?,
-                resumable.as_ref().map(serde_json::to_string).transpose()?,
+                json(record, &mut record_json)?,
+                resumable.as_ref().map(|resumable| json(resumable, &mut resumable_json)).transpose()?,
                 resumable.as_ref().map(|resumable| resumable.expires().as_second()),
             ])?;
         }
+        drop(upsert);
         for (id, Acquisition { at, by, source }) in acquisitions {
             let values = [id.to_string(), at.to_string(), by.clone(), source.to_string()];
             transaction.execute("INSERT INTO acquisitions VALUES (?, ?, ?, ?)", values)?;
@@ -244,6 +248,13 @@ impl Database {
             format!("{SELECT} WHERE {} ORDER BY id DESC LIMIT {}", conditions.join(" AND "), search.limit);
         self.0.prepare(&query)?.query_and_then(params_from_iter(values), record_in)?.collect()
     }
+}
+
+/// `value` as JSON text, in a buffer that is used again for each row.
+fn json<'a>(value: &impl Serialize, buffer: &'a mut Vec<u8>) -> Result<ToSqlOutput<'a>> {
+    buffer.clear();
+    serde_json::to_writer(&mut *buffer, value)?;
+    Ok(ToSqlOutput::Borrowed(ValueRef::Text(buffer)))
 }
 
 fn record_in(row: &Row) -> Result<Record> {

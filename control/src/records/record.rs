@@ -48,7 +48,9 @@ impl RecordId {
 
 impl fmt::Display for RecordId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
+        let digits: [u8; 32] =
+            std::array::from_fn(|at| b"0123456789abcdef"[(self.0 >> (124 - 4 * at)) as usize % 16]);
+        f.write_str(str::from_utf8(&digits).unwrap_or_default())
     }
 }
 

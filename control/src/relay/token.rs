@@ -73,6 +73,8 @@ impl RouteKey {
 
 /// The token in a Route or Record-Route value.
 pub(super) fn token_in(route: &str) -> Option<&str> {
+    // Most URIs have no parameter at all.
+    route.contains('=').then_some(())?;
     Uri::parse(Address::parse(route).uri)?.parameter(ROUTE_PARAMETER)
 }
 

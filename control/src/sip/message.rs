@@ -19,6 +19,10 @@ pub struct Message {
     /// so no value taken from it can start a new line, and bytes that aren't UTF-8 are `?`.
     text: String,
     first_line: Range<usize>,
+    /// The method and the Request-URI, which are asked for many times.
+    request: [Range<usize>; 2],
+    /// Whether every CR and LF in the header block is one of a pair.
+    has_sound_lines: bool,
     status: Option<Status>,
     fields: Vec<Span>,
     /// The tags of From and To, which every table is keyed by.
@@ -76,12 +80,23 @@ impl Message {
         let body = lines.next..bytes.len();
         let text = as_text(&bytes[..body.start]);
         let status = read_first_line(&text[first_line.clone()])?;
-        let mut message = Self { bytes, text, first_line, status, fields, tags: [0..0, 0..0], body };
-        message.tags = [Name::From, Name::To].map(|name| {
-            let tag = message.address(name).tag();
-            let start = tag.map_or(0, |tag| tag.as_ptr().addr() - message.text.as_ptr().addr());
-            start..start + tag.map_or(0, str::len)
-        });
+        let (method, after_method) = text[first_line.clone()].trim_end().split_once(' ').unwrap_or_default();
+        let uri = after_method.rsplit_once(' ').unwrap_or_default().0.trim().trim_matches(['<', '>']);
+        let request = [method, uri].map(|part| place_in(&text, part));
+        let has_sound_lines = is_sound(&bytes[..body.start]);
+        let mut message = Self {
+            bytes,
+            text,
+            first_line,
+            request,
+            has_sound_lines,
+            status,
+            fields,
+            tags: [0..0, 0..0],
+            body,
+        };
+        message.tags = [Name::From, Name::To]
+            .map(|name| place_in(&message.text, message.address(name).tag().unwrap_or_default()));
         // RFC 3261 section 18.3. A body shorter than its stated length is kept: the call still matters.
         if let Some(length) = message.number(Name::ContentLength) {
             message.body.end = message.body.end.min(message.body.start.saturating_add(length as usize));
@@ -101,15 +116,7 @@ impl Message {
     /// The bytes in `range`, or their text if a stray line end could let a reader see another field there.
     fn sound(&self, range: &Range<usize>) -> &[u8] {
         let raw = &self.bytes[range.clone()];
-        let paired = |at: usize| match raw[at] {
-            b'\r' => raw.get(at + 1) == Some(&b'\n'),
-            _ => at > 0 && raw[at - 1] == b'\r',
-        };
-        if memchr::memchr2_iter(b'\r', b'\n', raw).all(paired) {
-            raw
-        } else {
-            self.text[range.clone()].as_bytes()
-        }
+        if self.has_sound_lines || is_sound(raw) { raw } else { self.text[range.clone()].as_bytes() }
     }
 
     /// The status of a response, or `None` for a request.
@@ -121,7 +128,7 @@ impl Message {
     pub fn method(&self) -> &str {
         match self.status {
             Some(_) => self.cseq().method,
-            None => self.text[self.first_line.clone()].split(' ').next().unwrap_or_default(),
+            None => &self.text[self.request[0].clone()],
         }
     }
 
@@ -132,9 +139,7 @@ impl Message {
 
     /// The Request-URI.
     pub fn uri(&self) -> &str {
-        let after_method =
-            self.text[self.first_line.clone()].trim_end().split_once(' ').unwrap_or_default().1;
-        after_method.rsplit_once(' ').unwrap_or_default().0.trim().trim_matches(['<', '>'])
+        &self.text[self.request[1].clone()]
     }
 
     /// Every field, in order.
@@ -209,6 +214,20 @@ impl Message {
     pub fn body(&self) -> &[u8] {
         &self.bytes[self.body.clone()]
     }
+}
+
+/// Where `part` lies in `text`, from which it was cut unless it is empty.
+fn place_in(text: &str, part: &str) -> Range<usize> {
+    let start = if part.is_empty() { 0 } else { part.as_ptr().addr() - text.as_ptr().addr() };
+    start..start + part.len()
+}
+
+/// Whether every CR and LF is one of a pair.
+fn is_sound(bytes: &[u8]) -> bool {
+    let pairs = bytes.iter().zip(bytes.iter().skip(1));
+    bytes.first() != Some(&b'\n')
+        && bytes.last() != Some(&b'\r')
+        && pairs.fold(true, |is_sound, (&first, &second)| is_sound & ((first == b'\r') == (second == b'\n')))
 }
 
 fn read_first_line(line: &str) -> Result<Option<Status>, NotSip> {

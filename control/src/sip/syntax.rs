@@ -5,7 +5,7 @@ fn split_outside(mut text: &str, separator: u8) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
         while !text.is_empty() {
             let end = find_outside(text, separator).unwrap_or(text.len());
-            let piece = text[..end].trim();
+            let piece = text[..end].trim_ascii();
             text = text.get(end + 1..).unwrap_or_default();
             if !piece.is_empty() {
                 return Some(piece);
@@ -16,8 +16,11 @@ fn split_outside(mut text: &str, separator: u8) -> impl Iterator<Item = &str> {
 }
 
 fn find_outside(text: &str, wanted: u8) -> Option<usize> {
+    // Most values have no quote, and no bracket before what is wanted.
+    let plain = memchr::memchr3(wanted, b'"', b'<', text.as_bytes())?;
     let (mut in_quotes, mut in_brackets, mut escaped) = (false, false, false);
-    text.bytes().position(|byte| {
+    memchr::memchr(wanted, &text.as_bytes()[plain..])?;
+    let position = text.as_bytes()[plain..].iter().position(|&byte| {
         match byte {
             _ if escaped => escaped = false,
             b'\\' if in_quotes => escaped = true,
@@ -29,7 +32,13 @@ fn find_outside(text: &str, wanted: u8) -> Option<usize> {
             _ => {}
         }
         false
-    })
+    });
+    position.map(|position| plain + position)
+}
+
+/// `text` before and after its first `separator`, or all of it and nothing.
+pub(super) fn split_at_first(text: &str, separator: u8) -> (&str, &str) {
+    text.bytes().position(|byte| byte == separator).map_or((text, ""), |at| (&text[..at], &text[at + 1..]))
 }
 
 /// The comma-separated values of a header field.
@@ -39,13 +48,13 @@ pub fn split_list(text: &str) -> impl Iterator<Item = &str> {
 
 /// Each `name` or `name=value` of a semicolon-separated list: its name, and its whole text.
 pub(super) fn parameters(text: &str) -> impl Iterator<Item = (&str, &str)> {
-    split_outside(text, b';').map(|whole| (whole.split('=').next().unwrap_or_default().trim_end(), whole))
+    split_outside(text, b';').map(|whole| (split_at_first(whole, b'=').0.trim_ascii_end(), whole))
 }
 
 /// The value of a parameter in a semicolon-separated list; empty if it has none.
 pub fn parameter<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let (_, whole) = parameters(text).find(|(found, _)| found.eq_ignore_ascii_case(name))?;
-    Some(whole.split_once('=').map_or("", |(_, value)| value.trim_start()))
+    Some(split_at_first(whole, b'=').1.trim_ascii_start())
 }
 
 /// `text` as a quoted string, which nothing in it can end.
@@ -76,12 +85,12 @@ impl<'a> Address<'a> {
         // The second search finds the bracket after a display name whose quote is never closed.
         match find_outside(text, b'<').or_else(|| text.rfind("<sip").or_else(|| text.rfind("<tel"))) {
             Some(open) => {
-                let (uri, parameters) = text[open + 1..].split_once('>').unwrap_or((&text[open + 1..], ""));
-                Self { display: text[..open].trim(), uri: uri.trim(), parameters }
+                let (uri, parameters) = split_at_first(&text[open + 1..], b'>');
+                Self { display: text[..open].trim_ascii(), uri: uri.trim_ascii(), parameters }
             }
             None => {
-                let (uri, parameters) = text.split_once(';').unwrap_or((text, ""));
-                Self { display: "", uri: uri.trim(), parameters }
+                let (uri, parameters) = split_at_first(text, b';');
+                Self { display: "", uri: uri.trim_ascii(), parameters }
             }
         }
     }

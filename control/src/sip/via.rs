@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use super::syntax::{parameter, parameters};
+use super::syntax::{parameter, parameters, split_at_first};
 use super::uri::{Host, host_and_port};
 
 /// Who sent a request, by their own account.
@@ -16,8 +16,8 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     /// Reads one value.
     pub fn parse(text: &'a str) -> Self {
-        let (sent, parameters) = text.split_once(';').unwrap_or((text, ""));
-        Self { sent: sent.trim(), parameters }
+        let (sent, parameters) = split_at_first(text, b';');
+        Self { sent: sent.trim_ascii(), parameters }
     }
 
     /// The branch; empty from a sender older than RFC 3261.

@@ -66,7 +66,7 @@ impl Location {
     }
 
     /// Whether it gives no more than a country, or what is inside a building.
-    pub(crate) fn is_vague(&self) -> bool {
+    pub fn is_vague(&self) -> bool {
         self.shape.is_none() && self.address_code.is_none() && self.addresses().all(CivicAddress::is_vague)
     }
 

@@ -153,7 +153,7 @@ impl Observer for Saver {
             u64::from(self.window.get(first).is_none_or(|recent| recent.number != seen.first_frame));
         if seen.flow.transport == Transport::Tcp {
             for recent in self.window.range_mut(first.min(after)..after) {
-                recent.is_wanted |= recent.stream == Some(seen.flow) || recent.number == seen.frame;
+                recent.is_wanted |= recent.stream == Some(*seen.flow) || recent.number == seen.frame;
             }
         }
     }

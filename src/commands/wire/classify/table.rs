@@ -1,11 +1,12 @@
 //! The table of calls, printed as they are found, and the summary.
 
 use std::collections::HashSet;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::io::{self, Write};
 
 use bluelight_classifier::sip::{Method, StartLine};
 use bluelight_classifier::{CallerId, Class, Counters, Rank, Seen, limits};
+use foldhash::fast::RandomState;
 
 use super::rows::{has_addresses, method_name};
 use super::text::printable;
@@ -19,9 +20,9 @@ pub struct Table {
     names_files: bool,
     /// The file whose heading was printed last.
     heading: Option<String>,
-    hasher: RandomState,
+    hasher: foldhash::quality::RandomState,
     /// The newer and the older generation of calls seen in this file.
-    recent: [HashSet<u64>; 2],
+    recent: [HashSet<u64, RandomState>; 2],
     calls: [u64; Class::ALL.len()],
     messages: [u64; Class::ALL.len()],
     frames: u64,
@@ -35,7 +36,7 @@ impl Table {
             lists_ordinary,
             names_files,
             heading: None,
-            hasher: RandomState::new(),
+            hasher: Default::default(),
             recent: Default::default(),
             calls: Default::default(),
             messages: Default::default(),
