@@ -40,6 +40,58 @@ fn the_openapi_description_has_exactly_the_routes_and_knows_which_need_a_token()
     }
 }
 
+/// Fails unless `value` has exactly the fields and types that `schema` gives it.
+fn assert_fits(value: &Value, schema: &Value, description: &Value) {
+    if value.is_null() {
+        return assert_eq!(schema["nullable"], true, "{schema}");
+    }
+    if let Some(name) = schema.get("allOf").map_or(schema, |all| &all[0])["$ref"].as_str() {
+        return assert_fits(value, description.pointer(&name[1..]).unwrap(), description);
+    }
+    match (schema["type"].as_str().unwrap(), value) {
+        ("object", Value::Object(fields)) => {
+            let named = schema["properties"].as_object();
+            assert!(named.is_none_or(|named| named.keys().eq(fields.keys())), "{value} is not {schema}");
+            for (name, field) in fields {
+                assert_fits(
+                    field,
+                    named.map_or(&schema["additionalProperties"], |named| &named[name]),
+                    description,
+                );
+            }
+        }
+        ("array", Value::Array(items)) => {
+            items.iter().for_each(|item| assert_fits(item, &schema["items"], description))
+        }
+        ("string", Value::String(_)) => {
+            assert!(schema["enum"].as_array().is_none_or(|words| words.contains(value)))
+        }
+        ("boolean", Value::Bool(_)) | ("number" | "integer", Value::Number(_)) => {}
+        _ => panic!("{value} is not {schema}"),
+    }
+}
+
+#[test]
+fn the_answers_have_the_shapes_that_the_description_gives() {
+    let (folder, mut psap) = (Folder::new(), crate::sockets::centre("psap"));
+    let control = folder.districts(&[WEST]).configure(&psap.listed(), "").start();
+    let mut caller = control.caller("alice");
+    caller.dial(crate::control::SOS, "");
+    psap.pick_up(&mut caller);
+    caller.hang_up(&mut psap);
+    let description = control.json("/api/v1/openapi.json", "");
+    for target in
+        ["/healthz", "/api/v1/status", "/api/v1/route?point=35.5,139.5", "/api/v1/centres", "/api/v1/calls"]
+    {
+        let response = &description["paths"][target.split('?').next().unwrap()]["get"]["responses"]["200"];
+        assert_fits(
+            &control.json(target, OPERATOR),
+            &response["content"]["application/json"]["schema"],
+            &description,
+        );
+    }
+}
+
 #[test]
 fn status_admits_that_no_fast_path_reports_and_shows_a_centre_that_is_out() {
     let folder = Folder::new();
