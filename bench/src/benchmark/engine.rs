@@ -198,10 +198,10 @@ impl Dialogs {
 
 pub fn calls(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     let (mut dialogs, laps) = (Dialogs::new()?, bench.size.calls / FEW_CALLS as u64);
-    let before = resident_bytes_now()?;
+    let before = resident_bytes(std::process::id())?;
     let mut large = Reader::new(Country::all().collect(), Vec::new());
     dialogs.establish(&mut large, laps);
-    let bytes = resident_bytes_now()?.saturating_sub(before);
+    let bytes = resident_bytes(std::process::id())?.saturating_sub(before);
     dialogs.acks.seek(0);
     large.rulings = Rulings::default();
     (0..laps).for_each(|_| _ = large.read(&dialogs.acks.lap(), Side::Access));
@@ -232,15 +232,4 @@ pub fn calls(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     );
     sheet.notes.push(format!("Many is {} calls and {} countries.", bench.size.calls, Country::all().count()));
     Ok(())
-}
-
-/// Without what the allocator has freed, and could use again unseen.
-fn resident_bytes_now() -> anyhow::Result<u64> {
-    #[cfg(target_env = "gnu")]
-    #[allow(unsafe_code, reason = "only the allocator can give its spare pages back")]
-    // SAFETY: it releases only memory that is free.
-    unsafe {
-        libc::malloc_trim(0)
-    };
-    resident_bytes(std::process::id())
 }

@@ -24,9 +24,10 @@ pub use summary::Summary;
 
 /// Every benchmark, in the order of running.
 pub const BENCHMARKS: &[Benchmark] = &[
+    // First, so that its tables can't hide in memory that another has freed.
+    usual("calls", "a million calls and every country, beside a thousand and one", engine::calls),
     usual("engine", "frame to verdict for ordinary INVITEs, beside memchr and rsipstack", engine::typical),
     usual("worst", "the costliest 1,500-byte frames, beside an ordinary INVITE", engine::worst),
-    usual("calls", "a million calls and every country, beside a thousand and one", engine::calls),
     usual("xdp", "the XDP program in the kernel's test-run", xdp::run),
     usual("bulk", "live, 64-byte frames that aren't SIP, beside a bare XDP redirect", live::bulk),
     usual("sip", "live, all SIP, beside a bare AF_XDP forwarder and the Linux bridge", live::sip),

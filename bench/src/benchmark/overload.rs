@@ -13,8 +13,9 @@ use crate::measure::{Matching, Receiver, Tester};
 use crate::report::grouped;
 use crate::traffic::{Category, Pace, Plan, Recording};
 
-/// Ten times the first is within a proxy's reach, and ten times the second is not.
-const LIMITS: [u32; 2] = [2000, 20_000];
+/// Ten times the first is within a proxy's reach, and ten times the second is not. Both leave the tester time to
+/// spare on one core, so that the delay is the device's and not its own.
+const LIMITS: [u32; 2] = [2000, 8000];
 const EMERGENCIES: u32 = 500;
 const DELIVERED: &str = "% of emergency calls delivered";
 const OFFERED: &str = "messages/s offered";

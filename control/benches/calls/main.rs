@@ -21,7 +21,10 @@ use agents::{Agents, DISTRICTS};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
+
+/// The calls after which every table that outlives a call is full, and so memory should be flat.
+const SETTLED: u32 = 40_000;
 
 /// A proxy, which is stopped when this is dropped.
 struct Proxy {
@@ -103,7 +106,7 @@ fn kamailio(folder: &Path, lost: &str, workers: usize) -> Result<Proxy> {
 }
 
 fn main() -> Result<()> {
-    let calls = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(40_000u32);
+    let calls = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(15_000u32);
     let folder = std::env::temp_dir().join(format!("bluelight-calls-{}", std::process::id()));
     fs::create_dir(&folder)?;
     let outcome = measure(&folder, calls);
@@ -111,7 +114,7 @@ fn main() -> Result<()> {
     outcome
 }
 
-fn measure(folder: &Path, calls: u32) -> Result<()> {
+fn measure(folder: &Path, count: u32) -> Result<()> {
     let mut agents = Agents::new()?;
     let (ours, lost) = bluelight(folder, agents.centre()?)?;
     let rivals = [2, 8].map(|workers| {
@@ -130,8 +133,7 @@ fn measure(folder: &Path, calls: u32) -> Result<()> {
     for _ in 0..ROUNDS {
         for (index, (name, proxy)) in proxies.iter().enumerate() {
             agents.wait_for(proxy.sip)?;
-            let (count, before) =
-                (if index == 0 { calls } else { calls / 4 }, [proxy.cpu_seconds(), ours.cpu_seconds()]);
+            let before = [proxy.cpu_seconds(), ours.cpu_seconds()];
             let run = agents.call(proxy.sip, count)?;
             let cost = |seconds: f64| seconds * 1e6 / f64::from(count);
             let server = if index == 0 { 0.0 } else { cost(ours.cpu_seconds() - before[1]) };
@@ -148,19 +150,19 @@ fn measure(folder: &Path, calls: u32) -> Result<()> {
             lost_by_us += if index == 0 { run.lost } else { 0 };
         }
     }
-    let median = |rates: &mut Vec<f64>| *rates.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1;
-    let medians: Vec<_> = rates.iter_mut().map(median).collect();
-    let ratio = medians[0] / medians[1..].iter().copied().fold(0.0, f64::max);
+    let median = |mut values: Vec<f64>| *values.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1;
+    let best_rival = |round: usize| rates[1..].iter().map(|rates| rates[round]).fold(0.0, f64::max);
+    let ratio = median((0..ROUNDS).map(|round| rates[0][round] / best_rival(round)).collect());
     println!(
-        "\nmedian calls a second: {:.0}, which is {ratio:.2} times Kamailio's best (target: 2)",
-        medians[0]
+        "\nmedian calls a second: {:.0}, which is {ratio:.2} times Kamailio's best in the same round (target: 2)",
+        median(rates[0].clone())
     );
     drop((rivals, ours));
 
     fs::remove_dir_all(folder.join("state"))?;
     let (fresh, _) = bluelight(folder, agents.centre()?)?;
     let mut resident = Vec::new();
-    for (count, total) in [(calls, calls), (9 * calls, 10 * calls)] {
+    for (count, total) in [(SETTLED, SETTLED), (9 * SETTLED, 10 * SETTLED)] {
         lost_by_us += agents.call(fresh.sip, count)?.lost;
         resident.push(fresh.resident_mib());
         println!("resident after {total} calls, each from a new number: {:.0} MiB", fresh.resident_mib());

@@ -118,11 +118,11 @@ impl Switchboard {
     fn carry_out(&mut self, outputs: &mut Vec<Output>) {
         self.collect(outputs);
         while !outputs.is_empty() {
-            // A stable sort, so that messages and snapshots each stay in order.
+            // A stable sort, so that messages and log events each stay in order.
             outputs.sort_by_key(|output| match output {
-                Output::Save(_) => 0,
+                Output::Route(_) | Output::Locate(_) => 1,
                 Output::Transmit(_) | Output::HandBack(..) => 2,
-                _ => 1,
+                _ => 0,
             });
             outputs.drain(..).for_each(|output| self.act(output));
             self.collect(outputs);

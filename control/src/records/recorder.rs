@@ -21,7 +21,10 @@ const MAX_WAITING: usize = 100_000;
 const MAX_IN_MEMORY: usize = 5_000;
 
 /// The pause after a commit, in which changes gather for the next.
-const GATHERING: Duration = Duration::from_millis(2);
+const GATHERING: Duration = Duration::from_micros(400);
+
+/// Between the steps of a long sweep.
+const SWEEPING: Duration = Duration::from_millis(20);
 
 /// Between checkpoints, sweeps, and attempts after a failure. A record that waits for longer raises the alarm.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -167,8 +170,7 @@ impl Recorder {
             let stored = self.write_once().and_then(|serial| {
                 report(Some(serial));
                 if Instant::now() >= next_sweep {
-                    next_sweep =
-                        Instant::now() + if self.sweep(retention)? { 10 * GATHERING } else { INTERVAL };
+                    next_sweep = Instant::now() + if self.sweep(retention)? { SWEEPING } else { INTERVAL };
                 }
                 Ok(())
             });
