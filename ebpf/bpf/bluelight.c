@@ -85,17 +85,21 @@ __noinline int watched(__u64 hash, __u32 tick, __u32 idle)
 	return NORMAL;
 }
 
-/* Notes `sign` for `hash`. With none, gives the one that was noted a moment ago. */
-__noinline int recall(__u64 hash, __u32 tick, __u32 sign)
+/* Notes `sign` for `hash`, if `is_news`. Otherwise gives the one that was noted a moment ago. */
+__noinline int recall(__u64 hash, __u32 tick, __u32 sign, __u32 is_news)
 {
 	__u32 index = hash % RECENT_CELLS, tag = hash >> 32 & ~7;
 	struct recent *cell = bpf_map_lookup_elem(&recents, &index);
 
 	if (!cell)
 		return sign;
-	if (sign)
+	bool is_its_own = (cell->tag & ~7) == tag;
+
+	if (!is_news)
+		return is_its_own && cell->until > tick ? cell->tag & 7 : sign;
+	if (sign || is_its_own)
 		*cell = (struct recent){ .tag = tag | sign, .until = tick + RECENT_TICKS };
-	return (cell->tag & ~7) == tag && cell->until > tick ? cell->tag & 7 : sign;
+	return sign;
 }
 
 static __always_inline bool has_port(const struct walk *w, __u32 port)
@@ -215,11 +219,11 @@ static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, st
 	if (request == EMERGENCY_REQUEST)
 		sign = EMERGENCY_LINE;
 	if (tcp)
-		sign = recall(flow_hash, tick, sign);
+		sign = recall(flow_hash, tick, sign, sign);
 	if (on_port && !sign && tick < s->watch_until && (flow = watched(flow_hash, tick, 0)) != NORMAL)
 		sign = WATCHED_FLOW;
-	if (on_port && sign && w->datagram)
-		recall(mix(s->hash_key, w->datagram), tick, sign);
+	if (on_port && w->datagram)
+		recall(mix(s->hash_key, w->datagram), tick, sign, true);
 	/* A UDP flow may be a trunk, with ordinary calls beside the urgent one: only the worker can mark those. */
 	class = sign == EMERGENCY_LINE ? EMERGENCY : tcp ? flow : NORMAL;
 
@@ -295,7 +299,8 @@ int bluelight(struct xdp_md *ctx)
 	enum sign sign = on_port ? NO_SIGN : recognise(&f);
 
 	if (!on_port && f.walk.datagram)
-		sign = recall(mix(s->hash_key, f.walk.datagram), f.now >> TICK_SHIFT, sign);
+		sign = recall(mix(s->hash_key, f.walk.datagram), f.now >> TICK_SHIFT, sign,
+			      f.walk.piece != LATER_FRAGMENT);
 	/* Later fragments have no ports, so the worker gets every fragment that could be SIP's, in a tunnel too. */
 	if (on_port || (f.walk.datagram && sign < WATCHED_MEDIA))
 		return signalling(ctx, s, &f, on_port, sign);

@@ -206,6 +206,11 @@ mod kernel {
                     (outcome, Link::Plain.frame(&expected))
                 );
             }
+            // SIP with the same identification inherits nothing, even if its first fragment hides its ports.
+            let [from, to] = hosts.map(|host| SocketAddr::new(at(host).ip(), 5060));
+            for fragment in Ip::tcp(from, to, (1, 1), ACK, ordinary("c")).fragments(1, 8) {
+                assert_eq!(run(&program, &Link::Plain.frame(&fragment)).0, Outcome::FailedOpen);
+            }
         }
     }
 

@@ -182,6 +182,15 @@ fn a_start_line_in_a_body_is_no_message_and_swallows_none() {
 }
 
 #[test]
+fn a_request_line_quoted_in_a_body_that_is_cut_short_is_no_message() {
+    let text = with_body(&ordinary("a"), "I dialled\r\nINVITE sip:911@example.net SIP/2.0\r\nand then");
+    let mut rig = Rig::new();
+    send(&mut rig, 1, ACK, &text[..text.len() - 3]);
+    let found: Vec<_> = rig.finish().iter().map(|found| (found.verdict.class, found.whole)).collect();
+    assert_eq!(found, [(Class::Normal, false)]);
+}
+
+#[test]
 fn a_retransmission_that_begins_with_a_keep_alive_cuts_no_message() {
     let (mut rig, stream) = (Rig::new(), format!("\r\n\r\n{}", emergency("a")));
     send(&mut rig, 0, SYN, "");

@@ -2,21 +2,23 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 use std::time::Duration;
-
-use bytes::Bytes;
 
 use super::leg::Side;
 use super::setup::Setup;
 use super::{Output, Relay, Timer};
 use crate::flow::Flow;
 use crate::records::{Happening, Outcome, RecordId};
-use crate::sip::{Message, Name};
+use crate::sip::{Draft, Message, Name, Status};
+use crate::transaction::Branch;
 
-/// The caller has had "100 Trying" and no longer retransmits, so the relay does, after each of these pauses.
-const PAUSES: [Duration; 3] = [Duration::from_millis(500), Duration::from_secs(1), Duration::from_secs(2)];
+/// The caller has had "100 Trying", and so neither retransmits nor gives up. The relay does both for it, by
+/// RFC 3261's Timers A and B: it sends this many times, with pauses that double.
+const SENDINGS: u32 = 6;
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
 
-/// The most requests that are being repeated. Any more are sent once.
+/// The most calls that wait for their servers. Any more fail, as calls from a listener do.
 const CAPACITY: usize = 4096;
 
 /// Names a call by a keyed hash of its Call-ID and its caller's tag.
@@ -26,7 +28,7 @@ pub(super) struct HandBackId(u64);
 /// The requests whose servers have not responded yet, each with how often it has been sent.
 #[derive(Default)]
 pub(super) struct HandBacks {
-    waiting: HashMap<HandBackId, (Flow, Bytes, usize)>,
+    waiting: HashMap<HandBackId, (Flow, Arc<Message>, u32)>,
     hasher: RandomState,
 }
 
@@ -42,7 +44,9 @@ impl HandBacks {
 
     /// Takes note of a message on the wire.
     pub fn observe(&mut self, message: &Message) {
-        if message.status().is_some() || message.is("CANCEL") {
+        let is_the_request = message.status().is_none() && (message.is("INVITE") || message.is("MESSAGE"));
+        // The relay's exchanges with a centre may cross the wire too.
+        if !is_the_request && Branch::of(message).is_none() {
             self.waiting.remove(&self.id_of(message));
         }
     }
@@ -53,7 +57,7 @@ impl Relay {
     pub(super) fn can_hand_back(&self, id: RecordId) -> bool {
         let call = self.calls.get(id).filter(|call| call.dialog.initiator == Side::Caller);
         let request = call.and_then(|call| self.servers.request(call.setup.as_ref()?.server));
-        request.is_some_and(|(_, flow)| flow.wire.is_some())
+        request.is_some_and(|(_, flow)| flow.wire.is_some()) && self.hand_backs.waiting.len() < CAPACITY
     }
 
     /// Ends the relay's part in a call without a word to the caller, and puts its request back on the wire.
@@ -63,21 +67,22 @@ impl Relay {
         call.record.outcome = Outcome::Failed;
         self.end(id, Some(Happening::HandedBack));
         let Some(flow) = self.servers.disown(server) else { return };
-        if self.hand_backs.waiting.len() < CAPACITY {
-            let key = self.hand_backs.id_of(&request);
-            self.hand_backs.waiting.insert(key, (flow, request.bytes().clone(), 0));
-            self.repeat_hand_back(key);
-        } else {
-            self.outputs.push_back(Output::HandBack(flow, request.bytes().clone()));
-        }
+        let key = self.hand_backs.id_of(&request);
+        self.hand_backs.waiting.insert(key, (flow, request, 0));
+        self.repeat_hand_back(key);
     }
 
     pub(super) fn repeat_hand_back(&mut self, id: HandBackId) {
         let Some((flow, request, sent)) = self.hand_backs.waiting.get_mut(&id) else { return };
-        self.outputs.push_back(Output::HandBack(flow.clone(), request.clone()));
-        match PAUSES.get(std::mem::replace(sent, *sent + 1)) {
-            Some(pause) => self.timers.set(Timer::HandBack(id), self.outbox.now + *pause),
-            None => drop(self.hand_backs.waiting.remove(&id)),
+        if *sent < SENDINGS {
+            self.outputs.push_back(Output::HandBack(flow.clone(), request.bytes().clone()));
+            self.timers.set(Timer::HandBack(id), self.outbox.now + FIRST_PAUSE * (1 << *sent));
+            *sent += 1;
+        } else if let Some((flow, request, _)) = self.hand_backs.waiting.remove(&id)
+            && request.is("INVITE")
+        {
+            let tag = self.servers.id_of(&request, &flow).tag();
+            self.outbox.send(&flow, Draft::response(&request, Status::TIMEOUT, &tag).finish());
         }
     }
 }

@@ -198,6 +198,9 @@ impl Relay {
     fn try_next(&mut self, id: RecordId, failure: Option<Failure>) {
         let can_hand_back = failure.is_some() && self.can_hand_back(id);
         let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) else { return };
+        let invites_a_retry =
+            setup.refusal.as_ref().and_then(Message::status).is_some_and(Status::invites_a_retry);
+        let can_hand_back = can_hand_back && !invites_a_retry;
         let open = setup.itinerary.as_mut().filter(|_| record.routes.len() < MAX_ATTEMPTS);
         let step = open.and_then(|itinerary| itinerary.next(failure));
         let may_answer = |attempt| !can_hand_back || self.clients.has_responded(attempt);
@@ -223,13 +226,13 @@ impl Relay {
                 }
             }
             Some(Step::Busy) => self.conclude(id, Outcome::Busy, Status::BUSY_EVERYWHERE),
+            None if can_hand_back => self.hand_back(id),
             None => match setup.refusal.take() {
-                Some(refusal) if !can_hand_back || refusal.status().is_some_and(Status::invites_a_retry) => {
-                    self.pass_on(id, &refusal, None)
+                Some(refusal) => self.pass_on(id, &refusal, None),
+                None if failure == Some(Failure::Silent) => {
+                    self.conclude(id, Outcome::Failed, Status::TIMEOUT)
                 }
-                _ if can_hand_back => self.hand_back(id),
-                _ if failure == Some(Failure::Silent) => self.conclude(id, Outcome::Failed, Status::TIMEOUT),
-                _ => self.conclude(id, Outcome::Failed, Status::SERVER_ERROR),
+                None => self.conclude(id, Outcome::Failed, Status::SERVER_ERROR),
             },
         }
     }

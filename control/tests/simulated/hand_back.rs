@@ -24,9 +24,11 @@ fn a_call_that_every_route_refuses_or_ignores_is_handed_back_as_it_came() {
         assert_eq!((record.outcome, record.events[0].what), (Outcome::Failed, Happening::HandedBack));
         assert_eq!(network.results(), [result]);
 
-        network.wait(60.0);
+        network.wait(31.0);
         caller.expect_nothing();
-        assert_eq!(network.world().handed_back.len(), 4);
+        network.wait(1.0);
+        assert_eq!(caller.count("SIP/2.0 408"), 1);
+        assert_eq!(network.world().handed_back.len(), 6);
         assert_eq!(network.tell(|relay| relay.census().pending), 0);
     }
 }
@@ -78,9 +80,12 @@ fn a_last_centre_that_has_responded_keeps_the_call() {
 #[test]
 fn a_refusal_that_the_caller_can_act_on_goes_to_the_caller() {
     let network = Network::new();
-    let (mut caller, mut centre) = (network.diverted_caller(), network.centre());
+    let (mut caller, mut centre, mut slow) = (network.diverted_caller(), network.centre(), network.centre());
     caller.dial(SOS, "");
     centre.serve("INVITE", 422);
+    network.wait(10.0);
+    caller.expect_nothing();
+    slow.serve("INVITE", 500);
     assert_eq!(caller.next().unwrap().status().unwrap().code(), 422);
     assert!(network.world().handed_back.is_empty());
 }

@@ -6,7 +6,7 @@ use memchr::memrchr;
 
 use super::starts::{HUNTED_LINE, hunt, may_follow_message, start_in_line, start_line};
 use crate::limits::MESSAGE_BYTES;
-use crate::sip::{Lanes, StartLine, content_length, find, positions, without_cut_line};
+use crate::sip::{Lanes, Message, StartLine, content_length, find, positions, without_cut_line};
 
 /// The longest start line.
 const LINE: usize = 16 * 1024;
@@ -94,6 +94,8 @@ impl Framer {
         // A length that was too great may have been waiting with whole messages in hand.
         while let State::Body { header_length, .. } = self.state
             && let Some(next) = start_in_body(rest, header_length..rest.len().min(MESSAGE_BYTES))
+            && Message::parse(&rest[next..rest.len().min(next + LINE)])
+                .is_some_and(|it| it.call_id().is_some())
         {
             self.state = State::Body { header_length, message_length: next };
             rest = &rest[self.consume(rest, found)..];

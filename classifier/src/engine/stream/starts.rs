@@ -32,7 +32,7 @@ pub(super) fn starts_message(data: &[u8]) -> bool {
 /// Whether `text` could be what follows a message: white space, then some or all of a standard start line's first word.
 #[inline]
 pub(super) fn may_follow_message(text: &[u8]) -> bool {
-    let text = text.trim_ascii_start();
+    let text = text[..text.len().min(64)].trim_ascii_start();
     let agrees =
         |word: &&str| word.bytes().zip(text).all(|(letter, byte)| letter == byte.to_ascii_uppercase());
     Method::STANDARD.iter().chain(&["SIP/"]).any(agrees)
