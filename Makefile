@@ -35,7 +35,7 @@ bench: packages
 	$(PACKAGES) scripts/packages/bench.txt
 	$(CARGO) build --locked --release --features rsipstack
 	$(SUDO) $(RELEASE) bench $(ROWS)
-	$(if $(ROWS),,$(CARGO) bench --locked -p bluelight-mapping -p bluelight-control)
+	$(if $(ROWS),,$(CARGO) bench --locked --no-fail-fast -p bluelight-mapping -p bluelight-control)
 
 ## Formatting, the type check, and clippy on all code. The C program is always built with -Werror.
 lint: packages

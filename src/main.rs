@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-/// The relay routes a quarter more calls with it than with glibc's. The packet path doesn't allocate.
+/// The relay routes about a fifth more calls with it than with glibc's. The packet path doesn't allocate.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
