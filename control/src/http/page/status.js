@@ -130,7 +130,8 @@ function showMap(pin) {
     for (const ring of area.geometry.coordinates.flat()) {
       ring.forEach(([x, y], i) => context[i ? "lineTo" : "moveTo"](width / 2 + (x - middleX) * scale * squeeze, height / 2 - (y - middleY) * scale));
     }
-    context.fillStyle = `hsl(${(215 + 137 * index) % 360} 60% 55% / 0.3)`;
+    // From green to violet, since red and amber mean trouble on this page.
+    context.fillStyle = `hsl(${140 + ((75 + 99 * index) % 160)} 60% 55% / 0.3)`;
     context.fill("evenodd");
     context.stroke();
   });
