@@ -230,7 +230,7 @@ impl Database {
             ("id < ?", text(search.before.as_ref().map(|id| id as _))),
             ("id >= ?", text(since.as_ref().map(|id| id as _))),
             ("id < ?", text(until.as_ref().map(|id| id as _))),
-            ("instr(caller, ?)", search.caller.clone().map(Value::Text)),
+            ("instr(caller, ?)", search.caller.as_deref().map(as_stored).map(Value::Text)),
             ("instr(record ->> 'centre', ?)", search.centre.clone().map(Value::Text)),
             ("record ->> 'call_id' = ?", search.call_id.clone().map(Value::Text)),
             (
@@ -257,7 +257,22 @@ fn json<'a>(value: &impl Serialize, buffer: &'a mut Vec<u8>) -> Result<ToSqlOutp
     Ok(ToSqlOutput::Borrowed(ValueRef::Text(buffer)))
 }
 
+/// Part of a caller's number without its separators. A user name stays as it is.
+fn as_stored(caller: &str) -> String {
+    let number = caller.replace(['-', '(', ')', ' '], "");
+    let is_number = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+');
+    if is_number && !number.is_empty() { number } else { caller.to_owned() }
+}
+
 fn record_in(row: &Row) -> Result<Record> {
     let acquisitions = serde_json::from_str(&row.get::<_, String>(1)?)?;
     Ok(Record { acquisitions, ..serde_json::from_str(&row.get::<_, String>(0)?)? })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_number_is_searched_for_without_its_separators() {
+        assert_eq!(["(042) 000-0002", "a-b", "-"].map(super::as_stored), ["0420000002", "a-b", "-"]);
+    }
 }

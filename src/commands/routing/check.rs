@@ -155,6 +155,9 @@ impl Findings {
 /// ever. A name that is nothing like any may be that of a service, or of a centre elsewhere.
 fn misspelt(tables: &Tables, policies: &Policies) -> Vec<Fault> {
     let centres = tables.centres();
+    if centres.is_empty() {
+        return Vec::new();
+    }
     let uris = centres.iter().flat_map(|centre| &centre.uris).chain(policies.destinations());
     let keys: BTreeSet<&str> = uris.map(SipUri::key).collect();
     let servers = keys.iter().filter_map(|key| key.rsplit('@').next());

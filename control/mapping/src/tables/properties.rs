@@ -81,7 +81,10 @@ impl Properties {
     /// The properties in the templates of fields that a feature can do without.
     pub(super) fn optional_names(&self) -> impl Iterator<Item = &str> {
         let optional = self.0.iter().filter(|(field, _)| !matches!(field, Field::Uri | Field::Service));
-        optional.flat_map(|(_, template)| template.split(['{', '}']).skip(1).step_by(2))
+        optional.flat_map(|(_, template)| {
+            let bare = is_only_a_name(template).then_some(template.as_str());
+            template.split(['{', '}']).skip(1).step_by(2).chain(bare)
+        })
     }
 
     /// The value of a field; empty if there is none.
@@ -92,7 +95,9 @@ impl Properties {
             return Ok(usual.unwrap_or_default().into());
         };
         if !template.contains('{') {
-            return Ok(values(&text::key(template)).map_or_else(|| template.clone().into(), Cow::Borrowed));
+            let is_text = matches!(field, Field::Uri | Field::Service) || !is_only_a_name(template);
+            let text = || if is_text { template.clone().into() } else { Cow::default() };
+            return Ok(values(&text::key(template)).map_or_else(text, Cow::Borrowed));
         }
         let mut filled = String::new();
         for piece in template.split_inclusive('}') {
@@ -110,6 +115,12 @@ impl Properties {
         }
         Ok(filled.into())
     }
+}
+
+/// Whether a template is written as only a property's name is, like `PSAP_NAME`.
+fn is_only_a_name(template: &str) -> bool {
+    template.contains('_')
+        && template.chars().all(|character| character.is_alphanumeric() || character == '_')
 }
 
 fn escape(value: &str, uri: &mut String) {
@@ -154,5 +165,19 @@ impl FromStr for Properties {
         let (name, template) =
             text.split_once('=').ok_or("write FIELD=TEMPLATE, such as uri=sip:psap-{CODE}@example.net")?;
         BTreeMap::from([(name.to_owned(), template.to_owned())]).try_into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_name_of_a_missing_property_is_not_taken_for_text() {
+        for (template, value, missed) in [("PSAP_NAME", "", 1), ("County PSAP", "County PSAP", 0)] {
+            let properties = Properties(BTreeMap::from([(Field::Name, template.to_owned())]));
+            assert_eq!(properties.value(Field::Name, &|_| None).ok().as_deref(), Some(value));
+            assert_eq!(properties.optional_names().count(), missed);
+        }
     }
 }
