@@ -30,10 +30,6 @@ impl HashKey {
         fold(words as u64 ^ self.0[0], (words >> 64) as u64 ^ self.0[1] ^ state)
     }
 
-    pub fn number(&self, number: u128) -> u64 {
-        fold(self.words(0, number), self.0[2] | 1)
-    }
-
     #[inline]
     pub fn host(&self, address: IpAddr) -> u32 {
         self.words(0, address_bits(address)) as u32

@@ -42,7 +42,7 @@ static __always_inline bool fits_link(struct settings *s, const struct frame *f,
 	return !s->link_cost || !f->alive || take(&s->link_busy[f->side & 1].until, f->now, cost, LINK_BURST, urgent);
 }
 
-/* Whether the frames that are never refused are more than the link can take. Other traffic stops at one burst. */
+/* Whether the frames that are never refused are more than the link can take. Other traffic stops by three bursts. */
 static __always_inline bool is_link_overrun(const struct settings *s, const struct frame *f)
 {
 	return s->link_cost && f->alive && s->link_busy[f->side & 1].until > f->now + 4 * LINK_BURST;

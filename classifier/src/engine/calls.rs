@@ -135,7 +135,6 @@ pub(super) struct Calls {
     hints: Hints,
     ordinary: OrdinaryCalls,
     classed: Mutex<FairTable<CallKey, Entry>>,
-    capacity: usize,
     windows: Windows,
 }
 
@@ -146,7 +145,6 @@ impl Calls {
             hints: Hints::new(capacity.urgent_calls.min(capacity.ordinary_calls)),
             ordinary: OrdinaryCalls::new(capacity.ordinary_calls),
             classed: Mutex::new(FairTable::new(capacity.urgent_calls)),
-            capacity: capacity.urgent_calls,
             windows: Windows::new(capacity.urgent_calls),
         }
     }
@@ -352,9 +350,9 @@ impl Calls {
 
     pub fn snapshot(&self) -> CallSnapshot {
         // Calls that nobody has answered are left out: a flood makes many, and a real caller will repeat.
-        let mut calls = Vec::new();
+        let (mut calls, capacity) = (Vec::new(), lock(&self.classed).capacity());
         // A few at a time, because every urgent message needs this lock.
-        for first in (0..self.capacity).step_by(SNAPSHOT_STEP) {
+        for first in (0..capacity).step_by(SNAPSHOT_STEP) {
             calls.reserve(SNAPSHOT_STEP);
             let table = lock(&self.classed);
             let entries = table.in_places(first..first + SNAPSHOT_STEP);

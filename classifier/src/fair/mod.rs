@@ -8,6 +8,7 @@ mod list;
 mod queue;
 mod table;
 
+use std::hash::BuildHasher;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
 
@@ -79,9 +80,9 @@ impl Fairness {
         if self.weight(address_bits(outer)).is_some() {
             return inner;
         }
-        let [tunnel, host] = [outer, inner].map(|address| HashKey::FIXED.number(self.sender(address).id));
+        let [tunnel, host] = [outer, inner].map(|address| HashKey::FIXED.hash_one(self.sender(address).id));
         let which =
-            HashKey::FIXED.number(u128::from(tunnel) << 64 | u128::from(host as u32 % SENDERS_IN_A_TUNNEL));
+            HashKey::FIXED.hash_one(u128::from(tunnel) << 64 | u128::from(host as u32 % SENDERS_IN_A_TUNNEL));
         Ipv6Addr::from(1 << 120 | u128::from(which) << 56).into()
     }
 

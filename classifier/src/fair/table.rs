@@ -25,6 +25,10 @@ impl<K: Copy + Eq + Hash, V> FairTable<K, V> {
         self.by_key.len()
     }
 
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
     /// The sum of the entries' sizes.
     pub fn load(&self) -> usize {
         self.entries.load()

@@ -36,10 +36,9 @@ impl<'a> Header<'a> {
         }
     }
 
-    /// The first header of `text`, unless its first line has no colon.
+    /// The header that is all of `field`, unless that has no colon.
     #[inline]
-    pub(super) fn at_start_of(text: &'a [u8]) -> Option<Self> {
-        let field = &text[..field_end(text)];
+    pub(super) fn parse(field: &'a [u8]) -> Option<Self> {
         let colon = field.iter().position(|&byte| byte == b':')?;
         Some(Self { name: field[..colon].trim_ascii_end(), value: field[colon + 1..].trim_ascii() })
     }
@@ -56,7 +55,7 @@ impl<'a> Iterator for Headers<'a> {
         while !self.0.is_empty() {
             let (field, rest) = self.0.split_at(field_end(self.0));
             self.0 = rest.get(1..).unwrap_or_default();
-            if let header @ Some(_) = Header::at_start_of(field) {
+            if let header @ Some(_) = Header::parse(field) {
                 return header;
             }
         }

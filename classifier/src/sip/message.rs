@@ -110,13 +110,12 @@ impl<'a> Message<'a> {
 
     /// Every header, in order.
     pub fn headers(&self) -> impl Iterator<Item = Header<'a>> + use<'a> {
-        let end = self.header_length().unwrap_or(self.bytes.len());
-        Headers(self.bytes.get(self.index.start_line_end as usize + 1..end).unwrap_or_default())
+        Headers(self.head().get(self.index.start_line_end as usize + 1..).unwrap_or_default())
     }
 
     /// Each value of the headers that can claim a class.
     pub(crate) fn claims(&self) -> impl Iterator<Item = (Field, &'a [u8])> + use<'a> {
-        let head = &self.bytes[..self.header_length().unwrap_or(self.bytes.len())];
+        let head = self.head();
         let may_begin = |[feed, a, b, c]: [Lanes; 4]| {
             let is = |word: &[u8; 3]| a.is_letter(word[0]) & b.is_letter(word[1]) & c.is_letter(word[2]);
             feed.is(b'\n') & (is(b"pri") | is(b"res") | is(b"cal") | is(b"p-a"))
@@ -134,7 +133,7 @@ impl<'a> Message<'a> {
 
     /// The first comma-separated values of the headers with this full name.
     pub fn list(&self, name: &'static str) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        let head = &self.bytes[..self.header_length().unwrap_or(self.bytes.len())];
+        let head = self.head();
         let [a, b] = [0, 1].map(|at| name.as_bytes().get(at).map_or(0, |letter| letter | 0x20));
         let compact = compact_form(name).unwrap_or(0);
         let may_begin = move |[feed, first, second]: [Lanes; 3]| {
@@ -143,7 +142,8 @@ impl<'a> Message<'a> {
         };
         positions(head, may_begin)
             .take(4 * limits::LIST_ITEMS)
-            .filter_map(|feed| Header::at_start_of(&head[feed + 1..]))
+            .map(|feed| &head[feed + 1..])
+            .filter_map(|line| Header::parse(&line[..field_end(line)]))
             .filter(move |header| header.is(name))
             .flat_map(|header| header.list())
             .take(limits::LIST_ITEMS)
@@ -151,7 +151,7 @@ impl<'a> Message<'a> {
 
     /// What Content-Length says.
     pub fn content_length(&self) -> Option<usize> {
-        content_length(&self.bytes[..self.header_length().unwrap_or(self.bytes.len())])
+        content_length(self.head())
     }
 
     /// The length up to and with the empty line, if that has come.
@@ -162,6 +162,11 @@ impl<'a> Message<'a> {
     /// All that follows the empty line.
     pub fn body(&self) -> &'a [u8] {
         self.header_length().and_then(|length| self.bytes.get(length..)).unwrap_or_default()
+    }
+
+    /// All that comes before the body.
+    fn head(&self) -> &'a [u8] {
+        &self.bytes[..self.header_length().unwrap_or(self.bytes.len())]
     }
 
     #[inline(always)]

@@ -94,6 +94,11 @@ impl Setup {
             cancelled: false,
         })
     }
+
+    /// Whether a target has refused in a way that the caller can act on.
+    fn invites_a_retry(&self) -> bool {
+        self.refusal.as_ref().and_then(Message::status).is_some_and(Status::invites_a_retry)
+    }
 }
 
 impl Relay {
@@ -198,9 +203,7 @@ impl Relay {
     fn try_next(&mut self, id: RecordId, failure: Option<Failure>) {
         let can_hand_back = failure.is_some() && self.can_hand_back(id);
         let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) else { return };
-        let invites_a_retry =
-            setup.refusal.as_ref().and_then(Message::status).is_some_and(Status::invites_a_retry);
-        let can_hand_back = can_hand_back && !invites_a_retry;
+        let can_hand_back = can_hand_back && !setup.invites_a_retry();
         let open = setup.itinerary.as_mut().filter(|_| record.routes.len() < MAX_ATTEMPTS);
         let step = open.and_then(|itinerary| itinerary.next(failure));
         let may_answer = |attempt| !can_hand_back || self.clients.has_responded(attempt);
@@ -274,8 +277,7 @@ impl Relay {
             _ if !is_current => return,
             (Event::Response(response, flow), Some(setup)) => match response.status() {
                 Some(status) if status.is_final() => {
-                    if !setup.refusal.as_ref().and_then(Message::status).is_some_and(Status::invites_a_retry)
-                    {
+                    if !setup.invites_a_retry() {
                         setup.refusal = Some(response);
                     }
                     (Failure::Refused(status), setup)
