@@ -108,6 +108,19 @@ impl<'a> Message<'a> {
         lists.into_iter().flatten().take(2).map(Address::parse)
     }
 
+    /// Who is calling: P-Asserted-Identity, else From, else the device's instance (RFC 5626 section 4.1). An
+    /// identity is given without its scheme and parameters, and an anonymous one (RFC 3323) names nobody.
+    pub fn caller(&self) -> Option<&'a [u8]> {
+        let name = |address: Address<'a>| {
+            let name = address.uri.after_scheme().split(|byte| b";?".contains(byte)).next()?;
+            let is_nobody =
+                ["anonymous", "unavailable", "unknown"].iter().any(|word| starts_with(name, word));
+            (!name.is_empty() && !is_nobody).then_some(name)
+        };
+        let instance = || Address::parse(self.list("Contact").next()?).parameter("+sip.instance");
+        self.asserted_identities().find_map(name).or_else(|| name(self.from()?)).or_else(instance)
+    }
+
     /// Every header, in order.
     pub fn headers(&self) -> impl Iterator<Item = Header<'a>> + use<'a> {
         Headers(self.head().get(self.index.start_line_end as usize + 1..).unwrap_or_default())
@@ -227,6 +240,26 @@ mod tests {
         assert_eq!(message.call_id(), Some(&b"x@y"[..]));
         assert_eq!((message.content_length(), message.body()), (Some(2), &b"To: body"[..]));
         assert_eq!(message.headers().count(), 4);
+    }
+
+    #[test]
+    fn the_caller_is_the_asserted_identity_else_from_else_the_device() {
+        let (asserted, device) =
+            ("P-Asserted-Identity: <tel:+1555;cpc=a>\n", "m: <sip:h>;+sip.instance=\"<urn:i>\"\n");
+        let (named, anonymous) = ("From: \"A\" <sip:a@h;user=phone>;tag=1\n", "f: <sip:Anonymous@h>;tag=1\n");
+        for (headers, caller) in [
+            ([device, named, asserted].concat(), Some("+1555")),
+            ([device, named].concat(), Some("a@h")),
+            ([anonymous, device].concat(), Some("<urn:i>")),
+            (anonymous.to_owned(), None),
+        ] {
+            let text = format!("INVITE tel:112 SIP/2.0\n{headers}\n");
+            assert_eq!(
+                Message::parse(text.as_bytes()).unwrap().caller(),
+                caller.map(str::as_bytes),
+                "{text}"
+            );
+        }
     }
 
     #[test]
