@@ -79,3 +79,54 @@ impl Hasher for KeyedHasher {
         fold(self.state, self.key.0[2] | 1)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use bluelight_testkit::spread::{RUN, assert_spread, assert_used, endpoints, senders};
+
+    use super::*;
+    use crate::triage::hash::{hash_sender, mix, spread};
+    use crate::triage::{call_digest, user_digest};
+    use crate::{Fairness, Flow, Transport};
+
+    /// Secrets are random, and so a hash must do with any.
+    fn keys() -> impl Iterator<Item = HashKey> {
+        (0..20).map(|n| HashKey([1, 2, 3].map(|part| spread(100 * n + part)))).chain([HashKey::FIXED])
+    }
+
+    #[test]
+    fn neighbours_are_spread() {
+        let fairness = Fairness::default();
+        for key in keys() {
+            for (what, run) in senders() {
+                assert_spread(what, run.iter().map(|it| key.hash_one(fairness.sender(it.ip()))));
+                assert_spread(what, run.iter().map(|it| hash_sender(key.0[0], it.ip(), 64)));
+            }
+            for (what, run) in endpoints() {
+                let flow = |source| Flow { source, destination: run[0], transport: Transport::Tcp };
+                assert_spread(what, run.iter().map(|&source| key.hash_one(flow(source))));
+            }
+        }
+    }
+
+    #[test]
+    fn consecutive_call_ids_and_numbers_are_spread() {
+        for key in keys() {
+            for form in ["#", "#-4242@192.0.2.1", "a84b4c76e66710-long-and-constant-#", "1234#", "+8131234#"]
+            {
+                let texts = || (0..RUN).map(|n| form.replace('#', &format!("{n:04}")).into_bytes());
+                assert_spread(form, texts().map(|text| key.bytes(&text)));
+                assert_spread(form, texts().map(|text| spread(mix(key.0[0], call_digest(&text)))));
+                assert_spread(form, texts().map(|text| spread(mix(key.0[0], user_digest(&text)))));
+            }
+        }
+    }
+
+    #[test]
+    fn the_hosts_in_a_tunnel_are_spread_over_its_senders() {
+        for (what, run) in senders() {
+            let payers = run.iter().map(|inner| Fairness::default().payer_in_tunnel(run[0].ip(), inner.ip()));
+            assert_used(what, payers.collect::<std::collections::HashSet<_>>().len(), 64);
+        }
+    }
+}

@@ -17,6 +17,7 @@ mod schedule;
 mod sdp;
 mod service_urn;
 pub mod sip;
+pub mod triage;
 mod watchlist;
 pub mod wire;
 

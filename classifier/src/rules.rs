@@ -159,6 +159,11 @@ impl Rules {
         &self.fairness
     }
 
+    /// The sources whose header claims count.
+    pub fn trusted(&self) -> &NetworkSet {
+        &self.trusted
+    }
+
     /// Whether header claims from `source` count.
     pub fn trusts(&self, source: IpAddr) -> bool {
         self.trusted.contains(source)

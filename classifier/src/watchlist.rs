@@ -1,11 +1,13 @@
-//! What the kernel should know about the urgent calls in progress: their signalling flows and their media.
+//! What the kernel should know about the urgent calls in progress: their Call-IDs, signalling flows and media.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::fair::FairTable;
 use crate::hash::HashKey;
+use crate::triage::call_digest;
 use crate::{CallKey, Class, Flow, Phase, Rules, Seen, Side, sdp};
 
 /// The calls that are watched at once.
@@ -29,10 +31,23 @@ pub trait Watcher {
 
     /// Ends a watch.
     fn unwatch(&self, watched: Watched);
+
+    /// Starts or prolongs the watch for an urgent call's Call-ID, by its [`call_digest`].
+    fn watch_call(&self, _digest: u64, _class: Class, _until: Duration) {}
+
+    /// Ends the watch for a Call-ID.
+    fn unwatch_call(&self, _digest: u64) {}
+
+    /// Until `until`, a call to the user with this [`user_digest`](crate::triage::user_digest) may be a call-back.
+    fn watch_callee(&self, _digest: u64, _until: Duration) {}
+
+    /// The servers have just spoken in an ordinary call, so a request that opens it again is not new.
+    fn note_answered(&self, _digest: u64, _now: Duration) {}
 }
 
 #[derive(Clone, Copy, Default)]
 struct Watches {
+    call_id: u64,
     flow: Option<Flow>,
     /// The caller's, then the other party's.
     media: [[Option<SocketAddr>; STREAMS]; 2],
@@ -53,8 +68,13 @@ impl Watches {
 /// Keeps a [`Watcher`] in step with the calls. It allocates nothing after it is made.
 pub struct Watchlist {
     calls: FairTable<CallKey, Watches>,
-    /// How many calls want each watch. A trunk's calls share one flow.
-    wanted: HashMap<Watched, u32, HashKey>,
+    wanted: Wanted,
+}
+
+/// How many calls want each watch. A trunk's calls share one flow, and a proxy's call has its caller's Call-ID.
+struct Wanted {
+    watches: HashMap<Watched, u32, HashKey>,
+    call_ids: HashMap<u64, u32, HashKey>,
 }
 
 impl Default for Watchlist {
@@ -62,7 +82,10 @@ impl Default for Watchlist {
         let most = (CALLS + 1) * (1 + 4 * STREAMS);
         Self {
             calls: FairTable::new(CALLS),
-            wanted: HashMap::with_capacity_and_hasher(2 * most + 2, HashKey::random()),
+            wanted: Wanted {
+                watches: HashMap::with_capacity_and_hasher(2 * most + 2, HashKey::random()),
+                call_ids: HashMap::with_capacity_and_hasher(2 * CALLS + 4, HashKey::random()),
+            },
         }
     }
 }
@@ -76,6 +99,7 @@ impl Watchlist {
         watches.flow =
             Some(if seen.flow.source <= seen.flow.destination { *seen.flow } else { seen.flow.reversed() });
         watches.expiry = call.expiry;
+        watches.call_id = call_digest(seen.message.call_id().unwrap_or_default());
         let sender = rules.fairness().sender(*watches.payer.get_or_insert(seen.payer));
 
         if call.phase == Phase::Ended {
@@ -94,30 +118,42 @@ impl Watchlist {
             }
         }
 
+        let until = Duration::from_secs(call.expiry.into());
+        *self.wanted.call_ids.entry(watches.call_id).or_default() += 1;
+        watcher.watch_call(watches.call_id, class, until);
         for watched in watches.iter() {
-            *self.wanted.entry(watched).or_default() += 1;
-            watcher.watch(watched, class, Duration::from_secs(call.expiry.into()));
+            *self.wanted.watches.entry(watched).or_default() += 1;
+            watcher.watch(watched, class, until);
         }
         if let Some((_, old)) = self.calls.insert(sender, call.key, watches) {
-            release(&mut self.wanted, old, watcher);
+            self.wanted.release(old, watcher);
         }
     }
 
     /// Forgets some of the calls that have expired. Call it several times a second.
     pub fn expire(&mut self, now: Duration, watcher: &impl Watcher) {
         let due = |watches: &Watches| u64::from(watches.expiry) <= now.as_secs();
-        self.calls.sweep(due, |_, watches| release(&mut self.wanted, watches, watcher));
+        self.calls.sweep(due, |_, watches| self.wanted.release(watches, watcher));
     }
 }
 
-fn release(wanted: &mut HashMap<Watched, u32, HashKey>, watches: Watches, watcher: &impl Watcher) {
-    for watched in watches.iter() {
-        match wanted.get_mut(&watched) {
-            Some(calls @ 2..) => *calls -= 1,
-            _ => {
-                wanted.remove(&watched);
-                watcher.unwatch(watched);
-            }
+impl Wanted {
+    fn release(&mut self, watches: Watches, watcher: &impl Watcher) {
+        if was_last(&mut self.call_ids, watches.call_id) {
+            watcher.unwatch_call(watches.call_id);
+        }
+        for watched in watches.iter().filter(|&watched| was_last(&mut self.watches, watched)) {
+            watcher.unwatch(watched);
         }
     }
+}
+
+/// Counts one call less for `key`, and says whether none is left.
+fn was_last<K: Eq + Hash>(wanted: &mut HashMap<K, u32, HashKey>, key: K) -> bool {
+    if let Some(calls @ 2..) = wanted.get_mut(&key) {
+        *calls -= 1;
+        return false;
+    }
+    wanted.remove(&key);
+    true
 }

@@ -1,32 +1,18 @@
 /*
- * Sends SIP to the worker of its queue, and everything else straight out of the other port.
+ * Sends SIP to the worker of its queue, and everything else straight out of the other port. Of a flood of
+ * ordinary new requests, the worker gets only as many as it has asked for.
  *
  * It needs nothing from user space to keep the wire whole: when a worker's heartbeat stops, that queue's SIP
  * goes straight through too, with the emergencies that can be seen from here still marked.
  */
-#include "meters.h"
-#include "request_line.h"
+#include "shed.h"
+#include "triage.h"
 
-#define RECENT_TICKS 30
-#define SIP_BURST (SECOND / 40)
+/* With this much of the ordinary ring free, the worker is keeping up. */
+#define NEARLY_EMPTY 36
 
 #define SIP_TLS_PORT 5061
 #define IPSEC_NAT_PORT 4500
-
-static __always_inline void count(const struct frame *f, enum counter counter)
-{
-	__u32 index = f->side * COUNTERS + counter;
-	__u64 *frames = bpf_map_lookup_elem(&counters, &index);
-
-	if (frames)
-		*frames += 1;
-}
-
-static __always_inline int drop(const struct frame *f, enum counter why)
-{
-	count(f, why);
-	return XDP_DROP;
-}
 
 static __always_inline int forward(const struct settings *s, const struct frame *f, enum counter why)
 {
@@ -65,43 +51,6 @@ static __always_inline void mark_class(struct xdp_md *ctx, const struct settings
 		mark(ctx, f, s->dscp[class & 3]);
 }
 
-/* The class of a watch, or NORMAL. A watch that is found lasts `idle` more ticks, if that isn't 0. */
-__noinline int watched(__u64 hash, __u32 tick, __u32 idle)
-{
-	__u32 zero = 0, tag = hash >> 32;
-	struct watches *table = bpf_map_lookup_elem(&watches, &zero);
-
-	if (!table)
-		return NORMAL;
-	struct watch_bucket *bucket = &table->bucket[hash % WATCH_BUCKETS];
-
-	for (int way = 0; way < WATCH_WAYS; way++) {
-		if ((bucket->tag[way] ^ tag) >> 2 || bucket->until[way] <= tick)
-			continue;
-		if (idle && bucket->until[way] != tick + idle)
-			bucket->until[way] = tick + idle;
-		return bucket->tag[way] & 3;
-	}
-	return NORMAL;
-}
-
-/* Notes `sign` for `hash`, if `is_news`. Otherwise gives the one that was noted a moment ago. */
-__noinline int recall(__u64 hash, __u32 tick, __u32 sign, __u32 is_news)
-{
-	__u32 index = hash % RECENT_CELLS, tag = hash >> 32 & ~7;
-	struct recent *cell = bpf_map_lookup_elem(&recents, &index);
-
-	if (!cell)
-		return sign;
-	bool is_its_own = (cell->tag & ~7) == tag;
-
-	if (!is_news)
-		return is_its_own && cell->until > tick ? cell->tag & 7 : sign;
-	if (sign || is_its_own)
-		*cell = (struct recent){ .tag = tag | sign, .until = tick + RECENT_TICKS };
-	return sign;
-}
-
 static __always_inline bool has_port(const struct walk *w, __u32 port)
 {
 	return w->source_port == port || w->destination_port == port;
@@ -123,13 +72,12 @@ static __always_inline bool is_neighbour_discovery(struct xdp_md *ctx, const str
 /* The sign of a packet that is not SIP. */
 __noinline int recognise(struct frame *f)
 {
-	__u32 zero = 0;
-	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
+	struct settings *s = value_of(&settings);
 
 	if (!f || !s)
 		return NO_SIGN;
 	const struct walk *w = &f->walk;
-	__u32 tick = f->now >> TICK_SHIFT, until = *(volatile __u32 *)&s->watch_until;
+	__u32 tick = tick_of(f), until = *(volatile __u32 *)&s->watch_until;
 
 	if (w->protocol == IP_UDP && w->destination_port && tick < until) {
 		/* Both ends are asked, so that each keeps its watch alive. */
@@ -155,98 +103,113 @@ __noinline int recognise(struct frame *f)
 	return NO_SIGN;
 }
 
-/* Takes one of the places on the second ring that no sender within its share needs. */
-static __always_inline bool take_spare(struct queue *queue)
+/* With one port, a request that comes again with credentials is known by this note of its first try. */
+static __always_inline void note_admitted(const struct frame *f)
 {
-	__u64 spare = *(volatile __u64 *)&queue->spare;
+	struct answered *table = value_of(&answered);
 
-	if (spare)
-		queue->spare = spare - 1;
-	return spare;
+	if (table)
+		table->call[f->call % ANSWERED_BUCKETS][(f->call >> 16) % ANSWERED_WAYS] =
+			f->call >> 40 << 8 | (__u8)(tick_of(f) >> 6);
 }
 
-/* With one port there is no worker to queue for, so new requests past the limit are dropped here. */
-static __always_inline int to_host(struct xdp_md *ctx, struct settings *s, struct frame *f, enum request request,
-				   __u32 class)
+/* With one port there is no worker to queue for, so the limit is kept here. XDP_PASS lets the frame go on. */
+__noinline int police(struct frame *f, __u32 sign)
 {
-	bool urgent = class < TEST && (f->walk.protocol == IP_TCP || charge(f, EMERGENCIES) != PAST_SHARE);
-	bool may_drop = request != NO_NEW_REQUEST && f->walk.protocol == IP_UDP;
-	bool is_message = f->walk.piece != LATER_FRAGMENT && f->walk.at < f->walk.end &&
-			  is_sip_port(s, f->walk.destination_port);
-	/* Emergencies past their sender's allowance still go before ordinary requests. */
-	__u64 burst = class < TEST ? 2 * SIP_BURST + s->sip_interval : SIP_BURST;
+	if (!f)
+		return XDP_PASS;
+	if (f->novelty == NOT_NEW) {
+		__u32 level = pass_to_host(f, sign);
 
-	if (f->alive && s->sip_interval && is_message &&
-	    !take(&s->sip_busy.until, f->now, s->sip_interval, burst, urgent || !may_drop))
-		return drop(f, POLICED_SIP);
-	fits_link(s, f, true);
-	mark_class(ctx, s, f, class);
-	return forward(s, f, f->alive ? TO_HOST : FAILED_OPEN);
+		return level ? lose(f, POLICED_SIP, sign, level) : XDP_PASS;
+	}
+	if (!admit(f))
+		return shed_request(f);
+	note_admitted(f);
+	return XDP_PASS;
 }
 
-/* The ring for a frame that has a sign, or RINGS to drop it. */
-__noinline int choose_ring(struct frame *f, __u32 queue_index, __u32 account)
+/* XDP_PASS if the worker's socket has closed. */
+__noinline int to_worker(struct frame *f, __u32 sign)
 {
-	__u32 zero = 0;
-	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
+	struct settings *s = value_of(&settings);
+	struct shedding *shed = value_of(&shedding);
+	__u32 ring = RING_ORDINARY;
 
-	if (!f || !s)
-		return RING_ORDINARY;
-	struct queue *queue = &s->queues[f->side & 1][queue_index % MAX_QUEUES];
-	enum usage usage = charge(f, account);
-
-	/* A connection must keep to one ring to stay in order. What is dropped, it sends again. */
-	if (account == SEGMENTS)
-		return usage != PAST_SHARE || (!is_link_overrun(s, f) && take_spare(queue)) ? RING_SECOND : RINGS;
-	if (usage == SLIGHT)
-		return RING_FIRST;
-	/* New requests in a watched flow are re-INVITEs when few, and a trunk's flood when many. */
-	if (account == NEW_REQUESTS)
-		return RING_ORDINARY;
-	return (account == EMERGENCIES && usage == WITHIN_SHARE) || take_spare(queue) ? RING_SECOND : RING_ORDINARY;
+	if (!f || !s || !shed)
+		return XDP_PASS;
+	if (f->novelty == NOT_NEW) {
+		ring = choose_ring(f, sign);
+		if (ring >= RINGS)
+			return lose(f, POLICED_SIP, sign, ring - RINGS);
+	} else if (s->sip_interval && f->side == ACCESS) {
+		if (!admit(f))
+			return shed_request(f);
+	} else if (!has_room(s, shed, f, RING_ORDINARY, NEW_LEVEL)) {
+		count(f, TO_RING + RING_ORDINARY);
+		count(f, OVERFLOWED);
+		return XDP_DROP;
+	}
+	if (bpf_redirect_map(&sockets, (f->side * MAX_QUEUES + f->queue) * RINGS + ring, XDP_PASS) != XDP_REDIRECT)
+		return XDP_PASS;
+	shed->put[f->side & 1][f->queue % MAX_QUEUES].frames[ring]++;
+	count(f, TO_RING + ring);
+	return XDP_REDIRECT;
 }
 
-/* `sign` is that of the frame's datagram, if an earlier fragment had one. */
+/* The headers matter only where something may be refused. */
+static __always_inline bool needs_headers(const struct settings *s, const struct frame *f)
+{
+	struct shedding *shed = value_of(&shedding);
+
+	if (!f->alive || !shed)
+		return false;
+	return (s->sip_interval && f->side == ACCESS) || !has_room(s, shed, f, RING_ORDINARY, NEARLY_EMPTY);
+}
+
+/* `sign` is that of the frame's datagram, for a later fragment. */
 static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, struct frame *f, bool on_port,
 				      enum sign sign)
 {
 	struct walk *w = &f->walk;
 	bool tcp = on_port && w->protocol == IP_TCP;
-	enum request request = on_port ? read_request(ctx, s, w) : NO_NEW_REQUEST;
-	__u32 tick = f->now >> TICK_SHIFT, flow = NORMAL, class, ring = RING_ORDINARY;
+	__u32 tick = tick_of(f), flow = NORMAL;
 	__u64 flow_hash = mix(f->source + f->destination, w->protocol);
+	int action = XDP_PASS;
 
-	if (request == EMERGENCY_REQUEST)
-		sign = EMERGENCY_LINE;
-	if (tcp)
-		sign = recall(flow_hash, tick, sign, sign);
-	if (on_port && !sign && tick < s->watch_until && (flow = watched(flow_hash, tick, 0)) != NORMAL)
-		sign = WATCHED_FLOW;
+	if (on_port)
+		sign = triage(ctx, f, needs_headers(s, f));
+	/* A stream would only send it again, and a datagram's other fragments would wait in the worker. */
+	if (tcp || (w->datagram && s->ifindex[CORE]))
+		f->novelty = NOT_NEW;
+	if (tcp) {
+		__u32 earlier = recall(flow_hash, tick, NO_SIGN, false);
+
+		/* A connection that has had an emergency keeps its mark, whatever else comes in it. */
+		if (sign)
+			recall(flow_hash, tick, earlier == EMERGENCY_LINE ? earlier : sign, true);
+		if (earlier == EMERGENCY_LINE || !sign)
+			sign = earlier;
+		if (tick < s->watch_until && (flow = watched(flow_hash, tick, 0)) != NORMAL && !sign)
+			sign = WATCHED_CALL;
+	}
 	if (on_port && w->datagram)
 		recall(mix(s->hash_key, w->datagram), tick, sign, true);
-	/* A UDP flow may be a trunk, with ordinary calls beside the urgent one: only the worker can mark those. */
-	class = sign == EMERGENCY_LINE ? EMERGENCY : tcp ? flow : NORMAL;
 
-	if (!s->ifindex[CORE])
-		return to_host(ctx, s, f, request, class);
-	if (f->alive && f->length <= s->max_frame) {
-		if (sign)
-			ring = choose_ring(f, ctx->rx_queue_index,
-					   tcp			   ? SEGMENTS :
-					   sign == EMERGENCY_LINE  ? EMERGENCIES :
-					   request == NEW_REQUEST  ? NEW_REQUESTS :
-								     LATER_MESSAGES);
-		if (ring >= RINGS)
-			return drop(f, POLICED_SIP);
-		if (bpf_redirect_map(&sockets, (f->side * MAX_QUEUES + ctx->rx_queue_index) * RINGS + ring, XDP_PASS) ==
-		    XDP_REDIRECT) {
-			count(f, TO_RING + ring);
-			return XDP_REDIRECT;
-		}
-	}
-	fits_link(s, f, true);
-	mark_class(ctx, s, f, class);
-	return forward(s, f, f->alive && f->length > s->max_frame ? OVERSIZED : FAILED_OPEN);
+	if (f->alive && s->ifindex[CORE] && f->length <= s->max_frame)
+		action = to_worker(f, sign);
+	else if (f->alive && !s->ifindex[CORE] && s->sip_interval && w->at < w->end &&
+		 is_sip_port(s, w->destination_port))
+		action = police(f, sign);
+	if (action != XDP_PASS)
+		return action;
+
+	fits_link(f, true);
+	/* A UDP flow may be a trunk, with ordinary calls beside the urgent one: only the worker can mark those. */
+	mark_class(ctx, s, f, sign == EMERGENCY_LINE ? EMERGENCY : flow);
+	if (!f->alive)
+		return forward(s, f, FAILED_OPEN);
+	return forward(s, f, !s->ifindex[CORE] ? TO_HOST : f->length > s->max_frame ? OVERSIZED : FAILED_OPEN);
 }
 
 static __always_inline int other(struct xdp_md *ctx, struct settings *s, struct frame *f, enum sign sign)
@@ -259,12 +222,18 @@ static __always_inline int other(struct xdp_md *ctx, struct settings *s, struct 
 	 * neighbour messages.
 	 */
 	if (s->link_cost && (sign || !w->outer_ip || is_neighbour_discovery(ctx, w))) {
-		urgent = sign >= ENCRYPTED || meter(mix(f->source, w->ether_type), f->now, f->length) <= SHARE_BYTES;
-		if (sign && charge(f, LINK_BYTES) == PAST_SHARE && is_link_overrun(s, f))
-			urgent = false;
+		urgent = sign >= ENCRYPTED || is_within_link_share(f, spread(mix(f->source, w->ether_type)), 1);
+		if (urgent && sign && is_link_overrun(s, f)) {
+			find_sender(f);
+			urgent = is_within_link_share(f, f->sender, f->weight);
+		}
 	}
-	if (!fits_link(s, f, urgent))
-		return drop(f, POLICED_LINK);
+	if (s->link_cost && !fits_link(f, urgent)) {
+		if (sign)
+			return lose(f, POLICED_LINK, sign, HEAVY);
+		count(f, POLICED_LINK);
+		return XDP_DROP;
+	}
 	if (sign == WATCHED_MEDIA)
 		mark(ctx, f, s->media_dscp);
 	else if (sign)
@@ -275,9 +244,8 @@ static __always_inline int other(struct xdp_md *ctx, struct settings *s, struct 
 SEC("xdp.frags")
 int bluelight(struct xdp_md *ctx)
 {
-	__u32 zero = 0, queue = ctx->rx_queue_index;
-	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
-	struct frame f = {};
+	struct settings *s = value_of(&settings);
+	struct frame f = { .novelty = NOT_NEW };
 
 	if (!s)
 		return XDP_PASS;
@@ -292,15 +260,19 @@ int bluelight(struct xdp_md *ctx)
 
 	f.length = bpf_xdp_get_buff_len(ctx);
 	f.now = bpf_ktime_get_ns();
-	f.alive = queue < MAX_QUEUES && f.now < s->queues[f.side & 1][queue % MAX_QUEUES].alive_until;
-	f.source = mix(mix_address(s->hash_key, f.walk.source), f.walk.source_port);
-	f.destination = mix(mix_address(s->hash_key, f.walk.destination), f.walk.destination_port);
+	f.queue = ctx->rx_queue_index;
+	f.alive = f.queue < MAX_QUEUES && f.now < s->queues[f.side & 1][f.queue % MAX_QUEUES].alive_until;
+	if (!on_port || f.walk.protocol == IP_TCP) {
+		f.source = mix(mix_address(s->hash_key, f.walk.source), f.walk.source_port);
+		f.destination = mix(mix_address(s->hash_key, f.walk.destination), f.walk.destination_port);
+	}
 
 	enum sign sign = on_port ? NO_SIGN : recognise(&f);
+	bool is_later = f.walk.piece == LATER_FRAGMENT;
 
+	/* A fragment that comes before its first may be an emergency's: those carry a location, and are long. */
 	if (!on_port && f.walk.datagram)
-		sign = recall(mix(s->hash_key, f.walk.datagram), f.now >> TICK_SHIFT, sign,
-			      f.walk.piece != LATER_FRAGMENT);
+		sign = recall(mix(s->hash_key, f.walk.datagram), tick_of(&f), is_later ? EVIDENCE : sign, !is_later);
 	/* Later fragments have no ports, so the worker gets every fragment that could be SIP's, in a tunnel too. */
 	if (on_port || (f.walk.datagram && sign < WATCHED_MEDIA))
 		return signalling(ctx, s, &f, on_port, sign);

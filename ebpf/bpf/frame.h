@@ -1,4 +1,4 @@
-/* What is known of the frame in hand. */
+/* What is known of the frame in hand, and of who sent it. */
 #pragma once
 
 #include "walk.h"
@@ -9,12 +9,76 @@ struct frame {
 	struct walk walk;
 	__u64 now;
 	__u64 source, destination; /* hashes of address and port */
-	__u32 length, side, alive;
+	__u64 sender;              /* a hash, once `find_sender` has been called; so is `weight` set */
+	__u32 weight;
+	__u32 length, side, queue, alive;
+	__u32 novelty;
+	__u64 call; /* of a new request: a hash of its Call-ID */
 };
 
-static __always_inline struct peer *peer_at(const struct settings *s, const __u32 address[4])
+static __always_inline __u32 tick_of(const struct frame *f)
+{
+	return f->now >> TICK_SHIFT;
+}
+
+static __always_inline void count(const struct frame *f, enum counter counter)
+{
+	__u32 index = f->side * COUNTERS + counter;
+	__u64 *frames = bpf_map_lookup_elem(&counters, &index);
+
+	if (frames)
+		*frames += 1;
+}
+
+static __always_inline void *network_at(void *map, const __u32 address[4])
 {
 	struct peer_key key = { 128, { address[0], address[1], address[2], address[3] } };
 
-	return s->has_peers ? bpf_map_lookup_elem(&peers, &key) : 0;
+	return bpf_map_lookup_elem(map, &key);
+}
+
+static __always_inline struct peer *peer_at(const struct settings *s, const __u32 address[4])
+{
+	return s->has_peers ? network_at(&peers, address) : 0;
+}
+
+static __always_inline bool is_trusted(const struct shedding *shed, const struct frame *f)
+{
+	return shed->has_trusted && network_at(&trusted, f->walk.source);
+}
+
+/*
+ * IPv6 senders count by prefix, as they do in the worker. A tunnel counts as the host that sent it, since that
+ * host can write any address inside.
+ */
+__noinline int find_sender(struct frame *f)
+{
+	struct settings *s = value_of(&settings);
+
+	if (!f || !s)
+		return 0;
+	const __u32 *address = f->walk.depth > 1 ? f->walk.tunnel_source : f->walk.source;
+	struct peer *peer = peer_at(s, address);
+
+	f->weight = peer ? peer->weight : 1;
+	f->sender = hash_sender(s->hash_key, address, peer ? 128 : s->ipv6_prefix);
+	return 0;
+}
+
+/* Whether the source has shown that its address is real. */
+__noinline int is_known(const struct frame *f)
+{
+	struct settings *s = value_of(&settings);
+	struct known *table = value_of(&known);
+
+	if (!f || !s || !table)
+		return false;
+	__u64 hash = hash_sender(table->key, f->walk.source, s->ipv6_prefix);
+	__u32 tag = hash >> 40 | 1;
+
+	for (int choice = 0; choice < 2; choice++, hash >>= KNOWN_BUCKET_BITS)
+		for (int way = 0; way < KNOWN_WAYS; way++)
+			if (table->sender[hash % (1 << KNOWN_BUCKET_BITS)][way] >> 8 == tag)
+				return true;
+	return false;
 }

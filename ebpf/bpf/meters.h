@@ -1,88 +1,138 @@
-/* How much each sender has sent, and how busy the link and the servers are. */
+/*
+ * How much each sender has sent, and how busy the link and the servers are.
+ *
+ * All processors share these, so a sender gains nothing by spreading itself over the queues. They write them
+ * seldom: a meter stops counting once its sender is plainly heavy, and a resource is paid for in lumps.
+ */
 #pragma once
 
 #include "frame.h"
 
-/* Meters start afresh every 2^24 ns, about 17 ms. */
-#define WINDOW_SHIFT 24
-#define SHARE_FRAMES 64   /* of signalling in a window: 3,800 a second */
-#define SHARE_BYTES 32768 /* of the link in a window: 15 Mbit/s */
-#define FIRST_RING_SHARES 4 /* the most that weight buys of the first ring, which holds 16 */
+/* A count of frames halves every 2^29 ns, so it is about a second's worth. */
+#define HALF_LIFE_SHIFT 29
+/* A sender's level is the number of bits in its count, for its weight: 1 for a first frame. */
+#define TOP_LEVEL 15
 
+/* A count of bytes starts afresh every 2^24 ns, about 17 ms. */
+#define WINDOW_SHIFT 24
+#define SHARE_BYTES 32768 /* of the link in a window: 15 Mbit/s */
+
+#define LUMP (SECOND / 50000)
 #define LINK_BURST (SECOND / 100)
 #define ETHERNET_OVERHEAD 24 /* preamble, frame check sequence and gap */
 
-/* A sender has a share of each. */
-enum account { EMERGENCIES, LATER_MESSAGES, NEW_REQUESTS, SEGMENTS, LINK_BYTES };
+/* A sender has a meter for each. */
+enum account { NEW_CALLS, NEW_REGISTRATIONS, EMERGENCIES, URGENT_CALLS, LATER_MESSAGES };
 
-enum usage { SLIGHT, WITHIN_SHARE, PAST_SHARE };
-
-/*
- * Takes `cost` ns of a resource that is busy until `*until`. Ordinary use is refused past `burst`; urgent use
- * never is. Processors may race here, at the price of an error of one frame.
- */
-static __always_inline bool take(__u64 *until, __u64 now, __u64 cost, __u64 burst, bool urgent)
+static __always_inline bool is_busy(const struct backlog *backlog, __u64 now, __u64 tolerance)
 {
-	__u64 busy = *(volatile __u64 *)until;
-
-	if (busy > now + (urgent ? 10 * burst : burst))
-		return urgent;
-	if (busy < now)
-		*until = now + cost;
-	else
-		__sync_fetch_and_add(until, cost);
-	return true;
+	return *(volatile __u64 *)&backlog->until > now + tolerance;
 }
 
-/* Policing stops with the worker, so that a dead appliance is a plain wire. */
-static __always_inline bool fits_link(struct settings *s, const struct frame *f, bool urgent)
+/* Takes `cost` ns of a resource. Processors may race here, at the price of an error of one lump. */
+static __always_inline void take(struct backlog *backlog, __u64 *credit, __u64 now, __u64 cost)
 {
-	__u64 cost = (f->length + ETHERNET_OVERHEAD) * s->link_cost >> 16;
+	if (*credit < cost) {
+		__u64 lump = cost > LUMP ? cost : LUMP;
 
-	return !s->link_cost || !f->alive || take(&s->link_busy[f->side & 1].until, f->now, cost, LINK_BURST, urgent);
+		if (backlog->until < now)
+			backlog->until = now + lump;
+		else
+			__sync_fetch_and_add(&backlog->until, lump);
+		*credit += lump;
+	}
+	*credit -= cost;
+}
+
+/* Policing stops with the worker, so that a dead appliance is a plain wire. Urgent frames always fit. */
+__noinline int fits_link(const struct frame *f, __u32 is_urgent)
+{
+	struct settings *s = value_of(&settings);
+	struct credit *paid = value_of(&credit);
+
+	if (!f || !s || !paid || !s->link_cost || !f->alive)
+		return true;
+	__u32 side = f->side & 1;
+
+	if (is_busy(&s->link_busy[side], f->now, is_urgent ? 10 * LINK_BURST : LINK_BURST))
+		return is_urgent;
+	take(&s->link_busy[side], &paid->link[side], f->now, (f->length + ETHERNET_OVERHEAD) * s->link_cost >> 16);
+	return true;
 }
 
 /* Whether the frames that are never refused are more than the link can take. Other traffic stops by three bursts. */
 static __always_inline bool is_link_overrun(const struct settings *s, const struct frame *f)
 {
-	return s->link_cost && f->alive && s->link_busy[f->side & 1].until > f->now + 4 * LINK_BURST;
+	return s->link_cost && f->alive && is_busy(&s->link_busy[f->side & 1], f->now, 4 * LINK_BURST);
 }
 
-/* Adds `amount` to what `hash` has used in this window, on this processor, and gives the sum. */
-__noinline int meter(__u64 hash, __u64 now, __u32 amount)
+static __always_inline struct meter *meter_of(struct meters *all, __u64 hash, enum account account)
 {
-	__u32 index = hash % METER_CELLS, window = now >> WINDOW_SHIFT;
-	struct meter *cell = bpf_map_lookup_elem(&meters, &index);
-
-	if (!cell)
-		return 0;
-	if (cell->window != window)
-		*cell = (struct meter){ .window = window };
-	return cell->used += amount;
+	return &all->sender[mix(hash, account) % METER_CELLS];
 }
 
-/*
- * Charges a frame to its sender. IPv6 senders count by prefix, as they do in the worker. A tunnel counts as the
- * host that sent it, since that host can write any address inside.
- */
+/* The windows that have passed. Another processor's clock may have come to the next one first. */
+static __always_inline __u32 age_of(const struct meter *meter, __u32 window)
+{
+	__u32 age = window - meter->window;
+
+	return age == ~0U ? 0 : age;
+}
+
+/* Adds `amount` to a meter that reads `used` in this window. */
+static __always_inline void add(struct meter *meter, __u32 window, __u32 used, __u32 amount)
+{
+	if (age_of(meter, window))
+		*meter = (struct meter){ window, used + amount };
+	else
+		__sync_fetch_and_add(&meter->used, amount);
+}
+
+/* Gives a meter's count of frames with this one, and keeps that count unless it has reached `most`. */
+__noinline int count_frame(struct meter *meter, __u64 now, __u32 most)
+{
+	if (!meter)
+		return 0;
+	__u32 window = now >> HALF_LIFE_SHIFT, age = age_of(meter, window), used = age < 32 ? meter->used >> age : 0;
+
+	if (used < most)
+		add(meter, window, used, 1);
+	return used + 1;
+}
+
+__noinline int level_of(__u32 frames, __u32 weight)
+{
+	__u32 level = 0;
+
+	frames = weight > 1 ? (frames + weight - 1) / weight : frames;
+	for (; frames && level < TOP_LEVEL; frames >>= 1)
+		level++;
+	return level;
+}
+
+/* Charges the frame to its sender, and gives the sender's level. */
 __noinline int charge(struct frame *f, __u32 account)
 {
-	__u32 zero = 0;
-	struct settings *s = bpf_map_lookup_elem(&settings, &zero);
+	struct meters *all = value_of(&meters);
 
-	if (!f || !s)
-		return PAST_SHARE;
-	const __u32 *address = f->walk.depth > 1 ? f->walk.tunnel_source : f->walk.source;
-	struct peer *peer = peer_at(s, address);
-	__u64 high = bpf_be64_to_cpu(*(__u64 *)address), hash = s->hash_key + account;
-	__u32 share = account == LINK_BYTES ? SHARE_BYTES : SHARE_FRAMES, used;
+	if (!f || !all)
+		return TOP_LEVEL;
+	find_sender(f);
+	return level_of(count_frame(meter_of(all, f->sender, account), f->now, f->weight << (TOP_LEVEL - 1)), f->weight);
+}
 
-	if (peer || !high || s->ipv6_prefix > 64)
-		hash = mix_address(hash, address);
-	else
-		hash = mix(mix(hash, high >> ((64 - s->ipv6_prefix) & 63)), 0);
-	used = meter(hash, f->now, account == LINK_BYTES ? f->length : 1);
-	if (used > share * (peer ? peer->weight : 1))
-		return PAST_SHARE;
-	return used > share * FIRST_RING_SHARES ? WITHIN_SHARE : SLIGHT;
+/* Charges the frame's bytes to `hash`, and says whether it is still within its share of the link. */
+__noinline int is_within_link_share(const struct frame *f, __u64 hash, __u32 weight)
+{
+	struct meters *all = value_of(&meters);
+
+	if (!f || !all)
+		return true;
+	struct meter *meter = &all->link[hash % LINK_METER_CELLS];
+	__u32 window = f->now >> WINDOW_SHIFT, used = age_of(meter, window) ? 0 : meter->used;
+
+	if (used + f->length > SHARE_BYTES * weight)
+		return false;
+	add(meter, window, used, f->length);
+	return true;
 }

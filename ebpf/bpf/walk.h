@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "maps.h"
+#include "hash.h"
 
 #define TUNNEL_DEPTH 3
 #define LINK_HEADERS 10
@@ -55,17 +55,6 @@ static __always_inline bool next(struct walk *w, __u32 ether_type, __u32 length)
 	w->ether_type = ether_type;
 	w->at += length;
 	return true;
-}
-
-static __always_inline __u64 mix(__u64 state, __u64 word)
-{
-	state = (state ^ word) * 0x9e3779b97f4a7c15;
-	return state ^ state >> 32;
-}
-
-static __always_inline __u64 mix_address(__u64 state, const __u32 address[4])
-{
-	return mix(mix(state, address[0] | (__u64)address[1] << 32), address[2] | (__u64)address[3] << 32);
 }
 
 static __always_inline void note_fragment(struct walk *w, __u32 id, __u32 offset)

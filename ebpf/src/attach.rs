@@ -10,8 +10,8 @@ use bluelight_classifier::Side;
 
 use crate::netlink::link::{self, Link};
 use crate::program::NAME;
-use crate::shared::Mapped;
-use crate::{Error, MAX_QUEUES, Port, Program, Shared};
+use crate::shared::{Inheritance, Mapped};
+use crate::{Error, MAX_QUEUES, Port, Program};
 
 /// Where the program runs.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -216,7 +216,7 @@ fn own_program(port: &Port) -> Result<Option<ProgramInfo>, Error> {
 }
 
 /// `None` if the program's maps are laid out differently from ours.
-fn shared_of(program: &ProgramInfo) -> Option<Shared> {
+fn shared_of(program: &ProgramInfo) -> Option<Inheritance> {
     let ids = program.map_ids().ok()??;
     let named = |name: &str| {
         let id =
@@ -224,5 +224,5 @@ fn shared_of(program: &ProgramInfo) -> Option<Shared> {
         MapData::from_id(*id).ok()
     };
     let settings = Mapped::new(&named("settings")?, "settings").ok()?;
-    Some(Shared { settings, watches: Mapped::new(&named("watches")?, "watches").ok()? })
+    Some(Inheritance { settings, watches: Mapped::new(&named("watches")?, "watches").ok()? })
 }

@@ -19,8 +19,7 @@ pub enum Outcome {
     Oversized,
     /// Dropped to keep the link from filling.
     PolicedLink,
-    /// A promoted connection's segment, past its sender's share while the worker or the link is full. With one
-    /// port: a new request, dropped to keep to the limit.
+    /// SIP that was dropped: an ordinary new request that was [shed](KernelCounters::shed), or a [`Loss`].
     PolicedSip,
     /// With one port: SIP passed to the host.
     ToHost,
@@ -64,8 +63,21 @@ impl Outcome {
     }
 }
 
-/// The outcomes, then the frames marked.
-const COUNTERS: usize = Outcome::ALL.len() + 1;
+/// A frame that the program dropped though it was urgent, or might have been.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Loss {
+    /// False if nothing showed it to be urgent, but it was not surely an ordinary new request.
+    pub had_evidence: bool,
+    /// Whether its sender had sent too many like it. Otherwise there was no room even for a light sender.
+    pub was_past_share: bool,
+}
+
+/// The counters that follow the outcomes.
+const MARKED: usize = Outcome::ALL.len();
+const SHED: usize = MARKED + 1;
+const OVERFLOWED: usize = SHED + 1;
+const LOST: usize = OVERFLOWED + 1;
+const COUNTERS: usize = LOST + 4;
 
 /// Frames since the program was loaded, over all processors.
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,6 +92,10 @@ impl KernelCounters {
         Ok(counters)
     }
 
+    pub(crate) fn read_shed(map: &PerCpuArray<MapData, u64>) -> Result<u64, Error> {
+        Ok(map.get(&(SHED as u32), 0).map_err(Error::map("counters"))?.iter().sum())
+    }
+
     /// The frames that came in on `side` and had `outcome`.
     pub fn frames(&self, side: Side, outcome: Outcome) -> u64 {
         self.0[side_index(side)][outcome as usize]
@@ -87,6 +103,26 @@ impl KernelCounters {
 
     /// The frames that came in on `side` and that the program marked.
     pub fn marked(&self, side: Side) -> u64 {
-        self.0[side_index(side)][COUNTERS - 1]
+        self.0[side_index(side)][MARKED]
+    }
+
+    /// The ordinary new requests that were shed, under a limit. They count as [`Outcome::PolicedSip`] too.
+    pub fn shed(&self) -> u64 {
+        self.on_both_sides(SHED)
+    }
+
+    /// The ordinary new requests that found their half of the ordinary ring full, with no limit to shed them by.
+    /// They count as [`Outcome::OrdinaryRing`] too.
+    pub fn overflowed(&self) -> u64 {
+        self.on_both_sides(OVERFLOWED)
+    }
+
+    /// The losses of one kind. They count as [`Outcome::PolicedSip`] or [`Outcome::PolicedLink`] too.
+    pub fn lost(&self, loss: Loss) -> u64 {
+        self.on_both_sides(LOST + usize::from(loss.was_past_share) + 2 * usize::from(!loss.had_evidence))
+    }
+
+    fn on_both_sides(&self, counter: usize) -> u64 {
+        self.0.iter().map(|side| side[counter]).sum()
     }
 }

@@ -1,6 +1,6 @@
 //! The definitions of `bpf/maps.h`. Mapping a map checks that its size agrees.
 
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use bluelight_classifier::Side;
 
@@ -8,17 +8,20 @@ use bluelight_classifier::Side;
 pub const MAX_QUEUES: usize = 256;
 pub(crate) const WATCH_BUCKETS: usize = 32_768;
 pub(crate) const WATCH_WAYS: usize = 8;
+pub(crate) const ANSWERED_BUCKETS: usize = 65_536;
+pub(crate) const ANSWERED_WAYS: usize = 4;
+pub(crate) const DIAL_STATES: usize = 32_768;
 pub(crate) const TICK_SHIFT: u32 = 26;
 pub(crate) const NO_DSCP: u8 = 0xff;
 
 /// The rings of each queue, in the order in which a worker should read them.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Ring {
-    /// Known emergencies of a sender who sends few.
+    /// What is urgent, or has evidence of it, from a sender who sends little.
     First,
-    /// Those of a sender who sends more, and promoted TCP.
+    /// The same from a sender who sends more, and promoted TCP.
     Second,
-    /// All other SIP.
+    /// All other SIP. New requests may take only half of it.
     Ordinary,
 }
 
@@ -52,23 +55,51 @@ pub(crate) struct Settings {
     pub ipv6_prefix: AtomicU32,
     pub restore_flags: AtomicU32,
     pub dscp: [AtomicU8; 6],
-    pub longest_number: AtomicU8,
+    unused: AtomicU8,
     pub media_dscp: AtomicU8,
     pub sip_ports: [AtomicU64; 1024],
-    pub link_busy: [Deadline; 2],
-    pub sip_busy: Deadline,
+    pub link_busy: [Backlog; 2],
+    pub sip_busy: Backlog,
     pub queues: [[Queue; MAX_QUEUES]; 2],
 }
 
 #[repr(C)]
 pub(crate) struct Queue {
     pub alive_until: AtomicU64,
-    pub spare: AtomicU64,
-    pad: [AtomicU64; 6],
+    pub rings: [Room; Ring::ALL.len()],
+    pad: [AtomicU64; 4],
 }
 
 #[repr(C)]
-pub(crate) struct Deadline {
+pub(crate) struct Room {
+    pub size: AtomicU32,
+    pub full_at: AtomicU32,
+}
+
+#[repr(C)]
+pub(crate) struct Shedding {
+    pub budget_interval: AtomicU64,
+    pub dial_start: AtomicU32,
+    pub has_trusted: AtomicU32,
+    pub callbacks_until: AtomicU32,
+    pub is_strict: AtomicU32,
+    pad: [AtomicU64; 5],
+    budget: [Backlog; 2],
+    doubtful: Backlog,
+    pub put: [[Put; MAX_QUEUES]; 2],
+}
+
+#[repr(C)]
+pub(crate) struct Put {
+    pub frames: [AtomicU32; Ring::ALL.len()],
+    pad: [AtomicU32; 13],
+}
+
+pub(crate) type Dialling = [[AtomicU16; 128]; DIAL_STATES];
+pub(crate) type Answered = [[AtomicU32; ANSWERED_WAYS]; ANSWERED_BUCKETS];
+
+#[repr(C)]
+pub(crate) struct Backlog {
     pub until: AtomicU64,
     pad: [AtomicU64; 7],
 }
@@ -89,3 +120,15 @@ unsafe impl AllAtomic for Settings {}
 #[allow(unsafe_code)]
 // SAFETY: as above.
 unsafe impl AllAtomic for Watches {}
+
+#[allow(unsafe_code)]
+// SAFETY: as above.
+unsafe impl AllAtomic for Shedding {}
+
+#[allow(unsafe_code)]
+// SAFETY: as above.
+unsafe impl AllAtomic for Dialling {}
+
+#[allow(unsafe_code)]
+// SAFETY: as above.
+unsafe impl AllAtomic for Answered {}

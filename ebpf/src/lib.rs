@@ -13,13 +13,16 @@ mod port;
 mod program;
 mod settings;
 mod shared;
+mod shedding;
+#[cfg(test)]
+mod spread_tests;
 mod watches;
 
 pub use attach::{Attachment, Ports, XdpMode, detach};
-pub use counters::{KernelCounters, Outcome};
+pub use counters::{KernelCounters, Loss, Outcome};
 pub use error::Error;
 pub use layout::{MAX_QUEUES, Ring};
 pub use port::{Port, XdpSupport};
 pub use program::{Program, TestRun};
 pub use settings::{Marks, Peer, Policy};
-pub use shared::{Shared, now};
+pub use shared::{LinkCredit, Shared, now};

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use aya::maps::{HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::maps::{LpmTrie, Map, MapData, MapError, PerCpuArray, XskMap};
 use aya::programs::{TestRun as _, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use bluelight_classifier::Side;
 
-use crate::layout::side_index;
+use crate::layout::{AllAtomic, Dialling, side_index};
 use crate::shared::Mapped;
 use crate::{Error, KernelCounters, MAX_QUEUES, Ring, Shared};
 
@@ -21,9 +21,10 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/bl
 
 /// The program, loaded into the kernel. Once attached, it stays there when this is dropped.
 pub struct Program {
-    object: Ebpf,
+    pub(crate) object: Ebpf,
     pub(crate) shared: Arc<Shared>,
-    pub(crate) numbers: HashMap<MapData, u64, u8>,
+    pub(crate) dialling: Mapped<Dialling>,
+    pub(crate) trusted: LpmTrie<MapData, [u8; 16], u8>,
     pub(crate) peers: LpmTrie<MapData, [u8; 16], [u32; 2]>,
     sockets: XskMap<MapData>,
     counters: PerCpuArray<MapData, u64>,
@@ -48,19 +49,17 @@ impl Program {
         let program = object.program_mut(NAME).ok_or_else(missing)?;
         <&mut Xdp>::try_from(program).and_then(Xdp::load).map_err(|error| Error::load(&error))?;
 
-        let (Some(Map::Array(settings)), Some(Map::Array(watches))) =
-            (object.map("settings"), object.map("watches"))
-        else {
-            return Err(missing());
-        };
         let shared = Shared {
-            settings: Mapped::new(settings, "settings")?,
-            watches: Mapped::new(watches, "watches")?,
+            settings: mapped(&object, "settings")?,
+            watches: mapped(&object, "watches")?,
+            shedding: mapped(&object, "shedding")?,
+            answered: mapped(&object, "answered")?,
         };
         shared.settings.hash_key.store(RandomState::new().hash_one(0), Relaxed);
         Ok(Self {
             shared: Arc::new(shared),
-            numbers: take(&mut object, "numbers")?,
+            dialling: mapped(&object, "dialling")?,
+            trusted: take(&mut object, "trusted")?,
             peers: take(&mut object, "peers")?,
             sockets: take(&mut object, "sockets")?,
             counters: take(&mut object, "counters")?,
@@ -105,6 +104,11 @@ impl Program {
         KernelCounters::read(&self.counters)
     }
 
+    /// The ordinary new requests that the program has shed so far. It costs less than all the counters.
+    pub fn shed(&self) -> Result<u64, Error> {
+        KernelCounters::read_shed(&self.counters)
+    }
+
     /// Runs the program `repeat` times on a frame, as if on queue 0 of the access port. Nothing is sent.
     pub fn test_run(&self, frame: &[u8], repeat: u32) -> Result<TestRun, Error> {
         let mut out = vec![0; frame.len()];
@@ -117,6 +121,11 @@ impl Program {
         let result = self.xdp()?.test_run(options).map_err(|error| Error::load(&error))?;
         Ok(TestRun { action: result.return_value, frame: out, duration: result.duration })
     }
+}
+
+pub(crate) fn mapped<T: AllAtomic>(object: &Ebpf, name: &'static str) -> Result<Mapped<T>, Error> {
+    let Some(Map::Array(map)) = object.map(name) else { return Err(missing()) };
+    Mapped::new(map, name)
 }
 
 fn take<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &'static str) -> Result<M, Error> {

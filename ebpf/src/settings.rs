@@ -1,21 +1,27 @@
 //! What an operator tells the program, at the start and at each reload.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
+use aya::Pod;
 use aya::maps::lpm_trie::Key;
+use aya::maps::{LpmTrie, MapData, MapError};
+use bluelight_classifier::dial::DialPlan;
 use bluelight_classifier::wire::Dscp;
-use bluelight_classifier::{Class, Fairness, Network, Rules};
+use bluelight_classifier::{Class, Fairness, Network, NetworkSet, Rules};
 use serde::Deserialize;
 
-use crate::layout::NO_DSCP;
+use crate::layout::{DIAL_STATES, NO_DSCP};
 use crate::watches::ticks;
 use crate::{Error, Program};
 
 /// The share of the link that traffic may fill, in percent. The rest absorbs bursts and clock error.
 const LINK_SHARE: u128 = 95;
+
+/// The most trusted networks that the program's map holds, with room to swap all of them in a reload.
+const MAX_TRUSTED: usize = 32_768;
 
 /// The code point of each class. `None` leaves frames as they are.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -82,7 +88,8 @@ impl Policy {
 impl Program {
     /// Puts settings in force. New entries go in before old ones come out, so no frame sees a gap.
     pub fn configure(&mut self, rules: &Rules, policy: &Policy) -> Result<(), Error> {
-        self.set_numbers(rules.plan().emergency_spellings().filter_map(number_key).take(32_768).collect())?;
+        self.set_plan(rules.plan());
+        self.set_trusted(rules.trusted())?;
         self.set_peers(&policy.peers)?;
 
         let settings = &self.shared.settings;
@@ -111,15 +118,29 @@ impl Program {
         Ok(())
     }
 
-    fn set_numbers(&mut self, wanted: HashSet<u64>) -> Result<(), Error> {
-        let longest = wanted.iter().max().map_or(0, |number| number.ilog2() / 4);
-        self.shared.settings.longest_number.store(longest as u8, Relaxed);
-        let old: Vec<u64> = self.numbers.keys().flatten().filter(|number| !wanted.contains(number)).collect();
-        wanted
-            .iter()
-            .try_for_each(|number| self.numbers.insert(number, 1, 0))
-            .map_err(Error::map("numbers"))?;
-        old.iter().try_for_each(|number| self.numbers.remove(number)).map_err(Error::map("numbers"))
+    /// The program goes on reading one half of the table while the other is written.
+    fn set_plan(&mut self, plan: &DialPlan) {
+        /// The first states are the answers.
+        const HALVES: [usize; 2] = [4, DIAL_STATES / 2];
+        let start = &self.shared.shedding.dial_start;
+        let first = HALVES[usize::from(start.load(Relaxed) as usize == HALVES[0])];
+        let states = plan.automaton(first as u16, (HALVES[1] - HALVES[0]) as u16);
+        for (cell, &next) in self.dialling[first..].as_flattened().iter().zip(states.as_flattened()) {
+            cell.store(next, Relaxed);
+        }
+        start.store(first as u32, Release);
+    }
+
+    fn set_trusted(&mut self, trusted: &NetworkSet) -> Result<(), Error> {
+        // Trust only makes the program leave more to the worker, so too much of it does no harm.
+        let networks: Vec<_> = match trusted.iter().count() {
+            ..=MAX_TRUSTED => trusted.iter().collect(),
+            _ => vec![Network::ANY],
+        };
+        replace(&mut self.trusted, networks.into_iter().map(|network| (network, 1)))
+            .map_err(Error::map("trusted"))?;
+        self.shared.shedding.has_trusted.store((!trusted.is_empty()).into(), Relaxed);
+        Ok(())
     }
 
     fn set_peers(&mut self, peers: &[Peer]) -> Result<(), Error> {
@@ -138,20 +159,26 @@ impl Program {
                 class.map_or(Class::Normal, |(_, class)| class).index() as u32,
                 weight.map_or(1, |(_, weight)| weight.get().into()),
             ];
-            ((u32::from(length), first.octets()), value)
+            (peer.network, value)
         };
-        let wanted: HashMap<_, _> = peers.iter().map(entry).collect();
-        let is_old = |key: &Key<[u8; 16]>| !wanted.contains_key(&(key.prefix_len(), key.data()));
-        let old: Vec<_> = self.peers.keys().flatten().filter(is_old).collect();
-        for (&(length, first), value) in &wanted {
-            self.peers.insert(&Key::new(length, first), value, 0).map_err(Error::map("peers"))?;
-        }
-        old.iter().try_for_each(|key| self.peers.remove(key)).map_err(Error::map("peers"))
+        replace(&mut self.peers, peers.iter().map(entry)).map_err(Error::map("peers"))
     }
 }
 
-/// As `is_emergency_number` in `bpf/request_line.h` packs it. `None` for a spelling that it can't read.
-fn number_key(keys: &str) -> Option<u64> {
-    let nibble = |key: char| if key == '+' { Some(10) } else { key.to_digit(10) };
-    keys.chars().try_fold(1_u64, |number, key| Some(number.checked_mul(16)? | u64::from(nibble(key)?)))
+/// Puts the new entries in before it takes the old ones out.
+fn replace<V: Pod>(
+    map: &mut LpmTrie<MapData, [u8; 16], V>,
+    entries: impl Iterator<Item = (Network, V)>,
+) -> Result<(), MapError> {
+    let keyed = entries.map(|(network, value)| {
+        let (first, length) = network.mapped();
+        ((u32::from(length), first.octets()), value)
+    });
+    let wanted: HashMap<_, _> = keyed.collect();
+    let is_old = |key: &Key<[u8; 16]>| !wanted.contains_key(&(key.prefix_len(), key.data()));
+    let old: Vec<_> = map.keys().flatten().filter(is_old).collect();
+    for (&(length, first), value) in &wanted {
+        map.insert(&Key::new(length, first), value, 0)?;
+    }
+    old.iter().try_for_each(|key| map.remove(key))
 }

@@ -13,10 +13,11 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::Error;
-use crate::layout::{AllAtomic, Queue, Settings, Watches, side_index};
+use crate::layout::{AllAtomic, Answered, Queue, Settings, Shedding, Watches, side_index};
 
 /// As in `bpf/meters.h`.
 const LINK_BURST: u64 = 10_000_000;
+const LUMP: u64 = 20_000;
 const ETHERNET_OVERHEAD: u64 = 24;
 
 /// The time on the program's clock, `CLOCK_MONOTONIC`.
@@ -77,7 +78,19 @@ unsafe impl<T: AllAtomic> Sync for Mapped<T> {}
 pub struct Shared {
     pub(crate) settings: Mapped<Settings>,
     pub(crate) watches: Mapped<Watches>,
+    pub(crate) shedding: Mapped<Shedding>,
+    pub(crate) answered: Mapped<Answered>,
 }
+
+/// What a program takes over from the one that it replaces. Every release lays these out alike.
+pub(crate) struct Inheritance {
+    pub settings: Mapped<Settings>,
+    pub watches: Mapped<Watches>,
+}
+
+/// What one worker has paid for each direction of the link in advance, in nanoseconds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LinkCredit([u64; 2]);
 
 impl Shared {
     /// The program sends SIP to this queue's sockets until `until`, and past them from then on.
@@ -94,19 +107,8 @@ impl Shared {
             .is_some_and(|queue| u128::from(queue.alive_until.load(Relaxed)) > now.as_nanos())
     }
 
-    /// Senders who are past their share may put this many more frames on the queue's second ring.
     #[inline]
-    pub fn set_spare(&self, side: Side, queue: u32, frames: u32) {
-        // The program reads this cache line for every frame, so it is written only for a change.
-        if let Some(queue) =
-            self.queue(side, queue).filter(|queue| queue.spare.load(Relaxed) != frames.into())
-        {
-            queue.spare.store(frames.into(), Relaxed);
-        }
-    }
-
-    #[inline]
-    fn queue(&self, side: Side, number: u32) -> Option<&Queue> {
+    pub(crate) fn queue(&self, side: Side, number: u32) -> Option<&Queue> {
         self.settings.queues[side_index(side)].get(number as usize)
     }
 
@@ -114,13 +116,46 @@ impl Shared {
     /// fit, which an urgent frame always does. Ordinary SIP still fits when bulk traffic no longer does.
     #[inline]
     pub fn fits_link(&self, side: Side, length: usize, urgent: bool, now: Duration) -> bool {
+        self.pay_link(side, length, urgent, now, &mut 0, 0)
+    }
+
+    /// As [`fits_link`](Self::fits_link), but it pays in lumps, so that workers seldom write to what they share.
+    #[inline]
+    pub fn fits_link_on_credit(
+        &self,
+        credit: &mut LinkCredit,
+        side: Side,
+        length: usize,
+        urgent: bool,
+        now: Duration,
+    ) -> bool {
+        self.pay_link(side, length, urgent, now, &mut credit.0[side_index(side)], LUMP)
+    }
+
+    #[inline]
+    fn pay_link(
+        &self,
+        side: Side,
+        length: usize,
+        urgent: bool,
+        now: Duration,
+        credit: &mut u64,
+        lump: u64,
+    ) -> bool {
         let cost = ((length as u64 + ETHERNET_OVERHEAD) * self.settings.link_cost.load(Relaxed)) >> 16;
         if cost == 0 {
             return true;
         }
         let (until, now) = (&self.settings.link_busy[side_index(side)].until, now.as_nanos() as u64);
-        let latest = now + LINK_BURST * if urgent { 10 } else { 3 };
-        until.fetch_update(Relaxed, Relaxed, |busy| (busy <= latest).then(|| busy.max(now) + cost)).is_ok()
-            || urgent
+        if until.load(Relaxed) > now + LINK_BURST * if urgent { 10 } else { 3 } {
+            return urgent;
+        }
+        if *credit < cost {
+            let lump = lump.max(cost);
+            let _ = until.fetch_update(Relaxed, Relaxed, |busy| Some(busy.max(now) + lump));
+            *credit += lump;
+        }
+        *credit -= cost;
+        true
     }
 }

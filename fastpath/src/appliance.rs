@@ -185,6 +185,7 @@ impl FastPath {
         watchlist.expire(now, &**shared);
         shared.rest_watches(now);
         drop(watchlist);
+        junction.kernel_shedding.update(lock(&self.gauges.program).shed()?, now);
 
         let tallies = self.gauges.tallies();
         let control_is_up = !tallies.is_empty() && tallies.iter().all(|tally| tally.control_is_up);

@@ -1,4 +1,4 @@
-//! A worker's UMEM, which both of its ports share, and who has each frame of it.
+//! A worker's UMEM, which both of its ports share.
 
 use std::io::Write;
 use std::num::NonZeroU32;
@@ -7,6 +7,7 @@ use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
 use xsk_rs::{FrameDesc, Umem};
 
 use crate::Error;
+use crate::holders::{Holder, Holders};
 
 /// A frame's number in its worker's UMEM.
 pub(crate) type Slot = u32;
@@ -26,10 +27,9 @@ pub(crate) struct Frames {
     shift: u32,
     /// Each frame's descriptor as xsk-rs made it; it gives no other way to make one.
     blank: Vec<FrameDesc>,
-    /// `Some` while the frame is in hand or free.
-    ours: Vec<Option<FrameDesc>>,
-    /// Used last in, first out, which keeps them in the cache.
-    free: Vec<Slot>,
+    /// Each frame's descriptor as it is while in hand.
+    descriptors: Vec<FrameDesc>,
+    holders: Holders,
 }
 
 impl Frames {
@@ -48,14 +48,8 @@ impl Frames {
         let frames = NonZeroU32::new(count as u32).unwrap_or(NonZeroU32::MIN);
         let (umem, descriptors) = Umem::new(config.map_err(|error| failed(&error))?, frames, false)
             .map_err(|error| failed(&error))?;
-        let free = (0..frames.get()).rev().collect();
-        Ok(Self {
-            umem,
-            shift: size.ilog2(),
-            ours: descriptors.iter().copied().map(Some).collect(),
-            blank: descriptors,
-            free,
-        })
+        let holders = Holders::new(frames.get());
+        Ok(Self { umem, shift: size.ilog2(), blank: descriptors.clone(), descriptors, holders })
     }
 
     pub fn umem(&self) -> &Umem {
@@ -63,23 +57,35 @@ impl Frames {
     }
 
     pub fn count(&self) -> usize {
-        self.ours.len()
+        self.descriptors.len()
     }
 
     pub fn free(&self) -> usize {
-        self.free.len()
+        self.holders.free()
     }
 
-    /// Takes a frame back from the kernel, into the hand.
+    /// How often a frame was released twice, or came back from the kernel when the kernel didn't have it.
+    pub fn misplaced(&self) -> u64 {
+        self.holders.refused()
+    }
+
+    #[inline]
+    fn slot_at(&self, place: usize) -> Slot {
+        Slot::try_from(place >> self.shift).unwrap_or(Slot::MAX)
+    }
+
+    /// Takes a received frame in hand.
     ///
     /// # Safety
-    /// `descriptor` must just have come off a receive or completion ring of this UMEM.
+    /// `descriptor` must just have come off a receive ring of this UMEM.
     #[allow(unsafe_code)]
     #[inline]
-    pub unsafe fn receive(&mut self, descriptor: FrameDesc) -> Slot {
-        let slot = descriptor.addr() >> self.shift;
-        self.ours[slot] = Some(descriptor);
-        slot as Slot
+    pub unsafe fn receive(&mut self, descriptor: FrameDesc) -> Option<Slot> {
+        let slot = self.slot_at(descriptor.addr());
+        self.holders.pass(slot, Holder::Receiving, Holder::Hand).then(|| {
+            self.descriptors[slot as usize] = descriptor;
+            slot
+        })
     }
 
     /// As [`receive`](Self::receive), for `length` bytes at `place` in the UMEM.
@@ -87,51 +93,60 @@ impl Frames {
     /// # Safety
     /// The frame must just have come off a receive ring of this UMEM.
     #[allow(unsafe_code)]
-    pub unsafe fn receive_at(&mut self, place: usize, length: usize) -> Slot {
-        let mut descriptor = self.blank[place >> self.shift];
+    pub unsafe fn receive_at(&mut self, place: usize, length: usize) -> Option<Slot> {
+        let slot = self.slot_at(place);
+        self.holders.pass(slot, Holder::Receiving, Holder::Hand).then_some(())?;
+        let descriptor = &mut self.descriptors[slot as usize];
+        *descriptor = self.blank[slot as usize];
         // The program never moves a frame's start, so this is zero with every driver that we know.
         let shift = place.saturating_sub(descriptor.addr());
         // SAFETY: the frame is of this UMEM and no longer the kernel's, and nothing else refers to it.
-        let mut data = unsafe { self.umem.data_mut(&mut descriptor) };
+        let mut data = unsafe { self.umem.data_mut(descriptor) };
         data.cursor().set_pos(shift + length);
         if shift > 0 {
             data.contents_mut().rotate_left(shift);
             data.cursor().set_pos(length);
         }
-        // SAFETY: by the caller's promise.
-        unsafe { self.receive(descriptor) }
+        Some(slot)
     }
 
     /// Gives up a frame in hand, for a transmit ring.
     #[inline]
     pub fn give(&mut self, slot: Slot) -> Option<FrameDesc> {
-        self.ours.get_mut(slot as usize)?.take()
+        self.holders.pass(slot, Holder::Hand, Holder::Sending).then(|| self.descriptors[slot as usize])
     }
 
-    /// Gives up a free frame, for a fill ring.
+    /// Frees a frame that has come off a completion ring. False if it was not in flight.
     #[inline]
-    pub fn give_free(&mut self) -> Option<FrameDesc> {
-        let slot = self.free.pop()?;
-        self.give(slot)
+    pub fn complete(&mut self, descriptor: FrameDesc) -> bool {
+        self.holders.pass(self.slot_at(descriptor.addr()), Holder::Sending, Holder::Free)
+    }
+
+    /// Offers `N` free frames for a fill ring. They are given up only if `fill` says that it took them.
+    #[inline]
+    pub fn offer_free<const N: usize>(&mut self, fill: impl FnOnce(&[FrameDesc; N]) -> bool) -> bool {
+        self.holders.offer(Holder::Receiving, |slots| fill(&slots.map(|slot| self.blank[slot as usize])))
     }
 
     /// Frees a frame in hand.
     #[inline]
     pub fn release(&mut self, slot: Slot) {
-        self.free.push(slot);
+        self.holders.pass(slot, Holder::Hand, Holder::Free);
     }
 
     /// Takes a free frame in hand, and fills it with `bytes`.
     #[allow(unsafe_code)]
     pub fn write(&mut self, bytes: &[u8]) -> Option<Slot> {
-        let slot = *self.free.last()?;
-        let descriptor = self.ours[slot as usize].as_mut()?;
-        // SAFETY: the frame is of this UMEM and not the kernel's, and `&mut self` excludes any other access.
-        let mut data = unsafe { self.umem.data_mut(descriptor) };
-        let mut cursor = data.cursor();
-        cursor.set_pos(0);
-        cursor.write_all(bytes).ok()?;
-        self.free.pop()
+        let mut written = None;
+        self.holders.offer(Holder::Hand, |&[slot]| {
+            // SAFETY: the frame is of this UMEM and not the kernel's, and `&mut self` excludes any other access.
+            let mut data = unsafe { self.umem.data_mut(&mut self.descriptors[slot as usize]) };
+            let mut cursor = data.cursor();
+            cursor.set_pos(0);
+            written = cursor.write_all(bytes).ok().map(|()| slot);
+            written.is_some()
+        });
+        written
     }
 }
 
@@ -139,17 +154,19 @@ impl Frames {
 impl Buffers for Frames {
     #[inline]
     fn bytes(&self, slot: Slot) -> &[u8] {
-        let Some(Some(descriptor)) = self.ours.get(slot as usize) else { return &[] };
+        if !self.holders.is_in_hand(slot) {
+            return &[];
+        }
         // SAFETY: the frame is of this UMEM and not the kernel's, and can't be given up or changed while
         // `self` is borrowed.
-        unsafe { self.umem.data(descriptor) }.contents()
+        unsafe { self.umem.data(&self.descriptors[slot as usize]) }.contents()
     }
 
     #[inline]
     fn edit(&mut self, slot: Slot, change: impl FnOnce(&mut [u8])) {
-        if let Some(Some(descriptor)) = self.ours.get_mut(slot as usize) {
+        if self.holders.is_in_hand(slot) {
             // SAFETY: as in `write`.
-            change(unsafe { self.umem.data_mut(descriptor) }.contents_mut());
+            change(unsafe { self.umem.data_mut(&mut self.descriptors[slot as usize]) }.contents_mut());
         }
     }
 }

@@ -11,6 +11,7 @@ mod exporter;
 mod frames;
 mod gate;
 mod handoff;
+mod holders;
 mod metrics;
 mod queue;
 mod saved_calls;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bluelight_classifier::{Class, Counters, Rank, Side};
-use bluelight_ebpf::{Outcome, Program, Shared, now};
+use bluelight_ebpf::{KernelCounters, Loss, Outcome, Program, Ring, Shared, now};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -40,27 +40,15 @@ impl Gauges {
     pub fn render(&self) -> String {
         let mut page = Page::default();
         let tallies = self.tallies();
-        self.kernel(&mut page);
-        frames(&mut page, &tallies);
-        messages(&mut page, &tallies);
+        // An empty page is better than counters that seem to have started again.
+        let Ok(counters) = lock(&self.program).counters() else { return String::new() };
+        kernel(&mut page, &counters);
+        frames(&mut page, &tallies, &counters);
+        losses(&mut page, &tallies, &counters);
+        messages(&mut page, &tallies, counters.shed());
         self.state(&mut page, &tallies);
         page.0.retain(|family| !family.get_metric().is_empty());
         TextEncoder::new().encode_to_string(&page.0).unwrap_or_default()
-    }
-
-    fn kernel(&self, page: &mut Page) {
-        let Ok(counters) = lock(&self.program).counters() else { return };
-        page.family(
-            "xdp_frames_total",
-            "Frames that the XDP program saw, by the port they came in on and what it did.",
-        );
-        for ((side, port), outcome) in
-            SIDES.into_iter().flat_map(|side| Outcome::ALL.map(|outcome| (side, outcome)))
-        {
-            page.value(&[("outcome", outcome.name()), ("port", port)], counters.frames(side, outcome));
-        }
-        page.family("xdp_marked_frames_total", "Frames whose DSCP the XDP program set.");
-        SIDES.into_iter().for_each(|(side, port)| page.value(&[("port", port)], counters.marked(side)));
     }
 
     fn state(&self, page: &mut Page, tallies: &[Tally]) {
@@ -84,7 +72,8 @@ impl Gauges {
         page.single(
             "shedding",
             "1 if a message was shed in the last second.",
-            tallies.iter().any(|tally| tally.is_shedding).into(),
+            (tallies.iter().any(|tally| tally.is_shedding) || self.junction.kernel_shedding.is_recent(now()))
+                .into(),
         );
         page.single(
             "followed_calls",
@@ -104,7 +93,21 @@ impl Gauges {
     }
 }
 
-fn frames(page: &mut Page, tallies: &[Tally]) {
+fn kernel(page: &mut Page, counters: &KernelCounters) {
+    page.family(
+        "xdp_frames_total",
+        "Frames that the XDP program saw, by the port they came in on and what it did.",
+    );
+    for ((side, port), outcome) in
+        SIDES.into_iter().flat_map(|side| Outcome::ALL.map(|outcome| (side, outcome)))
+    {
+        page.value(&[("outcome", outcome.name()), ("port", port)], counters.frames(side, outcome));
+    }
+    page.family("xdp_marked_frames_total", "Frames whose DSCP the XDP program set.");
+    SIDES.into_iter().for_each(|(side, port)| page.value(&[("port", port)], counters.marked(side)));
+}
+
+fn frames(page: &mut Page, tallies: &[Tally], kernel: &KernelCounters) {
     let sum = |part: &dyn Fn(&Tally) -> u64| tallies.iter().map(part).sum();
     let ended = |end: End| sum(&|tally| tally.ends[end as usize]);
     page.single(
@@ -134,12 +137,34 @@ fn frames(page: &mut Page, tallies: &[Tally]) {
     for (ring, reason) in
         ["first_ring_full", "second_ring_full", "ordinary_ring_full"].into_iter().enumerate()
     {
-        page.value(&[("reason", reason)], sum(&|tally| tally.lost[ring]));
+        let overflowed = if ring == Ring::Ordinary as usize { kernel.overflowed() } else { 0 };
+        page.value(&[("reason", reason)], sum(&|tally| tally.lost[ring]) + overflowed);
     }
     page.value(&[("reason", "driver")], sum(&|tally| tally.refused_by_driver));
+    page.single(
+        "misplaced_frames_total",
+        "Frames that were released twice, or that came back from a driver that didn't have them.",
+        sum(&|tally| tally.misplaced),
+    );
 }
 
-fn messages(page: &mut Page, tallies: &[Tally]) {
+fn losses(page: &mut Page, tallies: &[Tally], kernel: &KernelCounters) {
+    page.family(
+        "urgent_frames_lost_total",
+        "Frames that never reached a worker, though they were or might be urgent.",
+    );
+    let lost_on = |ring: Ring| tallies.iter().map(|tally| tally.lost[ring as usize]).sum::<u64>();
+    for (had_evidence, triage, on_rings) in [
+        (true, "urgent", lost_on(Ring::First) + lost_on(Ring::Second)),
+        (false, "perhaps_urgent", lost_on(Ring::Ordinary)),
+    ] {
+        let lost = |was_past_share| kernel.lost(Loss { had_evidence, was_past_share });
+        page.value(&[("reason", "no_room"), ("triage", triage)], lost(false) + on_rings);
+        page.value(&[("reason", "past_share"), ("triage", triage)], lost(true));
+    }
+}
+
+fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
     let sum = |part: &dyn Fn(&Tally) -> u64| tallies.iter().map(part).sum::<u64>();
     let of_class =
         |class: Class, part: &dyn Fn(&ClassTally) -> u64| sum(&|tally| part(&tally.classes[class.index()]));
@@ -159,8 +184,15 @@ fn messages(page: &mut Page, tallies: &[Tally]) {
             &[("class", class.name()), ("verdict", "diverted")],
             of_class(class, &|tally| tally.diverted),
         );
-        page.value(&[("class", class.name()), ("verdict", "shed")], of_class(class, &|tally| tally.shed));
+        let shed =
+            of_class(class, &|tally| tally.shed) + if class == Class::Normal { shed_in_kernel } else { 0 };
+        page.value(&[("class", class.name()), ("verdict", "shed")], shed);
     }
+    page.single(
+        "xdp_shed_requests_total",
+        "Those of the shed messages that no worker had to read.",
+        shed_in_kernel,
+    );
     page.family("queue_delay_seconds", "How long forwarded messages waited for the limit.");
     for class in Class::ALL {
         let counts =

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use bluelight_classifier::Side;
-use bluelight_ebpf::{Port, Program, Ring};
+use bluelight_ebpf::{Port, Program, Ring, Shared};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send};
 use xsk_rs::config::{BindFlags, Interface, LibxdpFlags, QueueSize, SocketConfig};
@@ -16,9 +16,7 @@ use crate::side_ring::SideRing;
 use crate::{CopyMode, Error};
 
 /// By [`Ring`]. Together they hold less than the fill ring, so a full ring never starves another.
-const RECEIVE_RINGS: [u32; 3] = [1024, 4096, 2048];
-/// The places on the second ring that are kept for senders within their share.
-const RESERVED: u32 = 1024;
+const RECEIVE_RINGS: [u32; 3] = [1024, 2048, 4096];
 pub(crate) const FILL_RING: u32 = 8192;
 pub(crate) const TRANSMIT_RING: u32 = 4096;
 /// Ordinary frames may take only this much of the transmit ring, so that urgent ones find room, and wait
@@ -49,6 +47,8 @@ pub(crate) struct Queue {
     completion: CompQueue,
     /// Frames on the fill and receive rings.
     filled: usize,
+    /// Frames received since the program was told how full the rings are.
+    untold: usize,
     /// Frames on the transmit and completion rings.
     in_flight: usize,
     /// Frames for the transmit ring.
@@ -100,6 +100,7 @@ impl Queue {
             transmit,
             completion,
             filled: 0,
+            untold: 0,
             in_flight: 0,
             outgoing,
             refused: 0,
@@ -127,22 +128,28 @@ impl Queue {
         slots: &'a mut [Slot; BATCH],
     ) -> &'a [Slot] {
         let mut count = 0;
-        if let Some(ring) = self.urgent.get_mut(ring as usize) {
-            while let Some((place, length)) = (count < BATCH).then(|| ring.pop()).flatten() {
-                // SAFETY: it has just come off a receive ring.
-                slots[count] = unsafe { frames.receive_at(place, length) };
+        let mut keep = |slot: Option<Slot>| {
+            if let Some(slot) = slot {
+                slots[count] = slot;
                 count += 1;
+            }
+        };
+        if let Some(ring) = self.urgent.get_mut(ring as usize) {
+            for (place, length) in std::iter::from_fn(|| ring.pop()).take(BATCH) {
+                // SAFETY: it has just come off a receive ring.
+                keep(unsafe { frames.receive_at(place, length) });
             }
         } else if self.ordinary_waiting() > 0 {
             let mut batch = [FrameDesc::default(); BATCH];
             // SAFETY: the descriptors are only written to, with frames of the UMEM that the socket is bound to.
-            count = unsafe { self.ordinary.consume(&mut batch) };
-            for (slot, descriptor) in slots.iter_mut().zip(&batch[..count]) {
+            let received = unsafe { self.ordinary.consume(&mut batch) };
+            for descriptor in &batch[..received] {
                 // SAFETY: it has just come off a receive ring.
-                *slot = unsafe { frames.receive(*descriptor) };
+                keep(unsafe { frames.receive(*descriptor) });
             }
         }
-        self.filled -= count;
+        self.filled = self.filled.saturating_sub(count);
+        self.untold += count;
         &slots[..count]
     }
 
@@ -152,21 +159,36 @@ impl Queue {
         self.ordinary.nb_avail_exact()
     }
 
-    /// The free places on the second ring that are not reserved.
+    /// Whether a batch has been received since [`tell_room`](Self::tell_room). Telling more often would make the
+    /// program and the worker fight over a cache line.
     #[inline]
-    pub fn spare(&self) -> u32 {
-        let ring = Ring::Second as usize;
-        (RECEIVE_RINGS[ring] - RESERVED).saturating_sub(self.urgent[ring].waiting())
+    pub fn has_made_room(&self) -> bool {
+        self.untold >= BATCH
     }
 
+    /// Tells the program how full the rings are.
+    pub fn tell_room(&mut self, shared: &Shared) {
+        self.untold = 0;
+        for (ring, size) in Ring::ALL.into_iter().zip(RECEIVE_RINGS) {
+            shared.set_room(self.side, self.number, ring, size, || match self.urgent.get(ring as usize) {
+                Some(urgent) => urgent.waiting(),
+                None => self.ordinary_waiting(),
+            });
+        }
+    }
+
+    /// The kernel shows a received frame before it frees that frame's place on the fill ring, so the ring may
+    /// refuse a batch that should fit. The next call tries again.
     pub fn refill(&mut self, frames: &mut Frames) {
-        while self.filled + BATCH <= FILL_RING as usize && frames.free() >= BATCH {
-            let batch: [FrameDesc; BATCH] = std::array::from_fn(|_| frames.give_free().unwrap_or_default());
-            // SAFETY: we have given these frames up. They fit, since the ring holds at most `filled` others.
-            self.filled += unsafe { self.fill.produce(&batch) };
-            if self.fill.needs_wakeup() {
-                let _ = recv(socket_of(&self.transmit), &mut [0_u8; 0], RecvFlags::DONTWAIT);
-            }
+        let before = self.filled;
+        while self.filled + BATCH <= FILL_RING as usize
+            // SAFETY: the frames are free, and are given up if the ring takes them, which it does all or none.
+            && frames.offer_free::<BATCH>(|batch| unsafe { self.fill.produce(batch) } > 0)
+        {
+            self.filled += BATCH;
+        }
+        if self.filled > before && self.fill.needs_wakeup() {
+            let _ = recv(socket_of(&self.transmit), &mut [0_u8; 0], RecvFlags::DONTWAIT);
         }
     }
 
@@ -215,12 +237,8 @@ impl Queue {
         let mut batch = [FrameDesc::default(); BATCH];
         // SAFETY: the descriptors are only written to, with frames of the UMEM that the socket is bound to.
         while let count @ 1.. = unsafe { self.completion.consume(&mut batch) } {
-            self.in_flight -= count;
-            for descriptor in &batch[..count] {
-                // SAFETY: it has just come off a completion ring.
-                let slot = unsafe { frames.receive(*descriptor) };
-                frames.release(slot);
-            }
+            let completed = batch[..count].iter().filter(|&&descriptor| frames.complete(descriptor)).count();
+            self.in_flight = self.in_flight.saturating_sub(completed);
         }
         self.in_flight < before
     }

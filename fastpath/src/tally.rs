@@ -67,6 +67,7 @@ pub(crate) struct Tally {
     /// By ring: frames that found it full.
     pub lost: [u64; 3],
     pub refused_by_driver: u64,
+    pub misplaced: u64,
     pub held: u64,
     pub control_is_up: bool,
     pub is_shedding: bool,

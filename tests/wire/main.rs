@@ -13,6 +13,7 @@ mod kernel {
     mod media;
     mod ports;
     mod reload;
+    mod shedding;
     mod transit;
 }
 

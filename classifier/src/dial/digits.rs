@@ -146,9 +146,21 @@ impl TryFrom<String> for DialString {
 
 impl NumberPattern {
     pub(super) fn matches(&self, mut keys: Keys) -> bool {
-        let fits = |wanted: u8, key: u8| key == wanted || (wanted == b'x' && key.is_ascii_hexdigit());
-        self.keys.iter().all(|&wanted| keys.next().is_some_and(|key| fits(wanted, key)))
-            && keys.take(Number::CAPACITY).all(|key| self.open_ended && key.is_ascii_hexdigit())
+        (0..self.length()).all(|place| keys.next().is_some_and(|key| self.allows(place, key)))
+            && keys.take(Number::CAPACITY).all(|key| self.allows(self.length(), key))
+    }
+
+    /// The keys that it has, before any `...`.
+    pub(super) fn length(&self) -> usize {
+        self.keys.len()
+    }
+
+    /// Whether a number that matches may have `key` at `place`.
+    pub(super) fn allows(&self, place: usize, key: u8) -> bool {
+        match self.keys.get(place) {
+            Some(&wanted) => key == wanted || (wanted == b'x' && key.is_ascii_hexdigit()),
+            None => self.open_ended && key.is_ascii_hexdigit(),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Which numbers and URIs are emergency calls, here and for roamers.
 
+mod automaton;
 mod country;
 mod digits;
 mod home;
@@ -9,6 +10,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+pub use automaton::Transitions;
 pub use country::{Country, UnknownCountry};
 pub use digits::{DialString, NotANumber, Number, NumberPattern};
 

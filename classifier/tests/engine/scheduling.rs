@@ -114,7 +114,7 @@ fn fake_emergencies_from_some_sources_cost_another_source_nothing() {
         1000,
         20,
         &[
-            load("hosts", Rank::Emergency, 10_000, |n| format!("198.51.100.{}", n % 200)),
+            load("hosts", Rank::Emergency, 10_000, |n| format!("198.18.255.{}", n % 200)),
             load("prefix", Rank::Emergency, 5000, |n| format!("2001:db8:0:1::{:x}", n % 60_000)),
             load("real", Rank::Emergency, 20, crowd),
             load("neighbour", Rank::Emergency, 2, |_| "2001:db8:0:2::1".to_owned()),
@@ -143,7 +143,7 @@ fn a_lone_trunk_is_not_throttled_and_under_attack_gets_its_weight() {
         10,
         &[
             load("trunk", Rank::Emergency, 2000, |_| TRUNK.to_owned()),
-            load("fake", Rank::Emergency, 10_000, |n| format!("198.51.100.{}", n % 10)),
+            load("fake", Rank::Emergency, 10_000, |n| format!("203.0.113.{}", 2 + n % 10)),
         ],
     );
     assert_near(attacked["trunk"].sent, 7500);

@@ -1,5 +1,7 @@
 //! What all workers share: a call's two directions, its fragments and the limit know nothing of queues.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -33,11 +35,39 @@ pub(super) struct Fate {
     pub waited: Duration,
 }
 
+/// How long after the last message that was shed we say that we are shedding.
+pub(super) const SHEDDING_MEMORY: Duration = Duration::from_secs(1);
+
+/// The ordinary requests that the program has shed. The main thread asks it, because that takes a system call.
+#[derive(Default)]
+pub(crate) struct KernelShedding {
+    requests: AtomicU64,
+    /// In milliseconds.
+    until: AtomicU64,
+}
+
+impl KernelShedding {
+    pub fn update(&self, requests: u64, now: Duration) {
+        if self.requests.swap(requests, Relaxed) != requests {
+            self.until.store((now + SHEDDING_MEMORY).as_millis() as u64, Relaxed);
+        }
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.requests.load(Relaxed)
+    }
+
+    pub fn is_recent(&self, now: Duration) -> bool {
+        now < Duration::from_millis(self.until.load(Relaxed))
+    }
+}
+
 pub(crate) struct Junction {
     pub settings: ArcSwap<Settings>,
     pub memory: Arc<Memory>,
     pub scheduler: Mutex<Scheduler>,
     pub watchlist: Mutex<Watchlist>,
+    pub kernel_shedding: KernelShedding,
     /// For each worker, the fates that others have decided for its frames.
     pub(super) inboxes: Vec<ArrayQueue<Fate>>,
 }
@@ -50,6 +80,7 @@ impl Junction {
             settings: ArcSwap::from_pointee(settings),
             memory: Arc::new(memory),
             watchlist: Mutex::default(),
+            kernel_shedding: KernelShedding::default(),
             inboxes: frames.iter().map(|&frames| ArrayQueue::new(frames)).collect(),
         }
     }

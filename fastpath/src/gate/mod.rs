@@ -6,10 +6,12 @@ mod reading;
 #[cfg(test)]
 mod tests;
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_classifier::handoff::{Envelope, Report};
+use bluelight_classifier::triage::user_digest;
 use bluelight_classifier::wire::{LinkType, Marker};
 use bluelight_classifier::{Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Watcher};
 
@@ -20,11 +22,11 @@ use crate::handoff::{Handoff, News};
 use crate::tally::{End, Tally};
 use crate::{Settings, Shedding};
 use answers::Answers;
-use junction::{Fate, frame_id, owner_of};
+use junction::{Fate, SHEDDING_MEMORY, frame_id, owner_of};
 use reading::{Decision, Decisions, Following, Reading};
 
-/// How long after the last message that it shed a worker says that it is shedding.
-const SHEDDING_MEMORY: Duration = Duration::from_secs(1);
+/// The program lets through twice the limit, so that the scheduler has a choice; but no fewer than this.
+const LEAST_BUDGET: u32 = 100;
 
 /// The most frames that are handed back in one look at the control process's news.
 const HANDED_BACK: usize = 1024;
@@ -220,8 +222,9 @@ impl<W: Watcher> Gate<W> {
 
     /// Hears what the control process has to say, and takes back what it has not answered for.
     pub fn hear_control(&mut self, wire: &mut impl Wire, now: Duration) {
+        let is_shedding = self.is_shedding(now);
         let Self { junction, settings, watcher, engine, decisions, tally, answers, handed_back, .. } = self;
-        self.handoff.poll(now, now < self.shedding_until, |news| match news {
+        self.handoff.poll(now, is_shedding, |news| match news {
             News::Taken(frames, ruling) => decisions.push(frames.iter().copied(), Decision::Diverted(ruling)),
             News::Returned(frames, ruling, opens) => {
                 opens.inspect(|&key| junction.memory.set_custody(key, Custody::Wire));
@@ -236,6 +239,7 @@ impl<W: Watcher> Gate<W> {
             }
             News::HandBack(envelope) => answers.restore(&envelope, wire, handed_back),
             News::CallbackWindow(caller, centre, remaining) => {
+                watcher.watch_callee(user_digest(caller), now + remaining);
                 engine.open_callback_window(caller, centre, now + remaining)
             }
         });
@@ -253,12 +257,16 @@ impl<W: Watcher> Gate<W> {
             self.engine.set_rules(Arc::clone(&settings.rules));
             self.settings = settings;
         }
+        let mut shed = self.tally.classes.map(|class| class.shed);
+        if self.worker == 0 {
+            shed[Class::Normal.index()] += self.junction.kernel_shedding.requests();
+        }
         self.handoff.report(now, || Report {
             limit: self.settings.policy.limit.map_or(0, |limit| limit.get()),
             workers: self.junction.inboxes.len() as u32,
             forwarded: self.tally.classes.map(|class| class.forwarded),
             diverted: self.tally.classes.map(|class| class.diverted),
-            shed: self.tally.classes.map(|class| class.shed),
+            shed,
         });
         let (engine, mut reading) = self.reading(now);
         engine.expire(now, &mut reading);
@@ -269,6 +277,17 @@ impl<W: Watcher> Gate<W> {
         self.handoff.stop_diverting();
         let (engine, mut reading) = self.reading(now);
         engine.finish(now, &mut reading);
+    }
+
+    /// The ordinary new requests a second that the program should let through. With `None`, all that fit.
+    pub fn budget(&self) -> Option<NonZeroU32> {
+        // Only a worker can answer a request.
+        let limit = self.settings.policy.limit.filter(|_| self.settings.shedding == Shedding::Drop)?;
+        NonZeroU32::new(limit.get().saturating_mul(2).max(LEAST_BUDGET))
+    }
+
+    fn is_shedding(&self, now: Duration) -> bool {
+        now < self.shedding_until || self.junction.kernel_shedding.is_recent(now)
     }
 
     /// How many of our frames wait: for the limit, for other fragments or for the control process.
@@ -292,7 +311,7 @@ impl<W: Watcher> Gate<W> {
             engine: *self.engine.counters(),
             handoff_fallbacks: self.tally.handoff_fallbacks + self.handoff.missed(),
             control_is_up: self.handoff.is_up(now),
-            is_shedding: now < self.shedding_until,
+            is_shedding: self.is_shedding(now),
             ..self.tally
         }
     }

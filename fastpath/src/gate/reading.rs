@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bluelight_classifier::rejection::acknowledges_rejection;
+use bluelight_classifier::triage::call_digest;
 use bluelight_classifier::{
     Class, Custody, FrameId, Observer, Rank, Reason, Ruling, Seen, Side, Transport, Watcher,
 };
@@ -62,6 +63,12 @@ pub(super) struct Reading<'a, W> {
 impl<W: Watcher> Observer for Reading<'_, W> {
     #[inline]
     fn message(&mut self, seen: &Seen) {
+        if seen.side == Side::Core
+            && self.settings.policy.limit.is_some()
+            && let Some(call_id) = seen.message.call_id()
+        {
+            self.watcher.note_answered(call_digest(call_id), self.now);
+        }
         if seen.verdict.class != Class::Normal || seen.rank == Rank::Unproven {
             self.look_closer(seen);
         }

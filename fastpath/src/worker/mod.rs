@@ -132,14 +132,17 @@ impl Worker {
 
     fn tick(&mut self, now: Duration, alive_until: Duration) {
         self.next_tick = now + TICK;
-        let mut tally = Tally { held: self.sockets.in_hand() as u64, ..self.gate.tally(now) };
-        for queue in &self.sockets.queues {
+        self.gate.tidy(now);
+        self.sockets.shared.set_budget(self.gate.budget());
+        let (held, misplaced) = (self.sockets.in_hand() as u64, self.sockets.frames.misplaced());
+        let mut tally = Tally { held, misplaced, ..self.gate.tally(now) };
+        for queue in &mut self.sockets.queues {
+            queue.tell_room(&self.sockets.shared);
             self.sockets.shared.alive_until(queue.side, queue.number, alive_until);
             tally.refused_by_driver += queue.refused;
             tally.lost.iter_mut().zip(Ring::ALL).for_each(|(lost, ring)| *lost += queue.lost(ring));
         }
         *lock(&self.window.tally) = tally;
-        self.gate.tidy(now);
     }
 
     /// Gives the number of frames received.

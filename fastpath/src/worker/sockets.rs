@@ -5,7 +5,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bluelight_classifier::{Capacity, Scheduler, Side};
-use bluelight_ebpf::{Ports, Shared};
+use bluelight_ebpf::{LinkCredit, Ports, Shared};
 
 use super::DEFERRED;
 use crate::frames::{Buffers, Frames, Slot};
@@ -33,6 +33,7 @@ pub(crate) struct Sockets {
     /// The first queue of each port, which is the one to send on, comes first: the access port's at 0.
     pub(super) queues: Vec<Queue>,
     pub(super) shared: Arc<Shared>,
+    link_credit: LinkCredit,
     mtu: usize,
 }
 
@@ -67,7 +68,8 @@ impl Sockets {
                 }
                 queues => {
                     let mtu = ports.access.mtu.min(longest - 2 * LINK_HEADER) as usize;
-                    return Ok(Self { queues: queues?, frames, shared: Arc::clone(shared), mtu });
+                    let (shared, link_credit) = (Arc::clone(shared), LinkCredit::default());
+                    return Ok(Self { queues: queues?, frames, shared, link_credit, mtu });
                 }
             }
         }
@@ -86,13 +88,15 @@ impl Sockets {
         for queue in &mut self.queues {
             queue.flush(&mut self.frames);
             queue.refill(&mut self.frames);
-            self.shared.set_spare(queue.side, queue.number, queue.spare());
+            if queue.has_made_room() {
+                queue.tell_room(&self.shared);
+            }
         }
     }
 
     /// The frames that are neither free nor the kernel's.
     pub(super) fn in_hand(&self) -> usize {
-        self.frames.count() - self.frames.free() - self.queues.iter().map(Queue::lent).sum::<usize>()
+        (self.frames.count() - self.frames.free()).saturating_sub(self.queues.iter().map(Queue::lent).sum())
     }
 }
 
@@ -111,7 +115,8 @@ impl Buffers for Sockets {
 impl Wire for Sockets {
     #[inline]
     fn forward(&mut self, slot: Slot, came_in: Side, urgent: bool, now: Duration) -> End {
-        let end = if !self.shared.fits_link(came_in, self.frames.bytes(slot).len(), urgent, now) {
+        let length = self.frames.bytes(slot).len();
+        let end = if !self.shared.fits_link_on_credit(&mut self.link_credit, came_in, length, urgent, now) {
             End::LinkFull
         } else if self.queues[usize::from(came_in == Side::Access)].send(&mut self.frames, slot, urgent) {
             return End::Forwarded;

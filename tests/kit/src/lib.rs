@@ -8,6 +8,7 @@
 mod daemon;
 mod needs;
 pub mod sip;
+pub mod spread;
 pub mod wire;
 
 pub use daemon::{Daemon, eventually};

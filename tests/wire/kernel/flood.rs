@@ -39,8 +39,8 @@ fn fake_emergencies_and_fragments_from_some_sources_crowd_out_no_other() {
     let real = |n: usize| from_subscriber(n, with_body(&emergency(&n.to_string()), &"x".repeat(2000)));
     paced(15_000, 20_000, |n| {
         let (from, to) = match n % 2 {
-            0 => (at(&format!("203.0.113.{}:5060", n % 10)), at("192.0.2.2:5060")),
-            _ => (at(&format!("[2001:db8:bad::{n:x}]:5060")), at("[2001:db8::2]:5060")),
+            0 => (at(&format!("198.18.255.{}:5060", n % 10)), at("192.0.2.2:5060")),
+            _ => (at(&format!("[2001:2:0:ffff::{n:x}]:5060")), at("[2001:db8::2]:5060")),
         };
         let fake = Ip::udp(from, to, emergency(&n.to_string()));
         let packets = match n {
@@ -108,7 +108,7 @@ fn an_overloaded_worker_loses_nothing_of_an_emergency_in_tcp_in_fragments_or_in_
         (0..5000)
             .flat_map(|n| [&fake].into_iter().chain((n % 2 == 0).then_some(&trunk)))
             .for_each(|frame| appliance.callers.send(frame).unwrap());
-        let (id, port) = (format!("tcp-{round}"), format!("203.0.113.9:{}", 7000 + round));
+        let (id, port) = (format!("tcp-{round}"), format!("198.18.0.9:{}", 7000 + round));
         let update = call(with_body(&in_dialog("UPDATE", "c"), &id.repeat(400)));
         let segment = Ip::tcp(at(&port), at("192.0.2.2:5060"), (1, 1), ACK, emergency(&id));
         let packets = |dscp| {
