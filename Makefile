@@ -8,7 +8,7 @@ RELEASE := $(or $(CARGO_TARGET_DIR),target)/release/bluelight
 
 # Empty for root, and where there is no sudo: then whatever needs root says so.
 SUDO := $(if $(filter 0,$(shell id -u)),,$(shell command -v sudo))
-KEPT := BLUELIGHT_CORPUS,BLUELIGHT_NO_SKIP
+KEPT := BLUELIGHT_CORPUS,BLUELIGHT_EARLIER,BLUELIGHT_NO_SKIP
 # Cargo builds as the user, and runs only the test programs as root.
 AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner="$(SUDO) --preserve-env=$(KEPT)"')
 TEST := $(CARGO) test --locked --workspace --no-fail-fast
@@ -54,7 +54,7 @@ fuzz: packages
 packages:
 	@$(PACKAGES) scripts/packages/build.txt
 
-.PHONY: package image test-image
+.PHONY: package image container test-image test-kernels test-upgrade test-container
 
 # What is shipped. PROFILE=dev ships the debug build.
 PROFILE ?= release
@@ -82,3 +82,35 @@ test-image: package
 	$(SUDO) images/disk/build --ssh-key $(TRIAL)/key.pub --config tests/ship/image/etc \
 		--management 02:00:00:00:02:01 --address 198.51.100.1/24 $(TARGET)/ship/*.deb $(TRIAL)/disk.img
 	$(CARGO) test --locked --test ship $(AS_ROOT) -- --ignored --nocapture --test-threads 1 image::
+
+## Bonds, VLAN devices, emulated cards and the acceptance test, on each of Debian's KERNELS in QEMU.
+test-kernels: KERNELS ?= 6.1 6.12
+test-kernels: TESTS ?= guest:: losses:: packages_capabilities
+test-kernels: packages
+	$(PACKAGES) scripts/packages/guest.txt
+	tests=$$($(CARGO) test --locked --profile $(PROFILE) --test wire --no-run --message-format json | \
+		sed -n '/"name":"wire"/s/.*"executable":"\([^"]*\)".*/\1/p') && [ -n "$$tests" ] && \
+	for kernel in $(KERNELS); do \
+		tests/guest/boot $$kernel "$$tests --include-ignored --nocapture $(TESTS)" \
+			$$tests $(SHIPPED) $$(command -v setpriv) || exit; \
+	done
+
+## Take the wire over from the build of the commit EARLIER, which by default is version 0.1.0.
+test-upgrade: EARLIER ?= 9886347
+test-upgrade: packages
+	rm -rf $(TARGET)/tmp/earlier && mkdir -p $(TARGET)/tmp/earlier
+	git archive $(EARLIER) | tar -x -m -C $(TARGET)/tmp/earlier
+	$(CARGO) build --locked --manifest-path $(TARGET)/tmp/earlier/Cargo.toml --target-dir $(TARGET)/earlier
+	BLUELIGHT_EARLIER=$(abspath $(TARGET))/earlier/debug/bluelight \
+		$(CARGO) test --locked --test wire $(AS_ROOT) -- --ignored an_upgrade_takes_over
+
+## The container image `bluelight`: the package on BASE.
+container: BASE ?= docker.io/library/debian:bookworm-slim
+container: package
+	$(PACKAGES) scripts/packages/container.txt
+	$(SUDO) buildah build --network host --build-arg BASE=$(BASE) -f images/container/Containerfile -t bluelight $(TARGET)/ship
+
+## Build the container on a base that is made here, and run the fast path in it.
+test-container: package
+	$(PACKAGES) scripts/packages/container.txt
+	$(CARGO) test --locked --test ship $(AS_ROOT) -- --ignored --nocapture container::

@@ -1,4 +1,4 @@
-//! Compiles the XDP program with clang, with warnings as errors.
+//! Compiles the XDP program, and the one that counts its failed redirects, with clang. Warnings are errors.
 
 use std::env;
 use std::path::PathBuf;
@@ -7,6 +7,10 @@ use std::process::{Command, ExitCode};
 fn main() -> ExitCode {
     println!("cargo::rerun-if-changed=bpf");
     println!("cargo::rerun-if-env-changed=CLANG");
+    if ["bluelight", "redirects"].into_iter().all(compile) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn compile(name: &str) -> bool {
     let variable = |name| env::var(name).unwrap_or_default();
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".to_owned());
     let target = if variable("CARGO_CFG_TARGET_ENDIAN") == "big" { "bpfeb" } else { "bpfel" };
@@ -16,15 +20,15 @@ fn main() -> ExitCode {
         .arg("-fdebug-compilation-dir=.")
         // Debian keeps <asm/types.h> in a folder that clang leaves out for BPF.
         .arg(format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH))
-        .args(["-c", "bpf/bluelight.c", "-o"])
-        .arg(PathBuf::from(variable("OUT_DIR")).join("bluelight.o"))
+        .args(["-c", &format!("bpf/{name}.c"), "-o"])
+        .arg(PathBuf::from(variable("OUT_DIR")).join(format!("{name}.o")))
         .status();
     match status {
-        Ok(status) if status.success() => return ExitCode::SUCCESS,
+        Ok(status) if status.success() => return true,
         Ok(_) => eprintln!("{clang} could not compile the XDP program; it needs the headers of libbpf-dev"),
         Err(error) => {
             eprintln!("cannot run {clang} ({error}): run `make packages`, or name a compiler in CLANG")
         }
     }
-    ExitCode::FAILURE
+    false
 }

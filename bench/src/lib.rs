@@ -3,6 +3,7 @@
 //! A test takes frames from a [`traffic`] source, sends and receives them on a [`link`], and lets [`measure`]
 //! match the two for a [`report`]. The [`lab`] gives it a closed network with Bluelight in the middle.
 
+pub mod acceptance;
 pub mod benchmark;
 pub mod demo;
 pub mod lab;

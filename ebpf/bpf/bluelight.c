@@ -6,6 +6,7 @@
  * goes straight through too, with the emergencies that can be seen from here still marked.
  */
 #include "shed.h"
+#include "tenancy.h"
 #include "triage.h"
 
 /* With this much of the ordinary ring free, the worker is keeping up. */

@@ -82,7 +82,7 @@ struct settings {
 	__u32 media_idle;   /* in ticks */
 	__u32 has_peers;
 	__u32 ipv6_prefix;
-	__u32 restore_flags; /* for `detach` alone */
+	__u32 restore_flags; /* read only from a program of version 0.1.0 */
 	__u8 dscp[6];       /* by class */
 	__u8 unused;
 	__u8 media_dscp;

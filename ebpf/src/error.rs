@@ -44,6 +44,10 @@ pub enum Error {
     System { action: &'static str, reason: io::Error },
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Refusal(String);
+
 impl Error {
     /// The error of a call made in order to `action`.
     pub fn system(action: &'static str) -> impl Fn(io::Error) -> Self {
@@ -51,6 +55,21 @@ impl Error {
             io::ErrorKind::PermissionDenied => Self::Privilege(action),
             _ => Self::System { action, reason },
         }
+    }
+
+    /// A set-up that would harm traffic. `why` gives the cause and the cure.
+    pub fn refusal(action: &'static str, why: String) -> Self {
+        Self::System { action, reason: io::Error::new(io::ErrorKind::InvalidInput, Refusal(why)) }
+    }
+
+    /// Whether this is a [`refusal`](Self::refusal), which trying again won't change.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::System { reason, .. } if reason.get_ref().is_some_and(|why| why.is::<Refusal>()))
+    }
+
+    pub(crate) fn tracing<E: std::error::Error>(error: E) -> Self {
+        let reason = chain(&error).lines().next().unwrap_or_default().to_owned();
+        Self::System { action: "count failed redirects", reason: io::Error::other(reason) }
     }
 
     pub(crate) fn map<E: std::error::Error>(map: &'static str) -> impl Fn(E) -> Self {

@@ -1,28 +1,37 @@
 //! The XDP program, its loader and its typed maps, and what the kernel knows about a port.
 //!
 //! Needs Linux 6.1 or later. A [`Program`] is attached through netlink, not through a BPF link, so it
-//! belongs to the port: it outlives the process, needs no BPF filesystem, is replaced atomically, and
+//! belongs to the port: it outlives the process, is replaced atomically, and
 //! vanishes with the port's namespace.
 
 mod attach;
+mod card;
+mod changes;
 mod counters;
 mod error;
 mod layout;
+mod maps;
 mod netlink;
 mod port;
 mod program;
+mod redirects;
 mod settings;
 mod shared;
 mod shedding;
 #[cfg(test)]
 mod spread_tests;
+mod tenancy;
 mod watches;
 
 pub use attach::{Attachment, Ports, XdpMode, detach};
+pub use card::{Card, PortDrops};
+pub use changes::{Change, VLAN_TAG};
 pub use counters::{KernelCounters, Loss, Outcome};
 pub use error::Error;
 pub use layout::{MAX_QUEUES, Ring};
+pub use maps::Pins;
 pub use port::{Port, XdpSupport};
 pub use program::{Program, TestRun};
+pub use redirects::{RedirectFailure, RedirectFailures};
 pub use settings::{Marks, Peer, Policy};
 pub use shared::{LinkCredit, Shared, now};

@@ -80,7 +80,7 @@ impl Port {
             mtu: attributes.number(link::MTU).unwrap_or(1500) as u32,
             rx_queues,
             tx_queues,
-            offloads: generic::offloads(index).unwrap_or_default(),
+            offloads: generic::offloads(index).unwrap_or_default().changeable,
             xdp_support: generic::xdp_features(index).map(|features| XdpSupport {
                 native: features & 3 == 3,
                 sends_redirected: features & 4 != 0,
@@ -98,13 +98,5 @@ impl Port {
 }
 
 fn driver(link: &Link) -> Option<String> {
-    let (bus, device) =
-        (link.attributes().text(link::PARENT_BUS)?, link.attributes().text(link::PARENT_DEVICE)?);
-    Some(
-        fs::read_link(format!("/sys/bus/{bus}/devices/{device}/driver"))
-            .ok()?
-            .file_name()?
-            .to_str()?
-            .to_owned(),
-    )
+    Some(fs::read_link(link.device()?.join("driver")).ok()?.file_name()?.to_str()?.to_owned())
 }

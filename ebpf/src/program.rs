@@ -1,27 +1,31 @@
 //! The loaded program and its maps.
 
 use std::hash::{BuildHasher, RandomState};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use aya::maps::{LpmTrie, Map, MapData, MapError, PerCpuArray, XskMap};
+use aya::maps::{LpmTrie, MapData, PerCpuArray, XskMap};
 use aya::programs::{TestRun as _, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use bluelight_classifier::Side;
 
-use crate::layout::{AllAtomic, Dialling, side_index};
+use crate::layout::{Dialling, side_index};
+use crate::maps::Maps;
 use crate::shared::Mapped;
-use crate::{Error, KernelCounters, MAX_QUEUES, Ring, Shared};
+use crate::{Error, KernelCounters, MAX_QUEUES, Pins, Ring, Shared};
 
 pub(crate) const NAME: &str = "bluelight";
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/bluelight.o"));
+pub(crate) static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/bluelight.o"));
 
 /// The program, loaded into the kernel. Once attached, it stays there when this is dropped.
 pub struct Program {
-    pub(crate) object: Ebpf,
+    /// `None` for a program that an earlier process loaded.
+    pub(crate) object: Option<Ebpf>,
+    pub(crate) maps: Maps,
+    pub(crate) pins: Pins,
     pub(crate) shared: Arc<Shared>,
     pub(crate) dialling: Mapped<Dialling>,
     pub(crate) trusted: LpmTrie<MapData, [u8; 16], u8>,
@@ -49,26 +53,37 @@ impl Program {
         let program = object.program_mut(NAME).ok_or_else(missing)?;
         <&mut Xdp>::try_from(program).and_then(Xdp::load).map_err(|error| Error::load(&error))?;
 
+        let program = Self::over(Maps::of_object(&object)?, Some(object))?;
+        let code = program.xdp()?.fd().map_err(|error| Error::load(&error))?;
+        program.maps.bind_to(code.as_fd()).map_err(Error::system("tie the maps to the program"))?;
+        program.shared.settings.hash_key.store(RandomState::new().hash_one(0), Relaxed);
+        Ok(program)
+    }
+
+    /// Opens the maps, and changes nothing in them: they may be those of a program that is forwarding.
+    pub(crate) fn over(maps: Maps, object: Option<Ebpf>) -> Result<Self, Error> {
         let shared = Shared {
-            settings: mapped(&object, "settings")?,
-            watches: mapped(&object, "watches")?,
-            shedding: mapped(&object, "shedding")?,
-            answered: mapped(&object, "answered")?,
+            settings: maps.mapped("settings")?,
+            watches: maps.mapped("watches")?,
+            shedding: maps.mapped("shedding")?,
+            answered: maps.mapped("answered")?,
         };
-        shared.settings.hash_key.store(RandomState::new().hash_one(0), Relaxed);
         Ok(Self {
             shared: Arc::new(shared),
-            dialling: mapped(&object, "dialling")?,
-            trusted: take(&mut object, "trusted")?,
-            peers: take(&mut object, "peers")?,
-            sockets: take(&mut object, "sockets")?,
-            counters: take(&mut object, "counters")?,
+            dialling: maps.mapped("dialling")?,
+            trusted: maps.open("trusted")?,
+            peers: maps.open("peers")?,
+            sockets: maps.open("sockets")?,
+            counters: maps.open("counters")?,
             object,
+            maps,
+            pins: Pins::default(),
         })
     }
 
     pub(crate) fn xdp(&self) -> Result<&Xdp, Error> {
-        self.object.program(NAME).ok_or_else(missing)?.try_into().map_err(|error| Error::load(&error))
+        let program = self.object.as_ref().and_then(|object| object.program(NAME));
+        program.ok_or_else(missing)?.try_into().map_err(|error| Error::load(&error))
     }
 
     /// The part that workers use.
@@ -121,15 +136,6 @@ impl Program {
         let result = self.xdp()?.test_run(options).map_err(|error| Error::load(&error))?;
         Ok(TestRun { action: result.return_value, frame: out, duration: result.duration })
     }
-}
-
-pub(crate) fn mapped<T: AllAtomic>(object: &Ebpf, name: &'static str) -> Result<Mapped<T>, Error> {
-    let Some(Map::Array(map)) = object.map(name) else { return Err(missing()) };
-    Mapped::new(map, name)
-}
-
-fn take<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &'static str) -> Result<M, Error> {
-    object.take_map(name).ok_or_else(missing)?.try_into().map_err(Error::map(name))
 }
 
 fn missing() -> Error {

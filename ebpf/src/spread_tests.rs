@@ -16,7 +16,6 @@ mod kernel {
     use bluelight_testkit::wire::{Ip, Link};
 
     use crate::layout::{AllAtomic, WATCH_BUCKETS};
-    use crate::program::mapped;
     use crate::{Policy, Program, now};
 
     const HOUR: Duration = Duration::from_secs(3600);
@@ -50,7 +49,7 @@ mod kernel {
     }
 
     fn assert_meters(what: &str, program: &Program, part: fn(&Meters) -> &[AtomicU64]) {
-        let meters = mapped::<Meters>(&program.object, "meters").unwrap();
+        let meters = program.maps.mapped::<Meters>("meters").unwrap();
         let cells = part(&meters);
         assert_used(what, cells.iter().filter(|cell| cell.load(Relaxed) != 0).count(), cells.len());
     }
@@ -85,7 +84,7 @@ mod kernel {
             assert_used(what, used.count(), WATCH_BUCKETS);
         };
         let assert_recents = |what: &str, program: &Program| {
-            let cells = Array::<_, u64>::try_from(program.object.map("recents").unwrap()).unwrap();
+            let cells = program.maps.open::<Array<_, u64>>("recents").unwrap();
             assert_used(what, cells.iter().flatten().filter(|&cell| cell != 0).count(), cells.len() as usize);
         };
         for (what, run) in endpoints() {

@@ -91,7 +91,6 @@ impl Shared {
             to.store(from.load(Relaxed), Relaxed)
         };
         self.settings.hash_key.store(old.settings.hash_key.load(Relaxed), Relaxed);
-        copy(&self.settings.restore_flags, &old.settings.restore_flags);
         copy(&self.settings.watch_until, &old.settings.watch_until);
         for (new, old) in self.watches.0.iter().zip(&old.watches.0) {
             new.tag

@@ -8,20 +8,23 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use bluelight_classifier::{Capacity, Memory};
-use bluelight_ebpf::{Attachment, Ports, Program, XdpMode, now};
+use bluelight_ebpf::{Attachment, Pins, Ports, Program, now};
 use rustix::net::SocketAddrUnix;
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{info, warn};
 
+use crate::doctor::examine_set_up;
 use crate::gate::{Gate, Junction, lock};
 use crate::handoff::Handoff;
+use crate::hardware::{self, Monitor, Propagation, Seat};
 use crate::metrics::Gauges;
 use crate::saved_calls::SavedCalls;
 use crate::worker::{LEASE, Sockets, Window, Worker, frame_size};
-use crate::{CopyMode, Error, Options, Settings, Severity, examine_ports, exporter};
+use crate::{CopyMode, Error, Hardware, Options, Settings, Severity, exporter};
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(500);
-/// Workers outrank whatever else runs on their processors, where we are allowed to say so.
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// Workers outrank whatever else runs on their processors but the ports' own interrupts, where we are allowed to say so.
 const WORKER_NICENESS: i32 = -10;
 
 /// Whether the fast path still has its ports.
@@ -39,6 +42,8 @@ pub struct FastPath {
     gauges: Arc<Gauges>,
     workers: Vec<JoinHandle<()>>,
     saved_calls: Option<SavedCalls>,
+    propagation: Option<Propagation>,
+    next_look: Instant,
     next_save: Instant,
     is_saving: bool,
     control_was_up: bool,
@@ -48,17 +53,23 @@ pub struct FastPath {
 impl FastPath {
     /// Attaches to the ports, in place of any earlier fast path, and returns once the workers serve.
     pub fn start(options: &Options, settings: Settings) -> Result<Self, Error> {
+        Self::start_on(&Hardware::default(), options, settings)
+    }
+
+    /// As [`start`](Self::start), with a say in how the machine is used.
+    pub fn start_on(hardware: &Hardware, options: &Options, settings: Settings) -> Result<Self, Error> {
         // First, all that can fail without touching the wire.
         let ports = Ports::named(&options.access, options.core.as_deref())?;
         let address =
             |path| SocketAddrUnix::new(path).map_err(|_| Error::SocketPath(std::path::PathBuf::clone(path)));
         let control = options.control.as_ref().map(address).transpose()?;
-        let cpus = choose_cpus(&options.cpus)?;
-        let mut program = Program::load()?;
+        let cpus = hardware::allowed_cpus(&options.cpus)?;
+        let copy = options.copy.unwrap_or(CopyMode::Copy);
+        vet(&ports, copy)?;
+        let modes = |ports: &Ports| options.xdp.map_or_else(|| ports.modes(), |mode| vec![mode]);
+        let mut program = Program::for_ports(&ports, &modes(&ports), Pins::beside(options.state.as_deref()))?;
         let saved_calls =
             options.state.as_ref().map(|folder| SavedCalls::new(folder, &options.access)).transpose()?;
-        program.configure(&settings.rules, &settings.policy)?;
-        program.set_max_frame(frame_size(&ports).1);
         let is_takeover = ports.iter().any(|(_, port)| port.program.is_some());
         let listener = options
             .metrics
@@ -66,14 +77,29 @@ impl FastPath {
             .map(|address| listen(address, Duration::ZERO))
             .transpose()?;
         let mut memory = Memory::new(&Capacity::LIVE);
+
+        // A program that we keep is forwarding, so these are the first things to touch the wire.
+        program.configure(&settings.rules, &settings.policy)?;
+        program.set_max_frame(frame_size(&ports).1);
+        let was_down =
+            [Some(&ports.access), ports.core.as_ref()].map(|port| port.is_some_and(|it| !it.is_up));
+        hardware::prepare(&ports);
         let ports = ports.raised()?;
-        for finding in examine_ports(&ports).iter().filter(|finding| finding.severity > Severity::Note) {
+        for finding in examine_set_up(&ports).iter().filter(|finding| finding.severity > Severity::Note) {
             warn!("{finding}");
         }
+        let attachment = program.attach(&ports, &modes(&ports)).inspect_err(|_| {
+            // With no program to take off, this only restores the ports.
+            let _ = (!is_takeover).then(|| bluelight_ebpf::detach(&ports));
+        })?;
+        let monitor = Monitor::start(&ports, &attachment, options.xdp);
 
-        let attachment =
-            program.attach(&ports, &options.xdp.map_or_else(|| ports.modes(), |mode| vec![mode]))?;
-        let (all_sockets, copy) = bind(&ports, options, attachment.mode, &program)?;
+        let workers = hardware::worker_count(&ports, hardware.workers, &options.cpus);
+        let seats = hardware::seats(&ports, workers, &cpus, &options.cpus);
+        let all_sockets = bind(&ports, &seats, copy, &program)?;
+        if attachment.kept {
+            program.reset_counters()?;
+        }
         all_sockets.iter().flat_map(Sockets::queues).try_for_each(|queue| queue.register(&mut program))?;
         let listener = match (listener, options.metrics) {
             (None, Some(address)) => Some(listen(address, Duration::from_secs(2))?),
@@ -94,22 +120,29 @@ impl FastPath {
                 .iter()
                 .flat_map(|(side, port)| (0..port.rx_queues).map(move |queue| (side, queue)))
                 .collect(),
+            monitor,
             has_control: control.is_some(),
             last_reload_failed: AtomicBool::new(false),
         });
-        let description = describe(&ports, &attachment, copy, options, &cpus, frames.len());
+        let description = describe(&ports, &attachment, copy, options, &seats);
+        // A new program can restart a port, which then needs time to find its link.
+        let is_settling = was_down.map(|was_down| was_down || !attachment.kept);
+        let core = ports.core.clone().filter(|_| hardware.propagate_link);
+        let propagation = core.map(|core| Propagation::new([ports.access.clone(), core], is_settling));
         let mut fast_path = Self {
             attachment,
             gauges,
             workers: Vec::new(),
             saved_calls,
+            propagation,
+            next_look: Instant::now() + LOOK_INTERVAL,
             next_save: Instant::now(),
             is_saving: true,
             control_was_up: false,
             description,
         };
 
-        for (index, (sockets, cpu)) in all_sockets.into_iter().zip(cpus.into_iter().cycle()).enumerate() {
+        for (index, (sockets, seat)) in all_sockets.into_iter().zip(seats).enumerate() {
             let Gauges { junction, shared, windows, .. } = &*fast_path.gauges;
             let gate = Gate::new(
                 index as u8,
@@ -118,7 +151,7 @@ impl FastPath {
                 Handoff::new(control.clone()),
             );
             let worker = Worker::new(sockets, gate, options.polling, Arc::clone(&windows[index]));
-            fast_path.workers.push(spawn(index, cpu, worker)?);
+            fast_path.workers.push(spawn(index, seat, worker)?);
         }
         if let Some((listener, address)) = listener.zip(options.metrics) {
             exporter::serve(&listener, &fast_path.gauges)
@@ -199,7 +232,23 @@ impl FastPath {
         if Instant::now() >= self.next_save {
             self.save();
         }
-        Ok(if self.attachment.is_current()? { Health::Serving } else { Health::Replaced })
+        if !self.attachment.is_current()? {
+            return Ok(Health::Replaced);
+        }
+        self.tend_ports()?;
+        Ok(Health::Serving)
+    }
+
+    fn tend_ports(&mut self) -> Result<(), Error> {
+        if let Some(propagation) = &mut self.propagation {
+            propagation.tend()?;
+            *lock(&self.gauges.monitor.held_down) = propagation.held();
+        }
+        if Instant::now() >= self.next_look {
+            self.gauges.monitor.look();
+            self.next_look = Instant::now() + LOOK_INTERVAL;
+        }
+        Ok(())
     }
 
     fn save(&mut self) {
@@ -214,6 +263,7 @@ impl FastPath {
 
 impl Drop for FastPath {
     fn drop(&mut self) {
+        self.propagation = None;
         self.save();
         let Gauges { junction, windows, shared, queues, .. } = &*self.gauges;
         let mut unlimited = Settings::clone(&junction.settings.load());
@@ -221,35 +271,32 @@ impl Drop for FastPath {
         junction.reload(unlimited);
         windows.iter().for_each(|window: &Arc<Window>| window.stop.store(true, Relaxed));
         self.workers.drain(..).for_each(|worker| drop(worker.join()));
-        queues.iter().for_each(|&(side, queue)| shared.alive_until(side, queue, Duration::ZERO));
+        // The heartbeats may be a successor's by now.
+        if self.attachment.is_current().unwrap_or(true) {
+            queues.iter().for_each(|&(side, queue)| shared.alive_until(side, queue, Duration::ZERO));
+        }
     }
 }
 
-/// The sockets of every worker, and the mode that worked.
-fn bind(
-    ports: &Ports,
-    options: &Options,
-    xdp: XdpMode,
-    program: &Program,
-) -> Result<(Vec<Sockets>, CopyMode), Error> {
-    // A worker needs a queue to send on at each port. If one port has more, workers share them out.
-    let workers = ports.iter().map(|(_, port)| port.rx_queues.min(port.tx_queues).max(1)).min();
-    let workers = workers.filter(|_| ports.core.is_some()).unwrap_or(0);
-    let bind_all = |mode| {
-        let sockets =
-            (0..workers).map(|worker| Sockets::bind(ports, worker, workers, mode, &program.shared()));
-        Ok((sockets.collect::<Result<_, Error>>()?, mode))
-    };
-    let may_be_zero_copy =
-        ports.iter().all(|(_, port)| port.xdp_support.is_none_or(|support| support.zero_copy));
-    match options.copy {
-        Some(mode) => bind_all(mode),
-        None if xdp == XdpMode::Native && may_be_zero_copy => match bind_all(CopyMode::ZeroCopy) {
-            Err(Error::Bind { .. }) => bind_all(CopyMode::Copy),
-            bound => bound,
-        },
-        None => bind_all(CopyMode::Copy),
+/// Refuses a set-up that would harm traffic, and warns of what zero-copy mode gives up.
+fn vet(ports: &Ports, copy: CopyMode) -> Result<(), Error> {
+    for (_, port) in ports.iter() {
+        hardware::refuse_bond(port, ports)?;
+        port.check_program()?;
     }
+    if copy == CopyMode::ZeroCopy && ports.core.is_some() {
+        hardware::weigh_zero_copy(ports, hardware::kernel().0)?.iter().for_each(|warning| warn!("{warning}"));
+    }
+    Ok(())
+}
+
+/// The sockets of every worker, each worker's memory on its own node.
+fn bind(ports: &Ports, seats: &[Seat], mode: CopyMode, program: &Program) -> Result<Vec<Sockets>, Error> {
+    // Each ring of each queue is a socket, which on large cards is more than the usual soft limit.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let bind = |worker| Sockets::bind(ports, worker, seats.len() as u32, mode, &program.shared());
+    (0..).zip(seats).map(|(worker, seat)| seat.visit(|| bind(worker))).collect()
 }
 
 fn listen(address: SocketAddr, patience: Duration) -> Result<TcpListener, Error> {
@@ -262,26 +309,12 @@ fn listen(address: SocketAddr, patience: Duration) -> Result<TcpListener, Error>
     }
 }
 
-/// By default from the last processor down, which leaves the first for everything else.
-fn choose_cpus(named: &[usize]) -> Result<Vec<usize>, Error> {
-    let allowed = sched_getaffinity(None)
-        .map_err(|error| bluelight_ebpf::Error::system("list our processors")(error.into()))?;
-    let is_allowed = |cpu: &usize| *cpu < CpuSet::MAX_CPU && allowed.is_set(*cpu);
-    match named.iter().find(|cpu| !is_allowed(cpu)) {
-        Some(&cpu) => Err(Error::Cpu(cpu)),
-        None if named.is_empty() => Ok((0..CpuSet::MAX_CPU).rev().filter(is_allowed).collect()),
-        None => Ok(named.to_vec()),
-    }
-}
-
-fn spawn(index: usize, cpu: usize, worker: Worker) -> Result<JoinHandle<()>, Error> {
+fn spawn(index: usize, seat: Seat, worker: Worker) -> Result<JoinHandle<()>, Error> {
     let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-        let mut only = CpuSet::new();
-        only.set(cpu);
-        if let Err(error) = sched_setaffinity(None, &only) {
-            warn!("cannot pin worker {index} to CPU {cpu}: {error}");
+        if let Err(error) = seat.take() {
+            warn!("cannot pin worker {index} to CPU {}: {error}", seat.cpu);
         }
-        if rustix::process::getpriority_process(None) == Ok(0) {
+        if !seat.is_shared && rustix::process::getpriority_process(None) == Ok(0) {
             let _ = rustix::process::setpriority_process(None, WORKER_NICENESS);
         }
         worker.run();
@@ -294,13 +327,16 @@ fn describe(
     attachment: &Attachment,
     copy: CopyMode,
     options: &Options,
-    cpus: &[usize],
-    workers: usize,
+    seats: &[Seat],
 ) -> String {
-    let xdp =
-        format!("{} XDP{}", attachment.mode.name(), if attachment.took_over { " (taken over)" } else { "" });
+    let origin = match (attachment.took_over, attachment.kept) {
+        (_, true) => " (taken over, program kept)",
+        (true, _) => " (taken over)",
+        _ => "",
+    };
+    let xdp = format!("{} XDP{origin}", attachment.mode.name());
     let Some(core) = &ports.core else { return format!("{} alone, {xdp}", ports.access.name) };
-    let cpus: Vec<String> = cpus.iter().cycle().take(workers).map(ToString::to_string).collect();
+    let (workers, cpus) = (seats.len(), seats.iter().map(|seat| seat.cpu.to_string()).collect::<Vec<_>>());
     let workers =
         format!("{workers} worker{} on CPU {}", if workers == 1 { "" } else { "s" }, cpus.join(","));
     format!(

@@ -1,24 +1,17 @@
 //! Checks the machine and the ports, and says how to mend what it finds. It changes nothing.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
-use bluelight_ebpf::{Port, Ports, Program};
+use bluelight_classifier::Side;
+use bluelight_ebpf::{Port, Ports, Program, XdpMode, XdpSupport};
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 
+use crate::hardware::{self, Driver, Harm};
 use crate::worker::frame_size;
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
-
-/// The offloads that change or hide frames before XDP sees them: the kernel's name, and the harm.
-const OFFLOADS: [(&str, &str); 6] = [
-    ("rx-vlan-hw-parse", "strips VLAN tags"),
-    ("rx-vlan-stag-hw-parse", "strips outer VLAN tags"),
-    ("rx-vlan-filter", "drops frames of unknown VLANs"),
-    ("rx-vlan-stag-filter", "drops frames of unknown outer VLANs"),
-    ("rx-lro", "merges frames"),
-    ("rx-gro-hw", "merges frames"),
-];
 
 /// How much a finding matters.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -29,7 +22,7 @@ pub enum Severity {
     Note,
     /// It will run, but slowly or with some traffic harmed.
     Warning,
-    /// It will not run.
+    /// It will not run, or it will change or lose frames.
     Fault,
 }
 
@@ -81,9 +74,8 @@ impl Findings {
 /// The kernel, our privileges, and whether the program loads.
 pub fn examine_host() -> Vec<Finding> {
     let mut findings = Findings { subject: String::new(), list: Vec::new() };
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
-    if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= OLDEST_KERNEL {
+    let (version, release) = hardware::kernel();
+    if version >= OLDEST_KERNEL {
         findings.about("kernel").fine(format!("Linux {release}"));
     } else {
         let cure = "apt-get install linux-image-generic && reboot".to_owned();
@@ -121,15 +113,32 @@ pub fn examine_host() -> Vec<Finding> {
     findings.list
 }
 
-/// Each port's driver, state, offloads, MTU and queues.
+/// Each port's driver, state, offloads, MTU, queues and interrupts.
 pub fn examine_ports(ports: &Ports) -> Vec<Finding> {
+    examine(ports, true)
+}
+
+/// The same without the obstacles, which a running fast path watches for itself.
+pub(crate) fn examine_set_up(ports: &Ports) -> Vec<Finding> {
+    examine(ports, false)
+}
+
+fn examine(ports: &Ports, with_obstacles: bool) -> Vec<Finding> {
     let mut findings = Findings { subject: String::new(), list: Vec::new() };
-    for (_, port) in ports.iter() {
+    for (side, port) in ports.iter() {
         findings.about(&port.name);
-        driver(&mut findings, port, ports.core.is_some());
-        if ports.core.is_some() {
-            as_a_wire(&mut findings, port, ports);
+        if let Err(refusal) = hardware::refuse_bond(port, ports) {
+            findings.add(Severity::Fault, refusal.to_string(), None);
+            continue;
         }
+        driver(&mut findings, port, ports.core.is_some());
+        let Some(core) = &ports.core else { continue };
+        let other = if side == Side::Access { core } else { &ports.access };
+        if with_obstacles {
+            obstacles(&mut findings, port, other);
+        }
+        as_a_wire(&mut findings, port, ports);
+        interrupts(&mut findings, port, other);
     }
     findings.list
 }
@@ -137,9 +146,12 @@ pub fn examine_ports(ports: &Ports) -> Vec<Finding> {
 fn driver(findings: &mut Findings, port: &Port, two_ports: bool) {
     let name = &port.name;
     let driver = format!("driver {}", port.driver.as_deref().unwrap_or("unknown"));
+    let known = Driver::of(port);
     match port.xdp_support {
-        None => findings.fine(format!("{driver}; this kernel doesn't say what XDP it has")),
-        Some(support) if !support.native => findings.add(
+        None if known.native_needs.is_some() => {
+            findings.fine(format!("{driver}; this kernel doesn't say what XDP it has"))
+        }
+        None | Some(XdpSupport { native: false, .. }) => findings.add(
             Severity::Warning,
             format!("{driver} has no native XDP, and generic XDP is much slower"),
             None,
@@ -154,13 +166,20 @@ fn driver(findings: &mut Findings, port: &Port, two_ports: bool) {
                 "ethtool -K PEER gro off && ethtool -K PEER gro on".to_owned(),
             );
         }
-        Some(support) => findings.fine(format!(
-            "{driver}, native XDP, {}",
-            if support.zero_copy { "zero-copy" } else { "copy mode only" }
-        )),
+        Some(support) if !support.zero_copy => findings.fine(format!("{driver}, native XDP, copy mode only")),
+        Some(_) if known.corrupts_in_zero_copy(hardware::kernel().0) => findings
+            .fine(format!("{driver}, native XDP; zero-copy mode corrupts frames on it, and is refused")),
+        Some(_) => {
+            findings.fine(format!("{driver}, native XDP; in zero-copy mode, {}", known.zero_copy_price()))
+        }
     }
+    known.habits().into_iter().for_each(|habit| findings.add(Severity::Note, habit, None));
     match (port.check_program(), port.program) {
         (Err(error), _) => findings.add(Severity::Fault, error.to_string(), None),
+        (Ok(()), Some((XdpMode::Generic, _))) => {
+            let text = format!("our program is attached, in generic mode; {}", known.cure_for_generic());
+            findings.add(Severity::Note, text, None)
+        }
         (Ok(()), Some((mode, _))) => {
             findings.fine(format!("our program is attached, in {} mode", mode.name()))
         }
@@ -174,6 +193,45 @@ fn driver(findings: &mut Findings, port: &Port, two_ports: bool) {
     }
 }
 
+/// Once a program is attached, `run` has had its chance to mend them.
+fn obstacles(findings: &mut Findings, port: &Port, other: &Port) {
+    let obstacles = hardware::obstacles(port, other);
+    if obstacles.is_empty() {
+        findings.fine(format!("no offload is in the way, nor its MTU of {}", port.mtu));
+    }
+    for obstacle in obstacles {
+        if !obstacle.is_ours_to_mend || port.program.is_some() {
+            findings.add(Severity::Fault, obstacle.text, obstacle.cure);
+        } else if obstacle.harm == Harm::Mtu {
+            findings.fine(format!("MTU {}, which `run` will raise for a second VLAN tag", port.mtu));
+        } else {
+            findings.add(Severity::Note, format!("{}; `run` will turn it off", obstacle.text), obstacle.cure);
+        }
+    }
+}
+
+fn interrupts(findings: &mut Findings, port: &Port, other: &Port) {
+    let interrupts = hardware::interrupts_of(port, &port.card());
+    let cpus: BTreeSet<_> = interrupts.iter().flat_map(|interrupt| &interrupt.now).collect();
+    let queues = format!("{} queue{}", port.rx_queues, if port.rx_queues == 1 { "" } else { "s" });
+    let list = cpus.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+    let has_choice = std::thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
+    if cpus.is_empty() {
+        findings.fine(queues);
+    } else if cpus.len() == 1 && interrupts.len() > 1 && has_choice {
+        let text = format!("its {queues} all interrupt CPU {list}, which must then forward every frame");
+        findings.add(Severity::Warning, text, None);
+    } else {
+        findings.fine(format!("{queues}, with interrupts on CPU {list}"));
+    }
+    // Those that are astray already are an obstacle.
+    if hardware::strays(&interrupts, other, |interrupt| &interrupt.now).is_none()
+        && let Some((text, cure)) = hardware::strays(&interrupts, other, |interrupt| &interrupt.allowed)
+    {
+        findings.add(Severity::Warning, format!("its interrupts are free to move, and {text}"), cure);
+    }
+}
+
 fn as_a_wire(findings: &mut Findings, port: &Port, ports: &Ports) {
     let name = &port.name;
     if let Some(master) = &port.master {
@@ -184,56 +242,12 @@ fn as_a_wire(findings: &mut Findings, port: &Port, ports: &Ports) {
         );
     }
 
-    // virtio turns its merging off by itself when a program is attached.
-    let is_virtio = port.driver.as_deref() == Some("virtio_net");
-    let harmful = OFFLOADS
-        .iter()
-        .filter(|(offload, _)| !(is_virtio && *offload == "rx-gro-hw"))
-        .filter(|(offload, _)| port.offloads.iter().any(|on| on == offload));
-    // A veth reports VLAN offloads, but leaves alone the tags that are in a frame.
-    let severity = if port.driver.as_deref() == Some("veth") { Severity::Note } else { Severity::Warning };
-    let before = findings.list.len();
-    harmful.for_each(|(offload, harm)| {
-        findings.add(
-            severity,
-            format!("the offload {offload} {harm}"),
-            format!("ethtool -K {name} {offload} off"),
-        )
-    });
-    if findings.list.len() == before {
-        findings.fine("no offload is in the way".to_owned());
-    }
-
-    let (largest, (_, longest_frame)) =
-        (ports.iter().map(|(_, port)| port.mtu).max().unwrap_or(0), frame_size(ports));
-    if port.mtu < largest {
-        let text =
-            format!("its MTU of {} is less than the other port's, so larger frames are lost", port.mtu);
-        findings.add(Severity::Warning, text, format!("ip link set dev {name} mtu {largest}"));
-    } else if port.mtu > longest_frame {
+    let (_, longest_frame) = frame_size(ports);
+    if port.mtu > longest_frame {
         let text = format!(
             "with MTU {}, SIP in frames over {longest_frame} bytes passes in the kernel, marked by its request line but neither limited nor diverted",
             port.mtu
         );
         findings.add(Severity::Warning, text, format!("ip link set dev {name} mtu 3400"));
-    } else {
-        findings.fine(format!("MTU {}", port.mtu));
-    }
-
-    let cpus = std::thread::available_parallelism().map_or(1, |cpus| cpus.get() as u32);
-    let wanted = ports.iter().map(|(_, port)| port.rx_queues).fold(cpus, u32::min);
-    if port.rx_queues > wanted {
-        let text = format!(
-            "it has {} queues, but the other port and the {cpus} processors suit {wanted}",
-            port.rx_queues
-        );
-        let kinds = if port.driver.as_deref() == Some("veth") {
-            format!("rx {wanted} tx {wanted}")
-        } else {
-            format!("combined {wanted}")
-        };
-        findings.add(Severity::Note, text, format!("ethtool -L {name} {kinds}"));
-    } else {
-        findings.fine(format!("{} of its queues for as many workers", port.rx_queues));
     }
 }

@@ -1,4 +1,4 @@
-//! AF_XDP sockets, one worker for each queue, and the sending end of the hand-off.
+//! AF_XDP sockets, the workers that serve them, and the sending end of the hand-off.
 //!
 //! [`FastPath`] attaches the XDP program and starts the workers. A worker moves frames between its sockets
 //! and its `gate`, which holds all the logic and touches no socket. A frame never leaves the worker that
@@ -11,6 +11,7 @@ mod exporter;
 mod frames;
 mod gate;
 mod handoff;
+mod hardware;
 mod holders;
 mod metrics;
 mod queue;
@@ -23,4 +24,5 @@ mod worker;
 pub use appliance::{FastPath, Health};
 pub use doctor::{Finding, Severity, examine_host, examine_ports};
 pub use error::Error;
+pub use hardware::Hardware;
 pub use settings::{CopyMode, HandoffMode, Options, Polling, Settings, Shedding};

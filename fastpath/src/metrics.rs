@@ -10,10 +10,11 @@ use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
 use crate::gate::{Junction, lock};
+use crate::hardware::Monitor;
 use crate::tally::{ClassTally, DELAY_BOUNDS, End, Tally};
 use crate::worker::Window;
 
-const SIDES: [(Side, &str); 2] = [(Side::Access, "access"), (Side::Core, "core")];
+pub(crate) const SIDES: [(Side, &str); 2] = [(Side::Access, "access"), (Side::Core, "core")];
 
 /// Everything that can be read while the fast path runs.
 pub(crate) struct Gauges {
@@ -23,6 +24,7 @@ pub(crate) struct Gauges {
     pub windows: Vec<Arc<Window>>,
     /// Every receive queue of the ports.
     pub queues: Vec<(Side, u32)>,
+    pub monitor: Monitor,
     pub has_control: bool,
     pub last_reload_failed: AtomicBool,
 }
@@ -47,6 +49,7 @@ impl Gauges {
         losses(&mut page, &tallies, &counters);
         messages(&mut page, &tallies, counters.shed());
         self.state(&mut page, &tallies);
+        self.monitor.render(&mut page);
         page.0.retain(|family| !family.get_metric().is_empty());
         TextEncoder::new().encode_to_string(&page.0).unwrap_or_default()
     }
@@ -224,11 +227,11 @@ fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
 
 /// Values go to the family that was begun last.
 #[derive(Default)]
-struct Page(Vec<MetricFamily>);
+pub(crate) struct Page(Vec<MetricFamily>);
 
 impl Page {
     /// By Prometheus's conventions, the name tells the type.
-    fn family(&mut self, name: &str, help: &str) {
+    pub fn family(&mut self, name: &str, help: &str) {
         let mut family = MetricFamily::default();
         family.set_name(format!("bluelight_{name}"));
         family.set_help(help.to_owned());
@@ -236,12 +239,12 @@ impl Page {
         self.0.push(family);
     }
 
-    fn single(&mut self, name: &str, help: &str, value: u64) {
+    pub fn single(&mut self, name: &str, help: &str, value: u64) {
         self.family(name, help);
         self.value(&[], value);
     }
 
-    fn value(&mut self, labels: &[(&str, &str)], value: u64) {
+    pub fn value(&mut self, labels: &[(&str, &str)], value: u64) {
         let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
         counter.set_value(value as f64);
         gauge.set_value(value as f64);

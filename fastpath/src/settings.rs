@@ -52,11 +52,11 @@ pub struct Options {
     pub core: Option<String>,
     /// Where the XDP program runs.
     pub xdp: Option<XdpMode>,
-    /// How frames get into our memory.
+    /// How frames get into our memory. `None` is copy mode, which keeps every guarantee.
     pub copy: Option<CopyMode>,
     /// How workers wait for frames.
     pub polling: Polling,
-    /// The processors to pin workers to, in the order of their queues; empty to choose.
+    /// The processors to pin workers to, in order; empty to choose.
     pub cpus: Vec<usize>,
     /// The control process's socket, if there is one.
     pub control: Option<PathBuf>,
@@ -91,7 +91,7 @@ pub enum Polling {
     /// Busy while frames come thick and fast, else asleep.
     #[default]
     Adaptive,
-    /// Never asleep: the least delay, at the price of a whole processor for each queue.
+    /// Never asleep: the least delay, at the price of a whole processor for each worker.
     Busy,
     /// Asleep whenever the rings are empty.
     Sleep,

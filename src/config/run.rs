@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::anyhow;
 use bluelight_classifier::{Fairness, Rules};
 use bluelight_ebpf::{Policy, XdpMode};
-use bluelight_fastpath::{CopyMode, HandoffMode, Options, Polling, Settings, Shedding};
+use bluelight_fastpath::{CopyMode, HandoffMode, Hardware, Options, Polling, Settings, Shedding};
 use clap::Args;
 use serde::Deserialize;
 
@@ -40,6 +40,8 @@ pub struct RunKeys {
     copy_mode: Option<Copying>,
     polling: Option<Waiting>,
     cpus: Vec<usize>,
+    workers: Option<NonZeroU16>,
+    propagate_link: bool,
     dscp: DscpKeys,
     media_idle_seconds: Option<NonZeroU16>,
     ipv6_prefix: Option<Ipv6Prefix>,
@@ -152,11 +154,15 @@ pub struct RunArgs {
     #[arg(long, visible_alias = "sip-port", value_name = "PORT", value_delimiter = ',')]
     sip_ports: Vec<NonZeroU16>,
 
+    /// While one port has no link, hold the other down, so that routers on both sides reroute
+    #[arg(long)]
+    propagate_link: bool,
+
     /// Where the XDP program runs [default: auto]
     #[arg(long, value_name = "MODE", help_heading = "Tuning")]
     xdp_mode: Option<Xdp>,
 
-    /// How frames reach the workers [default: auto]
+    /// How frames reach the workers [default: auto, which is copy]
     #[arg(long, value_name = "MODE", help_heading = "Tuning")]
     copy_mode: Option<Copying>,
 
@@ -164,7 +170,11 @@ pub struct RunArgs {
     #[arg(long, value_name = "MODE", help_heading = "Tuning")]
     polling: Option<Waiting>,
 
-    /// Pin the workers to these processors [default: from the last one down]
+    /// The number of workers, at most one for each queue [default: one for each of --cpus, or 4]
+    #[arg(long, value_name = "N", help_heading = "Tuning")]
+    workers: Option<NonZeroU16>,
+
+    /// Pin the workers to these processors [default: near the card, and off its interrupts]
     #[arg(long, value_name = "CPU", value_delimiter = ',', help_heading = "Tuning")]
     cpus: Vec<usize>,
 }
@@ -200,6 +210,19 @@ impl RunArgs {
             state: path(&self.state, &keys.state),
             metrics: self.metrics.or(keys.metrics),
         })
+    }
+
+    /// How the machine is used, which is fixed at the start too.
+    pub fn hardware(&self, config: &Config) -> Outcome<Hardware> {
+        let mut hardware = Hardware::default();
+        hardware.workers = self.workers.or(config.run.workers);
+        hardware.propagate_link = self.propagate_link || config.run.propagate_link;
+        if hardware.propagate_link && self.ports.required(config)?.1.is_none() {
+            return Err(Failure::usage(anyhow!(
+                "--propagate-link needs two ports: name --core, or leave it out"
+            )));
+        }
+        Ok(hardware)
     }
 
     /// What a reload can change.

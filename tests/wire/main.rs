@@ -3,16 +3,23 @@
 #![allow(clippy::expect_used, clippy::unwrap_used, clippy::panic)]
 
 mod appliance;
+mod guest;
+mod hardware;
 mod usage;
 
 mod kernel {
+    mod acceptance;
     mod carriage;
     mod failure;
     mod flood;
     mod handoff;
+    mod losses;
     mod media;
     mod ports;
+    mod preparation;
+    mod propagation;
     mod reload;
+    mod restart;
     mod shedding;
     mod transit;
 }

@@ -104,7 +104,12 @@ impl Process {
         Ok(Duration::from_nanos(threads.filter_map(|thread| field(thread.path().join("schedstat"), 0)).sum()))
     }
 
-    fn last_lines(&self) -> String {
+    /// Empties the log, so that what is waited for next is new.
+    pub(crate) fn forget_log(&self) {
+        self.log.last_lines.lock().unwrap_or_else(PoisonError::into_inner).clear();
+    }
+
+    pub(crate) fn last_lines(&self) -> String {
         let mut lines = self.log.last_lines.lock().unwrap_or_else(PoisonError::into_inner);
         lines.make_contiguous().join("\n")
     }

@@ -44,6 +44,11 @@ impl Tap {
         }
     }
 
+    /// Sends a frame if the link takes it at once.
+    pub(crate) fn offer(&self, frame: &[u8]) {
+        let _ = rustix::net::send(&self.socket, frame, SendFlags::empty());
+    }
+
     /// The next frame that arrives within `patience`, with its VLAN tag in place.
     pub fn receive(&self, patience: Duration) -> anyhow::Result<Option<Vec<u8>>> {
         self.receive_if(patience, |_| true)

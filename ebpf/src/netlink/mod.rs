@@ -1,4 +1,4 @@
-//! The little of netlink that it takes to ask about a port and attach a program to it.
+//! The little of netlink that it takes to ask about a port, set it up and attach a program to it.
 //!
 //! Unlike `/sys/class/net`, netlink always answers for the caller's own network namespace.
 
@@ -50,7 +50,11 @@ impl<'a> Attributes<'a> {
     }
 
     pub fn text(self, kind: u16) -> Option<String> {
-        Some(String::from_utf8_lossy(self.get(kind)?.0).trim_end_matches('\0').to_owned())
+        self.get(kind).map(Self::as_text)
+    }
+
+    pub fn as_text(self) -> String {
+        String::from_utf8_lossy(self.0).trim_end_matches('\0').to_owned()
     }
 }
 
@@ -58,6 +62,10 @@ pub(crate) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let mut bytes = [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
     bytes.resize(bytes.len().next_multiple_of(4), 0);
     bytes
+}
+
+pub(crate) fn text(kind: u16, value: &str) -> Vec<u8> {
+    attribute(kind, &[value.as_bytes(), &[0]].concat())
 }
 
 pub(crate) fn nested(kind: u16, attributes: &[Vec<u8>]) -> Vec<u8> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use bluelight_classifier::wire::{Content, LinkType, Packet};
 use bluelight_ebpf::{Ring, Shared, now};
 
-pub(crate) use sockets::{Sockets, frame_size};
+pub(crate) use sockets::{LINK_HEADER, Sockets, frame_size};
 
 use crate::Polling;
 use crate::frames::{Buffers, Slot};

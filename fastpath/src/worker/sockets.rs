@@ -11,6 +11,7 @@ use super::DEFERRED;
 use crate::frames::{Buffers, Frames, Slot};
 use crate::gate::Wire;
 use crate::handoff::HELD_FRAMES;
+use crate::hardware::network_mtu;
 use crate::queue::{FILL_RING, Queue, TRANSMIT_RING};
 use crate::tally::End;
 use crate::{CopyMode, Error};
@@ -19,7 +20,7 @@ use crate::{CopyMode, Error};
 const BIND_PATIENCE: Duration = Duration::from_secs(5);
 
 /// An Ethernet header with two tags.
-const LINK_HEADER: u32 = 22;
+pub(crate) const LINK_HEADER: u32 = 22;
 
 /// The size of UMEM frames for these ports, and the longest frame that they take.
 pub(crate) fn frame_size(ports: &Ports) -> (u32, u32) {
@@ -67,7 +68,7 @@ impl Sockets {
                     thread::sleep(Duration::from_millis(100))
                 }
                 queues => {
-                    let mtu = ports.access.mtu.min(longest - 2 * LINK_HEADER) as usize;
+                    let mtu = network_mtu(&ports.access).min(longest - 2 * LINK_HEADER) as usize;
                     let (shared, link_credit) = (Arc::clone(shared), LinkCredit::default());
                     return Ok(Self { queues: queues?, frames, shared, link_credit, mtu });
                 }

@@ -1,5 +1,6 @@
 //! The commands for load testing.
 
+mod accept;
 mod bench;
 mod demo;
 mod generate;
@@ -21,6 +22,10 @@ pub enum Command {
     Replay(Box<replay::Args>),
     /// Send a scenario's calls through a device or into a capture, and report what arrives
     Generate(Box<generate::Args>),
+    /// Check each guarantee of the fast path on spare ports of this machine, and measure its rate
+    ///
+    /// It takes four ports and two cables: --callers to --access, and --core to --servers.
+    Accept(accept::Args),
     /// Measure Bluelight's speed beside its peers
     Bench(bench::Args),
 }
@@ -31,6 +36,7 @@ impl Command {
             Self::Demo(args) => demo::run(args),
             Self::Replay(args) => replay::run(*args),
             Self::Generate(args) => generate::run(*args),
+            Self::Accept(args) => accept::run(&args),
             Self::Bench(args) => bench::run(args),
         }
     }

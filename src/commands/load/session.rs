@@ -69,16 +69,7 @@ impl<'a> Session<'a> {
             return usage("a capture would garble the terminal: give --write a file, or pipe it on");
         }
         let interface = place.interface.as_deref().map(Interface::named).transpose()?;
-        if let Some(interface) = interface.as_ref().filter(|_| !place.allow_default_route)
-            && let Some(carrier) = interface.default_route()?
-        {
-            let name = interface.name();
-            let through = if carrier == name { String::new() } else { format!(" (through {carrier})") };
-            return usage(&format!(
-                "{name} carries a default route{through}, so an emergency call sent on it could reach a real \
-                 centre: use an isolated interface or --lab, or add --allow-default-route if you are sure"
-            ));
-        }
+        interface.as_ref().filter(|_| !place.allow_default_route).map(refuse_default_route).transpose()?;
 
         let mut taken = inputs.to_vec();
         let mut open = |path: Option<&PathBuf>| {
@@ -213,6 +204,17 @@ impl<'a> Session<'a> {
         let traffic = traffic.description.clone();
         Ok(Report { version: Report::VERSION, traffic, path, driver, results, thresholds })
     }
+}
+
+/// Refuses an interface from which a frame could reach the world.
+pub fn refuse_default_route(interface: &Interface) -> Outcome {
+    let Some(carrier) = interface.default_route()? else { return Ok(()) };
+    let name = interface.name();
+    let through = if carrier == name { String::new() } else { format!(" (through {carrier})") };
+    Err(Failure::usage(anyhow!(
+        "{name} carries a default route{through}, so an emergency call sent on it could reach a real \
+         centre: use an isolated interface or --lab, or add --allow-default-route if you are sure"
+    )))
 }
 
 fn finished(stop: &AtomicBool) -> Outcome {

@@ -22,7 +22,8 @@ pub fn run(args: &PortArgs) -> Outcome {
         Some(Err(error)) => findings.push(about_ports(Severity::Fault, error.to_string())),
         None => findings.push(about_ports(
             Severity::Note,
-            "name them with --access and --core to check their driver, offloads, MTU and queues".to_owned(),
+            "name them with --access and --core to check their driver, offloads, MTU, queues and interrupts"
+                .to_owned(),
         )),
     }
 
@@ -40,6 +41,9 @@ pub fn run(args: &PortArgs) -> Outcome {
     }
     match findings.iter().filter(|finding| finding.severity == Severity::Fault).count() {
         0 => Ok(()),
-        _ => Err(anyhow!("`bluelight run` will not start until each FAULT is mended").into()),
+        _ => {
+            Err(anyhow!("`bluelight run` will not start, or will lose frames, until each FAULT is mended")
+                .into())
+        }
     }
 }

@@ -20,7 +20,7 @@ pub enum Command {
     /// SIGHUP reloads the configuration file. However this process ends, the ports go on forwarding in the
     /// kernel until `bluelight detach`. Starting it again takes over in place.
     Run(Box<RunArgs>),
-    /// Take the XDP program off the ports, which cuts the wire
+    /// Take the XDP program off the ports, which cuts the wire, and restore their settings
     Detach(PortArgs),
     /// Check the kernel, the privileges and the ports, and say how to mend them
     Doctor(PortArgs),
@@ -59,6 +59,7 @@ fn detach(args: &PortArgs) -> Outcome {
 fn failure(error: Error) -> Failure {
     match error {
         Error::NoSuchPort { .. } | Error::SamePort(_) | Error::NotEthernet(_) => Failure::usage(error),
+        _ if error.is_refusal() => Failure::usage(error),
         _ => error.into(),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bluelight_fastpath::{Error, FastPath, Health, Options};
+use bluelight_fastpath::{Error, FastPath, Hardware, Health, Options};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{error, info, warn};
 
@@ -18,13 +18,14 @@ const TENDING: Duration = Duration::from_millis(40);
 
 pub fn run(args: &RunArgs) -> Outcome {
     let config = Config::load(args.ports.config.as_deref())?;
-    let options = args.options(&config)?;
+    let (options, hardware) = (args.options(&config)?, args.hardware(&config)?);
     let (stop, reload) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
     for (signal, flag) in [(SIGINT, &stop), (SIGTERM, &stop), (SIGHUP, &reload)] {
         signal_hook::flag::register(signal, Arc::clone(flag))?;
     }
 
-    let mut fast_path = FastPath::start(&options, args.settings(&config)).map_err(|error| match error {
+    let started = FastPath::start_on(&hardware, &options, args.settings(&config));
+    let mut fast_path = started.map_err(|error| match error {
         Error::Kernel(error) => super::failure(error),
         Error::Cpu(_) | Error::SocketPath(_) => Failure::usage(error),
         _ => error.into(),
@@ -35,7 +36,7 @@ pub fn run(args: &RunArgs) -> Outcome {
     let mut last_report = Instant::now();
     while !stop.load(Relaxed) {
         if reload.swap(false, Relaxed) {
-            let reloaded = reload_file(args, &options, &fast_path);
+            let reloaded = reload_file(args, &options, &hardware, &fast_path);
             fast_path.note_reload(reloaded.is_err());
             match reloaded {
                 Ok(()) => info!("reloaded the configuration"),
@@ -60,11 +61,11 @@ pub fn run(args: &RunArgs) -> Outcome {
     Ok(())
 }
 
-fn reload_file(args: &RunArgs, options: &Options, fast_path: &FastPath) -> Outcome {
+fn reload_file(args: &RunArgs, options: &Options, hardware: &Hardware, fast_path: &FastPath) -> Outcome {
     let config = Config::load(args.ports.config.as_deref())?;
-    if args.options(&config)? != *options {
+    if args.options(&config)? != *options || args.hardware(&config)? != *hardware {
         warn!(
-            "the ports, modes, sockets and state folder change only at a restart, which takes over in place"
+            "the ports, modes, workers, sockets and state folder change only at a restart, which takes over in place"
         );
     }
     Ok(fast_path.reload(args.settings(&config))?)
