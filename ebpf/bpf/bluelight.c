@@ -5,6 +5,7 @@
  * It needs nothing from user space to keep the wire whole: when a worker's heartbeat stops, that queue's SIP
  * goes straight through too, with the emergencies that can be seen from here still marked.
  */
+#include "link_marks.h"
 #include "shed.h"
 #include "tenancy.h"
 #include "triage.h"
@@ -48,8 +49,10 @@ __noinline int mark(struct xdp_md *ctx, struct frame *f, __u32 dscp)
 
 static __always_inline void mark_class(struct xdp_md *ctx, const struct settings *s, struct frame *f, __u32 class)
 {
-	if (class < TEST)
+	if (class < TEST) {
 		mark(ctx, f, s->dscp[class & 3]);
+		mark_link(ctx, class);
+	}
 }
 
 static __always_inline bool has_port(const struct walk *w, __u32 port)
@@ -235,10 +238,12 @@ static __always_inline int other(struct xdp_md *ctx, struct settings *s, struct 
 		count(f, POLICED_LINK);
 		return XDP_DROP;
 	}
-	if (sign == WATCHED_MEDIA)
+	if (sign == WATCHED_MEDIA) {
 		mark(ctx, f, s->media_dscp);
-	else if (sign)
+		mark_link(ctx, MEDIA_MARK);
+	} else if (sign) {
 		mark_class(ctx, s, f, sign - ENCRYPTED);
+	}
 	return forward(s, f, sign == WATCHED_MEDIA ? MEDIA : NOT_SIP);
 }
 

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use bluelight_classifier::{Capacity, Memory};
-use bluelight_ebpf::{Attachment, Pins, Ports, Program, now};
+use bluelight_ebpf::{Attachment, LinkMarks, Pins, Ports, Program, now};
 use rustix::net::SocketAddrUnix;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{info, warn};
@@ -80,6 +80,7 @@ impl FastPath {
 
         // A program that we keep is forwarding, so these are the first things to touch the wire.
         program.configure(&settings.rules, &settings.policy)?;
+        program.set_link_marks(&hardware.link_marks)?;
         program.set_max_frame(frame_size(&ports).1);
         let was_down =
             [Some(&ports.access), ports.core.as_ref()].map(|port| port.is_some_and(|it| !it.is_up));
@@ -121,9 +122,11 @@ impl FastPath {
                 .flat_map(|(side, port)| (0..port.rx_queues).map(move |queue| (side, queue)))
                 .collect(),
             monitor,
+            locked_bytes: frames.iter().sum::<usize>() as u64 * u64::from(frame_size(&ports).0),
             has_control: control.is_some(),
             last_reload_failed: AtomicBool::new(false),
         });
+        gauges.junction.link_marks.set(&hardware.link_marks);
         let description = describe(&ports, &attachment, copy, options, &seats);
         // A new program can restart a port, which then needs time to find its link.
         let is_settling = was_down.map(|was_down| was_down || !attachment.kept);
@@ -196,6 +199,13 @@ impl FastPath {
         self.gauges.junction.reload(settings);
         // Workers take settings up at their next tick.
         thread::sleep(LEASE / 3);
+        Ok(())
+    }
+
+    /// Puts new marks for VLAN tags and MPLS labels in force.
+    pub fn mark_links(&self, marks: &LinkMarks) -> Result<(), Error> {
+        lock(&self.gauges.program).set_link_marks(marks)?;
+        self.gauges.junction.link_marks.set(marks);
         Ok(())
     }
 

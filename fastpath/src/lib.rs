@@ -13,6 +13,7 @@ mod gate;
 mod handoff;
 mod hardware;
 mod holders;
+mod link_marks;
 mod metrics;
 mod queue;
 mod saved_calls;

@@ -25,6 +25,7 @@ pub(crate) struct Gauges {
     /// Every receive queue of the ports.
     pub queues: Vec<(Side, u32)>,
     pub monitor: Monitor,
+    pub locked_bytes: u64,
     pub has_control: bool,
     pub last_reload_failed: AtomicBool,
 }
@@ -83,6 +84,7 @@ impl Gauges {
             "Urgent and test calls that are followed.",
             self.junction.memory.urgent_calls() as u64,
         );
+        page.single("locked_bytes", "Memory that is locked for frames.", self.locked_bytes);
         page.single("workers", "Worker threads.", tallies.len() as u64);
         page.single(
             "last_reload_failed",

@@ -13,10 +13,10 @@ use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue};
 
 use crate::frames::{Frames, Slot};
 use crate::side_ring::SideRing;
+use crate::worker::RingSizes;
 use crate::{CopyMode, Error};
 
-/// By [`Ring`]. Together they hold less than the fill ring, so a full ring never starves another.
-const RECEIVE_RINGS: [u32; 3] = [1024, 2048, 4096];
+/// The longest. With many queues it is only partly filled: see [`RingSizes`].
 pub(crate) const FILL_RING: u32 = 8192;
 pub(crate) const TRANSMIT_RING: u32 = 4096;
 /// Ordinary frames may take only this much of the transmit ring, so that urgent ones find room, and wait
@@ -39,6 +39,7 @@ fn socket_of(transmit: &TxQueue) -> BorrowedFd<'_> {
 pub(crate) struct Queue {
     pub side: Side,
     pub number: u32,
+    sizes: RingSizes,
     /// The first and the second ring.
     urgent: [SideRing; 2],
     ordinary: RxQueue,
@@ -65,6 +66,7 @@ impl Queue {
         port: &Port,
         number: u32,
         mode: CopyMode,
+        sizes: RingSizes,
     ) -> Result<Self, Error> {
         let failed = |reason: io::Error| match reason.raw_os_error() {
             Some(libc::EBUSY) => Error::QueueBusy { port: port.name.clone(), queue: number },
@@ -76,7 +78,7 @@ impl Queue {
             Interface::new(CString::new(port.name.as_str()).map_err(|error| failed(error.into()))?);
         let copy = if mode == CopyMode::Copy { BindFlags::XDP_COPY } else { BindFlags::XDP_ZEROCOPY };
 
-        let [first, second, ordinary] = RECEIVE_RINGS;
+        let [first, second, ordinary] = sizes.receive();
         let config = SocketConfig::builder()
             .rx_queue_size(size(ordinary)?)
             .tx_queue_size(size(TRANSMIT_RING)?)
@@ -94,6 +96,7 @@ impl Queue {
         let mut queue = Self {
             side,
             number,
+            sizes,
             urgent,
             ordinary,
             fill,
@@ -169,7 +172,7 @@ impl Queue {
     /// Tells the program how full the rings are.
     pub fn tell_room(&mut self, shared: &Shared) {
         self.untold = 0;
-        for (ring, size) in Ring::ALL.into_iter().zip(RECEIVE_RINGS) {
+        for (ring, size) in Ring::ALL.into_iter().zip(self.sizes.receive()) {
             shared.set_room(self.side, self.number, ring, size, || match self.urgent.get(ring as usize) {
                 Some(urgent) => urgent.waiting(),
                 None => self.ordinary_waiting(),
@@ -181,7 +184,7 @@ impl Queue {
     /// refuse a batch that should fit. The next call tries again.
     pub fn refill(&mut self, frames: &mut Frames) {
         let before = self.filled;
-        while self.filled + BATCH <= FILL_RING as usize
+        while self.filled + BATCH <= self.sizes.fill as usize
             // SAFETY: the frames are free, and are given up if the ring takes them, which it does all or none.
             && frames.offer_free::<BATCH>(|batch| unsafe { self.fill.produce(batch) } > 0)
         {

@@ -15,7 +15,9 @@ use serde::Deserialize;
 
 use super::Config;
 use super::engine::EngineArgs;
-use super::run_values::{BitRate, Copying, DscpKeys, Handoff, Ipv6Prefix, Peers, Shed, Waiting, Xdp};
+use super::run_values::{
+    BitRate, Copying, DscpKeys, Handoff, Ipv6Prefix, LinkPriorityKeys, Peers, Shed, Waiting, Xdp,
+};
 use crate::failure::{Failure, Outcome};
 
 const RETRY_AFTER: u32 = 30;
@@ -43,6 +45,8 @@ pub struct RunKeys {
     workers: Option<NonZeroU16>,
     propagate_link: bool,
     dscp: DscpKeys,
+    pcp: LinkPriorityKeys,
+    mpls_tc: LinkPriorityKeys,
     media_idle_seconds: Option<NonZeroU16>,
     ipv6_prefix: Option<Ipv6Prefix>,
     peers: Peers,
@@ -212,11 +216,12 @@ impl RunArgs {
         })
     }
 
-    /// How the machine is used, which is fixed at the start too.
+    /// How the machine and its links are used.
     pub fn hardware(&self, config: &Config) -> Outcome<Hardware> {
         let mut hardware = Hardware::default();
         hardware.workers = self.workers.or(config.run.workers);
         hardware.propagate_link = self.propagate_link || config.run.propagate_link;
+        hardware.link_marks = LinkPriorityKeys::marks(&config.run.pcp, &config.run.mpls_tc);
         if hardware.propagate_link && self.ports.required(config)?.1.is_none() {
             return Err(Failure::usage(anyhow!(
                 "--propagate-link needs two ports: name --core, or leave it out"

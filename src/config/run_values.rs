@@ -3,8 +3,8 @@
 use std::num::NonZeroU64;
 use std::str::FromStr;
 
-use bluelight_classifier::wire::Dscp;
-use bluelight_ebpf::{Marks, Peer, Policy};
+use bluelight_classifier::wire::{Dscp, LinkMark, LinkPriority};
+use bluelight_ebpf::{LinkMarks, Marks, Peer, Policy};
 use clap::ValueEnum;
 use serde::Deserialize;
 
@@ -169,6 +169,30 @@ impl DscpKeys {
                 given[class].map_or(defaults.signalling[class], |mark| mark.0)
             }),
             media: self.media.map_or(defaults.media, |mark| mark.0),
+        }
+    }
+}
+
+/// The table `[pcp]` or `[mpls_tc]`.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct LinkPriorityKeys {
+    emergency: Option<LinkPriority>,
+    callback: Option<LinkPriority>,
+    priority: Option<LinkPriority>,
+    test: Option<LinkPriority>,
+    normal: Option<LinkPriority>,
+    media: Option<LinkPriority>,
+}
+
+impl LinkPriorityKeys {
+    pub fn marks(tags: &Self, labels: &Self) -> LinkMarks {
+        let by_class = |keys: &Self| [keys.emergency, keys.callback, keys.priority, keys.test, keys.normal];
+        LinkMarks {
+            signalling: std::array::from_fn(|class| {
+                LinkMark::new(by_class(tags)[class], by_class(labels)[class])
+            }),
+            media: LinkMark::new(tags.media, labels.media),
         }
     }
 }

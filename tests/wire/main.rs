@@ -5,6 +5,7 @@
 mod appliance;
 mod guest;
 mod hardware;
+mod router;
 mod usage;
 
 mod kernel {
@@ -13,6 +14,7 @@ mod kernel {
     mod failure;
     mod flood;
     mod handoff;
+    mod link_marks;
     mod losses;
     mod media;
     mod ports;
@@ -22,6 +24,7 @@ mod kernel {
     mod restart;
     mod shedding;
     mod transit;
+    mod workers;
 }
 
 mod peers {

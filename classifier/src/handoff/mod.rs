@@ -52,6 +52,13 @@ impl ReturnPath {
         Some(path)
     }
 
+    /// The same path, with the priority of its VLAN tags set.
+    #[must_use]
+    pub fn marked(mut self, mark: crate::wire::LinkMark) -> Self {
+        mark.mark(&mut self.bytes[..usize::from(self.length)]);
+        self
+    }
+
     /// The bytes, to be stored and given back.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..usize::from(self.length)]

@@ -75,7 +75,7 @@ fn find_ip_behind_tags(frame: &[u8], mut ether_type: u16, mut at: usize) -> Opti
     None
 }
 
-fn is_vlan(ether_type: u16) -> bool {
+pub(super) fn is_vlan(ether_type: u16) -> bool {
     matches!(ether_type, 0x8100 | 0x88a8 | 0x9100)
 }
 

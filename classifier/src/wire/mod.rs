@@ -8,6 +8,7 @@ pub mod checksum;
 mod ipv4;
 mod ipv6;
 mod link;
+mod link_mark;
 mod mark;
 mod packet;
 mod tcp;
@@ -16,6 +17,7 @@ mod udp;
 
 pub use build::{Datagram, ethernet_header};
 pub use link::{LinkType, return_path};
+pub use link_mark::{LinkMark, LinkPriority};
 pub use mark::{Dscp, Marker};
 pub use packet::{Content, Fragment, IpLayer, Packet};
 pub use tcp::Tcp;

@@ -11,6 +11,7 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::Settings;
 use crate::frames::Slot;
+use crate::link_marks::SharedLinkMarks;
 use crate::tally::End;
 
 /// A frame's id: a serial number, then its worker, then its slot.
@@ -64,6 +65,7 @@ impl KernelShedding {
 
 pub(crate) struct Junction {
     pub settings: ArcSwap<Settings>,
+    pub link_marks: SharedLinkMarks,
     pub memory: Arc<Memory>,
     pub scheduler: Mutex<Scheduler>,
     pub watchlist: Mutex<Watchlist>,
@@ -78,6 +80,7 @@ impl Junction {
         Self {
             scheduler: Mutex::new(Scheduler::new(settings.policy.limit)),
             settings: ArcSwap::from_pointee(settings),
+            link_marks: SharedLinkMarks::default(),
             memory: Arc::new(memory),
             watchlist: Mutex::default(),
             kernel_shedding: KernelShedding::default(),

@@ -196,6 +196,11 @@ impl<W: Watcher> Gate<W> {
             if let Some(dscp) = self.settings.policy.marks.signalling[class.index()] {
                 wire.edit(slot, |frame| Marker(dscp).mark(LinkType::Ethernet, frame));
             }
+            if let mark = self.junction.link_marks.of(class)
+                && mark.is_set()
+            {
+                wire.edit(slot, |frame| mark.mark(frame));
+            }
             wire.forward(slot, side, class.is_urgent(), now)
         } else {
             if let Shedding::Reject { retry_after } = self.settings.shedding
@@ -235,7 +240,8 @@ impl<W: Watcher> Gate<W> {
                 let mut following = Following { junction, settings, watcher: &**watcher };
                 let class = engine.sent_by_control(&envelope, now, &mut following);
                 let dscp = settings.policy.marks.signalling[class.index()];
-                answers.send(&Envelope { class, ..envelope }, dscp, wire, now);
+                let path = envelope.path.marked(junction.link_marks.of(class));
+                answers.send(&Envelope { class, path, ..envelope }, dscp, wire, now);
             }
             News::HandBack(envelope) => answers.restore(&envelope, wire, handed_back),
             News::CallbackWindow(caller, centre, remaining) => {

@@ -10,6 +10,8 @@ mod refusals;
 
 use std::num::NonZeroU16;
 
+use bluelight_ebpf::LinkMarks;
+
 pub(crate) use drivers::{Driver, kernel};
 pub(crate) use interrupts::{of as interrupts_of, strays};
 pub(crate) use monitor::Monitor;
@@ -18,7 +20,7 @@ pub(crate) use placement::{Seat, allowed_cpus, seats, worker_count};
 pub(crate) use propagation::Propagation;
 pub(crate) use refusals::{refuse_bond, weigh_zero_copy};
 
-/// How the fast path uses the machine. Like the [`Options`](crate::Options), it is fixed at the start.
+/// How the fast path uses the machine and its links.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Hardware {
@@ -26,6 +28,9 @@ pub struct Hardware {
     pub workers: Option<NonZeroU16>,
     /// Whether to take one port down while the other has no link.
     pub propagate_link: bool,
+    /// The first marks for VLAN tags and MPLS labels. [`FastPath::mark_links`](crate::FastPath::mark_links)
+    /// changes them.
+    pub link_marks: LinkMarks,
 }
 
 #[cfg(test)]

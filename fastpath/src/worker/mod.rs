@@ -1,5 +1,6 @@
 //! The loop that moves frames between the sockets and the gate.
 
+mod sizing;
 mod sockets;
 
 use std::collections::VecDeque;
@@ -11,6 +12,7 @@ use std::time::Duration;
 use bluelight_classifier::wire::{Content, LinkType, Packet};
 use bluelight_ebpf::{Ring, Shared, now};
 
+pub(crate) use sizing::RingSizes;
 pub(crate) use sockets::{LINK_HEADER, Sockets, frame_size};
 
 use crate::Polling;

@@ -4,15 +4,14 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use bluelight_classifier::{Capacity, Scheduler, Side};
+use bluelight_classifier::Side;
 use bluelight_ebpf::{LinkCredit, Ports, Shared};
 
-use super::DEFERRED;
+use super::RingSizes;
 use crate::frames::{Buffers, Frames, Slot};
 use crate::gate::Wire;
-use crate::handoff::HELD_FRAMES;
 use crate::hardware::network_mtu;
-use crate::queue::{FILL_RING, Queue, TRANSMIT_RING};
+use crate::queue::{FILL_RING, Queue};
 use crate::tally::End;
 use crate::{CopyMode, Error};
 
@@ -55,14 +54,13 @@ impl Sockets {
             .collect();
         wanted.sort_by_key(|&(_, _, number)| number);
 
-        // Enough that the fill rings stay full even when every place where frames can wait is full.
-        let waiting = Scheduler::MAX_FRAMES + Capacity::LIVE.fragments + HELD_FRAMES + DEFERRED;
-        let count = wanted.len() * FILL_RING as usize + 2 * TRANSMIT_RING as usize + waiting;
+        let sizes = RingSizes::for_ports(ports, workers as usize);
+        let count = sizes.frames(wanted.len(), 1);
         let (size, longest) = frame_size(ports);
         let deadline = Instant::now() + BIND_PATIENCE;
         loop {
             let mut frames = Frames::new(count, size, FILL_RING)?;
-            let bind = |&(side, port, number): &_| Queue::bind(&mut frames, side, port, number, mode);
+            let bind = |&(side, port, number): &_| Queue::bind(&mut frames, side, port, number, mode, sizes);
             match wanted.iter().map(bind).collect() {
                 Err(Error::QueueBusy { .. }) if Instant::now() < deadline => {
                     thread::sleep(Duration::from_millis(100))

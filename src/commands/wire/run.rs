@@ -63,10 +63,13 @@ pub fn run(args: &RunArgs) -> Outcome {
 
 fn reload_file(args: &RunArgs, options: &Options, hardware: &Hardware, fast_path: &FastPath) -> Outcome {
     let config = Config::load(args.ports.config.as_deref())?;
-    if args.options(&config)? != *options || args.hardware(&config)? != *hardware {
+    let new = args.hardware(&config)?;
+    let fixed = |hardware: &Hardware| (hardware.workers, hardware.propagate_link);
+    if args.options(&config)? != *options || fixed(&new) != fixed(hardware) {
         warn!(
             "the ports, modes, workers, sockets and state folder change only at a restart, which takes over in place"
         );
     }
-    Ok(fast_path.reload(args.settings(&config))?)
+    fast_path.reload(args.settings(&config))?;
+    Ok(fast_path.mark_links(&new.link_marks)?)
 }

@@ -5,6 +5,7 @@ use bluelight_testkit::sip::emergency;
 use bluelight_testkit::wire::Link;
 
 use crate::appliance::{Appliance, call};
+use crate::router::{LINK_MARKS, NO_DSCP, SENT, survivors};
 
 fn add_vlan(host: &Namespace, name: &str, below: &str, tag: &str) {
     host.ip(&format!("link add {name} up link {below} mtu 1500 type vlan {tag}")).unwrap();
@@ -16,6 +17,8 @@ fn full_size_packets_cross_between_vlan_devices_with_one_tag_and_two() {
     let appliance = Appliance::start("").unwrap();
     appliance.widen_the_ends();
     for (host, number) in [(&appliance.lab.callers, 1), (&appliance.lab.servers, 2)] {
+        // A veth would pass the outer tag beside the frame, and not in it.
+        host.output("ethtool", "-K eth0 tx-vlan-stag-hw-insert off").unwrap();
         add_vlan(host, "outer", "eth0", "protocol 802.1ad id 9");
         add_vlan(host, "inner", "outer", "id 7");
         host.ip(&format!("address add 203.0.113.{number}/30 dev outer")).unwrap();
@@ -39,4 +42,11 @@ fn vlan_devices_can_be_the_ports_in_generic_mode() {
         let [sent, expected] = [0, dscp].map(|dscp| Link::Vlan.frame(&ip.marked(dscp).packet()));
         assert_eq!(appliance.pass(&sent), expected);
     }
+}
+
+#[test]
+#[ignore = "it runs in the guest"]
+fn emergency_signalling_and_media_survive_a_congested_link_by_their_vlan_priority_alone() {
+    assert_eq!(survivors(&format!("{LINK_MARKS}{NO_DSCP}"), Link::Vlan, "pcp"), Some([SENT; 2]));
+    assert!(survivors(NO_DSCP, Link::Vlan, "pcp").unwrap().iter().all(|&count| count < SENT));
 }

@@ -1,0 +1,47 @@
+//! How long the rings are, and so how much memory is locked.
+
+use bluelight_classifier::{Capacity, Scheduler};
+use bluelight_ebpf::{Ports, Ring};
+
+use super::{DEFERRED, frame_size};
+use crate::handoff::HELD_FRAMES;
+use crate::queue::{FILL_RING, TRANSMIT_RING};
+
+/// Rings are shortened until all frames fit in this many bytes. A flood is spread over the queues, so with many
+/// of them each ring still lasts as long.
+const BUDGET: usize = 900_000_000;
+/// Any shorter, and the part of a ring that the program keeps for light senders is less than one poll of a driver.
+const SHORTEST_FILL: u32 = 2048;
+
+/// The lengths of one queue's rings.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct RingSizes {
+    /// The frames that the kernel is given to receive into.
+    pub fill: u32,
+}
+
+impl RingSizes {
+    pub fn for_ports(ports: &Ports, workers: usize) -> Self {
+        let mut sizes = Self { fill: FILL_RING };
+        while sizes.fill > SHORTEST_FILL && sizes.locked_bytes(ports, workers) > BUDGET {
+            sizes.fill /= 2;
+        }
+        sizes
+    }
+
+    /// By [`Ring`]. Together they hold less than the fill ring, so a full ring never starves another.
+    pub fn receive(self) -> [u32; Ring::ALL.len()] {
+        [self.fill / 8, self.fill / 4, self.fill / 2]
+    }
+
+    /// Enough that the fill rings stay full even when every place where frames can wait is full.
+    pub fn frames(self, queues: usize, workers: usize) -> usize {
+        let waiting = Scheduler::MAX_FRAMES + Capacity::LIVE.fragments + HELD_FRAMES + DEFERRED;
+        queues * self.fill as usize + workers * (2 * TRANSMIT_RING as usize + waiting)
+    }
+
+    fn locked_bytes(self, ports: &Ports, workers: usize) -> usize {
+        let queues = ports.iter().map(|(_, port)| port.rx_queues as usize).sum();
+        self.frames(queues, workers) * frame_size(ports).0 as usize
+    }
+}
