@@ -136,6 +136,66 @@ tests:
         eval_time: 10m
         exp_samples: [{labels: '{alertname="BluelightCongested"}', value: 1}]
 
+  - name: PortLosingFrames, by a failed redirect
+    interval: 15s
+    input_series:
+      - series: 'bluelight_redirect_failures_total{job="bluelight-run",instance="a",port="access",reason="no_queue"}'
+        values: 0+1x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightPortLosingFrames"}', value: 1}]
+
+  - name: PortLosingFrames, by a card with no buffer
+    interval: 15s
+    input_series:
+      - series: 'bluelight_port_drops_total{job="bluelight-run",instance="a",port="access",reason="missed"}'
+        values: 0+1x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightPortLosingFrames"}', value: 1}]
+
+  - name: what a driver counts of our shedding raises nothing
+    interval: 15s
+    input_series:
+      - series: 'bluelight_port_drops_total{job="bluelight-run",instance="a",port="access",reason="receive_drop"}'
+        values: 0+900x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+
+  - name: PortObstacle
+    interval: 15s
+    input_series:
+      - series: 'bluelight_port_obstacle{job="bluelight-run",instance="a",port="core",obstacle="mtu"}'
+        values: 1x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightPortObstacle"}', value: 1}]
+
+  - name: PortHeldDown
+    interval: 15s
+    input_series:
+      - series: 'bluelight_port_held_down{job="bluelight-run",instance="a",port="core"}'
+        values: 1x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightPortHeldDown"}', value: 1}]
+
+  - name: GenericXdp
+    interval: 15s
+    input_series:
+      - series: 'bluelight_generic_xdp{job="bluelight-run",instance="a"}'
+        values: 1x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightGenericXdp"}', value: 1}]
+
   - name: WireSilent
     interval: 1m
     input_series:

@@ -59,6 +59,39 @@ groups:
           summary: "No frame reaches the access port of {{ $labels.instance }}."
           description: "Check the cable, and whether traffic has moved to another path. Run `bluelight doctor`."
 
+      - alert: BluelightPortLosingFrames
+        expr: |
+          rate(bluelight_redirect_failures_total[1m]) > 0
+          or rate(bluelight_port_drops_total{reason=~"missed|transmit"}[1m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Frames are lost at the {{ $labels.port }} port of {{ $labels.instance }}: {{ $labels.reason }}."
+          description: "Emergency calls may be among them. Run `bluelight doctor`, and see Lost frames in hardware.md."
+
+      - alert: BluelightPortObstacle
+        expr: bluelight_port_obstacle == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.port }} port of {{ $labels.instance }} changes or loses frames: {{ $labels.obstacle }}."
+          description: "`bluelight doctor` prints the cure."
+
+      - alert: BluelightPortHeldDown
+        expr: bluelight_port_held_down == 1
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds its {{ $labels.port }} port down."
+          description: "The other port has no link. Check its cable and its far end."
+
+      - alert: BluelightGenericXdp
+        expr: bluelight_generic_xdp == 1
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.instance }} runs generic XDP, which is much slower."
+          description: "Unless you chose that mode, the log of bluelight-run has the reason and the cure."
+
       - alert: BluelightHandoffDown
         expr: bluelight_control_up == 0
         for: 30s

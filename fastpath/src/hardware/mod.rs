@@ -34,7 +34,7 @@ pub struct Hardware {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use bluelight_ebpf::{Port, Ports};
 
     /// A port of 64 queues, of a card that no test machine has.

@@ -45,3 +45,29 @@ impl RingSizes {
         self.frames(queues, workers) * frame_size(ports).0 as usize
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hardware::{tests::wire, worker_count};
+
+    #[test]
+    fn the_manual_has_the_sizes_and_64_queues_lock_less_than_a_gigabyte() {
+        let grouped =
+            |n: usize| if n < 1000 { n.to_string() } else { format!("{},{:03}", n / 1000, n % 1000) };
+        for queues in [1, 4, 16, 32, 64, 128] {
+            let mut ports = wire("ice", "ice");
+            ports.core.iter_mut().chain([&mut ports.access]).for_each(|port| port.rx_queues = queues);
+            let workers = worker_count(&ports, None, &[]);
+            let sizes = RingSizes::for_ports(&ports, workers);
+            let (frames, bytes) = (sizes.receive().iter().sum::<u32>(), sizes.locked_bytes(&ports, workers));
+            assert!(frames < sizes.fill && (queues > 64 || bytes < 1_000_000_000));
+            let row = format!(
+                "| {queues} | {} | {} MB |",
+                grouped(frames as usize),
+                grouped((bytes + 500_000) / 1_000_000)
+            );
+            assert!(include_str!("../../../docs/hardware.md").contains(&row), "docs/hardware.md lacks {row}");
+        }
+    }
+}

@@ -119,6 +119,7 @@ impl Trial {
             });
             self.machine.run(&format!("journalctl -u bluelight-{unit} | grep 'Watchdog timeout'"));
         }
+        self.machine.run("journalctl -u bluelight-run | grep 'ready:.*program kept'");
         self.machine.run("systemctl reload bluelight-run bluelight-control");
         self.machine.until("journalctl -u bluelight-run | grep 'reloaded the configuration'");
     }
