@@ -30,7 +30,10 @@ __noinline int dial(const struct text *t, __u32 at)
 
 		if (at > t->length)
 			break;
-		state = table->next[state % DIAL_STATES][c < 128 ? c : 127];
+		c = c < 128 ? c : 127;
+		/* Linux 6.1 learns no bound from that comparison, so it needs the mask. */
+		barrier_var(c);
+		state = table->next[state % DIAL_STATES][c % 128];
 		doubt |= state;
 		if (state == DIALS_EMERGENCY && (doubt & DIAL_DOUBT || at - from != (__u32)step))
 			return DIALS_LIKELY;
