@@ -62,6 +62,9 @@ pub(super) struct Packet {
     pub mark: Option<Dscp>,
 }
 
+/// A kind of packet: its name, and how to make one.
+pub(super) type Kind = (&'static str, fn() -> Packet);
+
 /// Makes every packet differ from every other, so that none can stand in for one that was lost.
 fn serial() -> u32 {
     static NEXT: AtomicU32 = AtomicU32::new(1);
@@ -176,7 +179,7 @@ pub(super) struct Form {
 
 /// Every link header with both IP versions, three sizes and three kinds of payload; and frames that aren't IP.
 pub(super) fn forms(is_reversed: bool) -> Vec<Form> {
-    let kinds: [(&str, fn() -> Packet); 3] =
+    let kinds: [Kind; 3] =
         [("UDP", Packet::bulk), ("SIP", Packet::ordinary), ("emergency", Packet::emergency)];
     let mut forms = Vec::new();
     for (link, version) in Link::ALL.into_iter().flat_map(|link| [(link, 4), (link, 6)]) {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::anyhow;
 
 use super::Rate;
-use super::frames::{Packet, is_ours};
+use super::frames::{Kind, Packet, is_ours};
 use super::rig::Rig;
 use crate::link::{Interface, Ring, Sender};
 
@@ -24,12 +24,12 @@ pub(super) fn measure(rig: &mut Rig, duration: Duration, stop: &AtomicBool) -> a
     rig.await_link()?;
     let mut ring = servers.namespace.enter(|| Ring::open(Interface::named(&servers.name)?))??;
 
-    let kinds: [(&str, fn() -> Packet); 3] = [
+    let kinds: [Kind; 3] = [
         ("not SIP", Packet::bulk),
         ("not SIP", || Packet::bulk().of_length(1500)),
         ("SIP", || Packet::ordinary().of_length(930)),
     ];
-    let mut measure = |(traffic, make): (&'static str, fn() -> Packet)| {
+    let mut measure = |(traffic, make): Kind| {
         let frames: Vec<Vec<u8>> = (0..FLOWS).flat_map(|_| make().sent()).collect();
         let is_sent = AtomicBool::new(false);
         let (sent, arrived) = thread::scope(|scope| {

@@ -114,3 +114,10 @@ fn zero_copy_that_would_cut_frames_is_refused_before_a_port_is_touched() {
     assert!(status == 2 && text.contains("cut jumbo frames short: set `copy_mode`"), "{text}");
     assert_eq!(settings(&appliance), before);
 }
+
+#[test]
+fn zero_copy_by_name_says_what_it_gives_up() {
+    let Some(appliance) = Appliance::idle(Veth::default(), "copy_mode = 'zero-copy'") else { return };
+    let (_, text) = outcome(&mut appliance.command("run --access access --core core"));
+    assert!(text.contains("WARN core: in zero-copy mode, ") && text.contains("a page and a copy"), "{text}");
+}

@@ -158,6 +158,7 @@ fn an_upgrade_takes_over_in_place_and_detach_undoes_what_either_version_did() {
     appliance.run();
     assert!(earlier.wait().success() && programs(&appliance) != first);
     assert_eq!(flaps(&appliance), flaps_before);
+    assert_eq!(appliance.mark_of(&rtp()), 46);
     assert_eq!(appliance.mark_of(&call(in_dialog("BYE", "c"))), 40);
     appliance.detach();
     assert_eq!(links(&appliance), before);
