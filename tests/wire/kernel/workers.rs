@@ -22,8 +22,9 @@ fn four_workers_serve_64_queues_a_port_in_less_than_a_gigabyte() {
     println!("{locked} bytes are locked, of {resident} resident");
     assert!(locked < 1_000_000_000 && (locked..locked + 400_000_000).contains(&resident));
 
-    let message =
-        |n: usize| from_subscriber(n, if n % 21 == 0 { emergency } else { ordinary }(&n.to_string()));
+    let message = |n: usize| {
+        from_subscriber(n, if n.is_multiple_of(21) { emergency } else { ordinary }(&n.to_string()))
+    };
     paced(5000, 10_000, |n| appliance.send(&message(n)));
     appliance.settle();
     let frames = arrived(&appliance.servers);
