@@ -3,6 +3,7 @@
 //! There is no I/O here and no clock: the caller passes the time. Start at [`Engine`], which reads frames
 //! with [`wire`] and [`sip`], and judges each message by the [`Rules`] and by what its call has done.
 
+pub mod admission;
 mod class;
 pub mod dial;
 mod engine;
@@ -30,6 +31,6 @@ pub use engine::{
 pub use fair::{Fairness, Sender};
 pub use network::{Network, NetworkError, NetworkSet, Transport};
 pub use rules::{Reason, RuleSettings, Rules, Verdict};
-pub use schedule::{Departure, Scheduler, Shed};
+pub use schedule::{Departure, Doubt, Scheduler, Shed, Standing, Ticket};
 pub use service_urn::{NotAServiceUrn, ServiceUrn};
 pub use watchlist::{Watched, Watcher, Watchlist};

@@ -73,7 +73,7 @@ __noinline int is_known(const struct frame *f)
 
 	if (!f || !s || !table)
 		return false;
-	__u64 hash = hash_sender(table->key, f->walk.source, s->ipv6_prefix);
+	__u64 hash = hash_sender((__u64)table->key[1] << 32 | table->key[0], f->walk.source, s->ipv6_prefix);
 	__u32 tag = hash >> 40 | 1;
 
 	for (int choice = 0; choice < 2; choice++, hash >>= KNOWN_BUCKET_BITS)

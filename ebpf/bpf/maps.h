@@ -121,7 +121,7 @@ struct answered {
 
 /* The senders whose address is proven; classifier/src/admission/known.rs keeps it. Each is a tag above a byte. */
 struct known {
-	__u64 key, pad[7];
+	__u32 key[2], pad[14];
 	__u32 sender[1 << KNOWN_BUCKET_BITS][KNOWN_WAYS];
 };
 

@@ -24,8 +24,9 @@
 #define HEAVY_CALLER_LEVELS 2
 #define LAST_NEW_LEVEL (TOP_LEVEL + HEAVY_CALLER_LEVELS)
 
-/* The workers hold a burst for 400 ms, and the budget lets as much through. */
-#define BUDGET_BURST (SECOND / 5)
+/* The workers hold a burst of calls for 400 ms, and one of registrations for seconds. As much is let through. */
+#define CALL_BURST (SECOND / 5)
+#define REGISTRATION_BURST SECOND
 #define BUDGET_STEP (SECOND / 66)
 
 /* With one port: the levels from which a sender's emergencies are doubtful, and anything is past its share. */
@@ -83,7 +84,9 @@ static __always_inline bool has_budget(const struct settings *s, const struct sh
 {
 	if (!s->ifindex[CORE])
 		return !is_busy(&s->sip_busy, f->now, host_step(s) * (LAST_NEW_LEVEL + 1 - level));
-	return !is_busy(&shed->budget[f->novelty & 1], f->now, BUDGET_BURST + BUDGET_STEP * (LAST_NEW_LEVEL - level)) &&
+	__u64 burst = f->novelty == NEW_CALL ? CALL_BURST : REGISTRATION_BURST;
+
+	return !is_busy(&shed->budget[f->novelty & 1], f->now, burst + BUDGET_STEP * (LAST_NEW_LEVEL - level)) &&
 	       has_room(s, shed, f, RING_ORDINARY, NEW_LEVEL + level);
 }
 
@@ -137,7 +140,7 @@ __noinline int pass_to_host(struct frame *f, __u32 sign)
 		if (level >= PAST_SHARE && is_busy(&s->sip_busy, f->now, burst))
 			return level;
 		if (sign && level >= REDIALLING && !shed->is_strict && f->weight == 1 && !is_trusted(shed, f)) {
-			if (!is_busy(&shed->doubtful, f->now, 2 * burst))
+			if (!is_busy(&shed->doubtful, f->now, burst / 2))
 				take(&shed->doubtful, &paid->doubtful, f->now, 2 * s->sip_interval);
 			else if (is_busy(&s->sip_busy, f->now, step / 2))
 				return HEAVY;

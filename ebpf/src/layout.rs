@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use bluelight_classifier::Side;
+use bluelight_classifier::admission::KnownSenders;
 
 /// The most receive queues that a port may have.
 pub const MAX_QUEUES: usize = 256;
@@ -96,6 +97,7 @@ pub(crate) struct Put {
 }
 
 pub(crate) type Dialling = [[AtomicU16; 128]; DIAL_STATES];
+pub(crate) type Known = [AtomicU32; KnownSenders::WORDS];
 pub(crate) type Answered = [[AtomicU32; ANSWERED_WAYS]; ANSWERED_BUCKETS];
 
 #[repr(C)]
@@ -132,3 +134,7 @@ unsafe impl AllAtomic for Dialling {}
 #[allow(unsafe_code)]
 // SAFETY: as above.
 unsafe impl AllAtomic for Answered {}
+
+#[allow(unsafe_code)]
+// SAFETY: as above.
+unsafe impl AllAtomic for Known {}

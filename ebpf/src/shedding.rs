@@ -1,18 +1,44 @@
 //! What the workers tell the program, so that it sheds what they have no use for and overfills no ring.
 
 use std::num::NonZeroU32;
+use std::ops::Deref;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bluelight_classifier::Side;
+use bluelight_classifier::admission::{KnownSenders, Priority};
 
-use crate::layout::side_index;
-use crate::{Ring, Shared};
+use crate::layout::{Known, side_index};
+use crate::shared::Mapped;
+use crate::{Error, Program, Ring, Shared};
 
 /// The frames that the program may have put on a ring and that don't show there yet: one poll of a driver.
 const UNSEEN: u32 = 64;
 
+/// The program's table of known senders, as words.
+struct KnownWords(Mapped<Known>);
+
+impl Deref for KnownWords {
+    type Target = [AtomicU32];
+
+    fn deref(&self) -> &[AtomicU32] {
+        &*self.0
+    }
+}
+
+impl Program {
+    /// The senders whose emergency calls the program gives its best places.
+    pub fn known_senders(&self) -> Result<KnownSenders, Error> {
+        Ok(KnownSenders::over(Box::new(KnownWords(self.maps.mapped("known")?))))
+    }
+}
+
 impl Shared {
+    /// With one port: whether a sender who makes many emergency calls may have more than half of the limit.
+    pub fn set_priority(&self, priority: Priority) {
+        set_u32(&self.shedding.is_strict, (priority == Priority::Strict).into());
+    }
+
     /// Under a limit, the program lets through this many ordinary new calls a second, and as many
     /// registrations. With `None` it lets through as many as the rings have room for.
     pub fn set_budget(&self, per_second: Option<NonZeroU32>) {

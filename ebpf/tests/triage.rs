@@ -10,6 +10,7 @@ mod kernel {
     use std::sync::Arc;
     use std::time::Duration;
 
+    use bluelight_classifier::admission::Priority;
     use bluelight_classifier::dial::LocalDialling;
     use bluelight_classifier::triage::{call_digest, user_digest};
     use bluelight_classifier::wire::LinkType;
@@ -288,6 +289,51 @@ mod kernel {
         assert!(passes(STRANGER, &request("INVITE", "sip:%31%31%32@h", "c")));
         assert!(passes(STRANGER, &in_dialog("INVITE", "c")));
         assert!(passes(TRUNK, &with_header(&ordinary("c"), "Resource-Priority: esnet.1")));
+    }
+
+    #[test]
+    fn a_known_sender_has_room_where_forged_addresses_have_left_none() {
+        if !is_root() {
+            return;
+        }
+        let program = program(1, Some(999), Vec::new());
+        let known = program.known_senders().unwrap();
+        // A tenth of the last ring is free.
+        Ring::ALL
+            .into_iter()
+            .for_each(|ring| program.shared().set_room(Side::Access, 0, ring, 1024, || 1024));
+        program.shared().set_room(Side::Access, 0, Ring::Ordinary, 4096, || 3600);
+        for (host, neighbour, in_its_prefix, server) in [
+            ("198.18.0.77", "198.18.0.78:5060", "198.18.0.77:6000", SERVER),
+            ("2001:2:0:7::1", "[2001:2:0:8::1]:5060", "[2001:2:0:7::2]:5060", "[2001:db8::2]:5060"),
+        ] {
+            known.insert(host.parse().unwrap(), 64, true);
+            let is_lost = |from| is_dropped(&program, &Ip::udp(at(from), at(server), emergency("c")).frame());
+            assert!(is_lost(neighbour) && !is_lost(in_its_prefix), "{host}");
+        }
+    }
+
+    #[test]
+    fn with_one_port_a_host_that_dials_112_leaves_room_for_ordinary_calls_unless_priority_is_strict() {
+        if !is_root() {
+            return;
+        }
+        for priority in [Priority::Fair, Priority::Strict] {
+            let program = program(500, None, Vec::new());
+            program.shared().set_priority(priority);
+            let flood = |_| udp(STRANGER, emergency("fake"));
+            passing(&program, flood, flood);
+            let neighbour = |n| {
+                std::thread::sleep(Duration::from_millis(20));
+                (0..500).for_each(|_| _ = is_dropped(&program, &flood(0).frame()));
+                udp(&format!("198.18.0.{}:5060", 77 + n), ordinary("call"))
+            };
+            let passed = passing(&program, flood, neighbour);
+            assert!(
+                if priority == Priority::Fair { passed >= 15 } else { passed <= 5 },
+                "{priority:?}: {passed}"
+            );
+        }
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bluelight_classifier::{Capacity, Memory};
 use bluelight_ebpf::{Attachment, LinkMarks, Pins, Ports, Program, now};
@@ -17,12 +17,12 @@ use crate::doctor::examine_set_up;
 use crate::gate::{Gate, Junction, lock};
 use crate::handoff::Handoff;
 use crate::hardware::{self, Monitor, Propagation, Seat};
+use crate::limit_log::LimitLog;
 use crate::metrics::Gauges;
-use crate::saved_calls::SavedCalls;
+use crate::state::State;
 use crate::worker::{LEASE, Sockets, Window, Worker, frame_size};
-use crate::{CopyMode, Error, Hardware, Options, Settings, Severity, exporter};
+use crate::{CopyMode, Error, Hardware, Options, Overload, Settings, Severity, exporter};
 
-const SAVE_INTERVAL: Duration = Duration::from_millis(500);
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// Workers outrank whatever else runs on their processors but the ports' own interrupts, where we are allowed to say so.
 const WORKER_NICENESS: i32 = -10;
@@ -41,11 +41,10 @@ pub struct FastPath {
     attachment: Attachment,
     gauges: Arc<Gauges>,
     workers: Vec<JoinHandle<()>>,
-    saved_calls: Option<SavedCalls>,
+    state: Option<State>,
     propagation: Option<Propagation>,
     next_look: Instant,
-    next_save: Instant,
-    is_saving: bool,
+    limit_log: LimitLog,
     control_was_up: bool,
     description: String,
 }
@@ -53,11 +52,16 @@ pub struct FastPath {
 impl FastPath {
     /// Attaches to the ports, in place of any earlier fast path, and returns once the workers serve.
     pub fn start(options: &Options, settings: Settings) -> Result<Self, Error> {
-        Self::start_on(&Hardware::default(), options, settings)
+        Self::start_on(&Hardware::default(), options, settings, Overload::default())
     }
 
-    /// As [`start`](Self::start), with a say in how the machine is used.
-    pub fn start_on(hardware: &Hardware, options: &Options, settings: Settings) -> Result<Self, Error> {
+    /// As [`start`](Self::start), with a say in how the machine is used and the limit is shared.
+    pub fn start_on(
+        hardware: &Hardware,
+        options: &Options,
+        settings: Settings,
+        overload: Overload,
+    ) -> Result<Self, Error> {
         // First, all that can fail without touching the wire.
         let ports = Ports::named(&options.access, options.core.as_deref())?;
         let address =
@@ -68,18 +72,18 @@ impl FastPath {
         vet(&ports, copy)?;
         let modes = |ports: &Ports| options.xdp.map_or_else(|| ports.modes(), |mode| vec![mode]);
         let mut program = Program::for_ports(&ports, &modes(&ports), Pins::beside(options.state.as_deref()))?;
-        let saved_calls =
-            options.state.as_ref().map(|folder| SavedCalls::new(folder, &options.access)).transpose()?;
+        let mut state =
+            options.state.as_ref().map(|folder| State::new(folder, &options.access)).transpose()?;
         let is_takeover = ports.iter().any(|(_, port)| port.program.is_some());
         let listener = options
             .metrics
             .filter(|_| !is_takeover)
             .map(|address| listen(address, Duration::ZERO))
             .transpose()?;
-        let mut memory = Memory::new(&Capacity::LIVE);
 
         // A program that we keep is forwarding, so these are the first things to touch the wire.
         program.configure(&settings.rules, &settings.policy)?;
+        program.shared().set_priority(overload.suspicion.priority);
         program.set_link_marks(&hardware.link_marks)?;
         program.set_max_frame(frame_size(&ports).1);
         let was_down =
@@ -107,15 +111,16 @@ impl FastPath {
             (listener, _) => listener,
         };
 
-        // Read only now: a process that we take over from writes the file before it lets go of its queues.
-        if let Some(snapshot) = saved_calls.as_ref().and_then(SavedCalls::read) {
-            memory.restore(&settings.rules, snapshot);
+        let (mut memory, known) =
+            (Memory::for_workers(&Capacity::LIVE, seats.len()), program.known_senders()?);
+        if let Some(state) = &mut state {
+            state.restore(&settings.rules, &mut memory, &known);
         }
         let frames: Vec<usize> = all_sockets.iter().map(Sockets::frame_count).collect();
         let gauges = Arc::new(Gauges {
             shared: program.shared(),
             program: Mutex::new(program),
-            junction: Arc::new(Junction::new(settings, memory, &frames)),
+            junction: Arc::new(Junction::with(settings, overload, memory, known, &frames)),
             windows: frames.iter().map(|_| Arc::default()).collect(),
             queues: ports
                 .iter()
@@ -136,11 +141,10 @@ impl FastPath {
             attachment,
             gauges,
             workers: Vec::new(),
-            saved_calls,
+            state,
             propagation,
             next_look: Instant::now() + LOOK_INTERVAL,
-            next_save: Instant::now(),
-            is_saving: true,
+            limit_log: LimitLog::default(),
             control_was_up: false,
             description,
         };
@@ -190,13 +194,19 @@ impl FastPath {
 
     /// Puts new settings in force. No frame is lost, and calls in progress keep their class.
     pub fn reload(&self, settings: Settings) -> Result<(), Error> {
+        self.reload_with(settings, Overload::default())
+    }
+
+    /// As [`reload`](Self::reload), with a say in how the limit is shared.
+    pub fn reload_with(&self, settings: Settings, overload: Overload) -> Result<(), Error> {
         let mut program = lock(&self.gauges.program);
         if let Err(error) = program.configure(&settings.rules, &settings.policy) {
             let old = self.gauges.junction.settings.load();
             program.configure(&old.rules, &old.policy)?;
             return Err(error.into());
         }
-        self.gauges.junction.reload(settings);
+        self.gauges.shared.set_priority(overload.suspicion.priority);
+        self.gauges.junction.reload(settings, overload);
         // Workers take settings up at their next tick.
         thread::sleep(LEASE / 3);
         Ok(())
@@ -239,8 +249,16 @@ impl FastPath {
             }
             _ => {}
         }
-        if Instant::now() >= self.next_save {
-            self.save();
+        if let Some(limit) =
+            junction.overload.load().auto_limit.and_then(|_| lock(&junction.scheduler).limit())
+        {
+            let shed: u64 = tallies.iter().flat_map(|tally| tally.classes).map(|class| class.shed).sum();
+            self.limit_log.note(limit, shed > u64::from(limit.get()) && !junction.auto_limit.has_heard());
+        }
+        let days = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / (24 * 60 * 60));
+        junction.senders.known().set_day(days as u32);
+        if let Some(state) = &mut self.state {
+            state.save_if_due(junction);
         }
         if !self.attachment.is_current()? {
             return Ok(Health::Replaced);
@@ -260,25 +278,18 @@ impl FastPath {
         }
         Ok(())
     }
-
-    fn save(&mut self) {
-        self.next_save = Instant::now() + SAVE_INTERVAL;
-        let Some(file) = &mut self.saved_calls else { return };
-        let written = file.write(self.gauges.junction.memory.snapshot());
-        if let (true, Err(error)) = (std::mem::replace(&mut self.is_saving, written.is_ok()), written) {
-            warn!("cannot save the calls in progress ({error}); a restart would forget their class");
-        }
-    }
 }
 
 impl Drop for FastPath {
     fn drop(&mut self) {
         self.propagation = None;
-        self.save();
         let Gauges { junction, windows, shared, queues, .. } = &*self.gauges;
+        if let Some(state) = &mut self.state {
+            state.save(junction);
+        }
         let mut unlimited = Settings::clone(&junction.settings.load());
         unlimited.policy.limit = None;
-        junction.reload(unlimited);
+        junction.reload(unlimited, Overload::default());
         windows.iter().for_each(|window: &Arc<Window>| window.stop.store(true, Relaxed));
         self.workers.drain(..).for_each(|worker| drop(worker.join()));
         // The heartbeats may be a successor's by now.

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use bluelight_classifier::{Class, Counters, Rank, Side};
+use bluelight_classifier::{Class, Counters, Doubt, Rank, Side};
 use bluelight_ebpf::{KernelCounters, Loss, Outcome, Program, Ring, Shared, now};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
@@ -58,14 +58,14 @@ impl Gauges {
     fn state(&self, page: &mut Page, tallies: &[Tally]) {
         let scheduler = lock(&self.junction.scheduler);
         let depths = Rank::ALL.map(|rank| (rank.name(), scheduler.depth(rank) as u64));
+        let limit = scheduler.limit();
         drop(scheduler);
         page.family("queue_frames", "Frames that wait for the limit.");
         depths.into_iter().for_each(|(rank, depth)| page.value(&[("rank", rank)], depth));
 
-        let limit = self.junction.settings.load().policy.limit;
         page.single(
             "limit_messages_per_second",
-            "The limit; 0 for none.",
+            "The limit in force; 0 for none.",
             limit.map_or(0, |limit| limit.get().into()),
         );
         page.single(
@@ -85,6 +85,11 @@ impl Gauges {
             self.junction.memory.urgent_calls() as u64,
         );
         page.single("locked_bytes", "Memory that is locked for frames.", self.locked_bytes);
+        page.single(
+            "known_senders",
+            "Senders who have shown that their address is real.",
+            self.junction.senders.known().count() as u64,
+        );
         page.single("workers", "Worker threads.", tallies.len() as u64);
         page.single(
             "last_reload_failed",
@@ -207,6 +212,10 @@ fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
         page.histogram(&[("class", class.name())], counts, seconds);
     }
 
+    page.family("doubtful_messages_total", "Messages of doubtful emergency calls towards the servers.");
+    for (doubt, reason) in [(Doubt::Unknown, "unknown"), (Doubt::Redialling, "redialling")] {
+        page.value(&[("reason", reason)], sum(&|tally| tally.doubtful[doubt as usize]));
+    }
     page.single("rejections_total", "503s sent for shed requests.", sum(&|tally| tally.rejections));
     page.single(
         "handoff_fallbacks_total",

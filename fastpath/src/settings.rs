@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bluelight_classifier::Rules;
+use bluelight_classifier::admission::{LimitRange, Suspicion};
 use bluelight_ebpf::{Policy, XdpMode};
 
 /// What can change while the fast path runs.
@@ -18,6 +19,16 @@ pub struct Settings {
     pub shedding: Shedding,
     /// What the control process gets.
     pub handoff: HandoffMode,
+}
+
+/// How the limit is found and shared. Like the [`Settings`], it can change while the fast path runs.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Overload {
+    /// With this, the policy's limit says only that there is one.
+    pub auto_limit: Option<LimitRange>,
+    /// Which emergency calls are doubtful.
+    pub suspicion: Suspicion,
 }
 
 /// What becomes of an ordinary request that there is no room for.

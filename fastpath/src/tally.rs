@@ -12,6 +12,8 @@ pub(crate) enum End {
     Diverted,
     QueueFull,
     Stale,
+    /// A retransmission of a message that still waits.
+    Duplicate,
     /// The ACK for our own 503.
     Absorbed,
     LinkFull,
@@ -19,9 +21,10 @@ pub(crate) enum End {
 }
 
 impl End {
-    pub const DROPS: [(Self, &str); 5] = [
+    pub const DROPS: [(Self, &str); 6] = [
         (Self::QueueFull, "queue_full"),
         (Self::Stale, "stale"),
+        (Self::Duplicate, "duplicate"),
         (Self::Absorbed, "ack_for_503"),
         (Self::LinkFull, "link_full"),
         (Self::TransmitFull, "transmit_full"),
@@ -54,10 +57,12 @@ pub(crate) struct ClassTally {
 pub(crate) struct Tally {
     pub received: u64,
     /// By [`End`].
-    pub ends: [u64; 7],
+    pub ends: [u64; 8],
     pub classes: [ClassTally; Class::ALL.len()],
     /// Messages meant for the control process that went on to the servers.
     pub handoff_fallbacks: u64,
+    /// The messages of doubtful emergency calls towards the servers, by [`Doubt`](bluelight_classifier::Doubt).
+    pub doubtful: [u64; 2],
 
     // The rest is filled in when the tally is copied out.
     /// Frames of our own making: 503s, and what the control process sends.

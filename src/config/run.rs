@@ -7,17 +7,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use bluelight_classifier::{Fairness, Rules};
+use bluelight_classifier::admission::{DoubtfulList, LimitRange, Priority};
+use bluelight_classifier::{Fairness, Network, Rules};
 use bluelight_ebpf::{Policy, XdpMode};
-use bluelight_fastpath::{CopyMode, HandoffMode, Hardware, Options, Polling, Settings, Shedding};
+use bluelight_fastpath::{CopyMode, HandoffMode, Hardware, Options, Overload, Polling, Settings, Shedding};
 use clap::Args;
 use serde::Deserialize;
 
-use super::Config;
 use super::engine::EngineArgs;
 use super::run_values::{
-    BitRate, Copying, DscpKeys, Handoff, Ipv6Prefix, LinkPriorityKeys, Peers, Shed, Waiting, Xdp,
+    BitRate, Copying, DscpKeys, Handoff, Ipv6Prefix, Limit, LinkPriorityKeys, Order, Peers, Shed, Waiting,
+    Xdp,
 };
+use super::{Config, OneOrMany};
 use crate::failure::{Failure, Outcome};
 
 const RETRY_AFTER: u32 = 30;
@@ -29,7 +31,12 @@ pub struct RunKeys {
     access: Option<String>,
     core: Option<String>,
     one_port: bool,
-    limit: Option<NonZeroU32>,
+    limit: Option<Limit>,
+    limit_floor: Option<NonZeroU32>,
+    limit_ceiling: Option<NonZeroU32>,
+    priority: Option<Order>,
+    doubtful_senders: OneOrMany<Network>,
+    doubtful_numbers: OneOrMany<String>,
     link_rate: Option<BitRate>,
     shed: Option<Shed>,
     retry_after: Option<u32>,
@@ -122,9 +129,21 @@ pub struct RunArgs {
     #[command(flatten)]
     engine: EngineArgs,
 
-    /// The SIP messages a second that the servers can take [default: no limit]
+    /// The SIP messages a second that the servers can take, or `auto` to follow them [default: no limit]
+    #[arg(long, value_name = "N|auto")]
+    limit: Option<Limit>,
+
+    /// With --limit auto: the least that it may be [default: 50]
     #[arg(long, value_name = "N")]
-    limit: Option<NonZeroU32>,
+    limit_floor: Option<NonZeroU32>,
+
+    /// With --limit auto: the most that it may be
+    #[arg(long, value_name = "N")]
+    limit_ceiling: Option<NonZeroU32>,
+
+    /// How emergency calls rank under the limit [default: fair]
+    #[arg(long, value_name = "ORDER")]
+    priority: Option<Order>,
 
     /// Police other traffic so that a link of this rate never fills, such as 100M or 10G
     #[arg(long, value_name = "BITS")]
@@ -230,7 +249,40 @@ impl RunArgs {
         Ok(hardware)
     }
 
-    /// What a reload can change.
+    /// The bounds of the limit, if that finds itself.
+    fn auto_limit(&self, keys: &RunKeys) -> Option<LimitRange> {
+        let usual = LimitRange::default();
+        let ceiling = self.limit_ceiling.or(keys.limit_ceiling).unwrap_or(usual.ceiling);
+        let floor = self.limit_floor.or(keys.limit_floor).unwrap_or(usual.floor.min(ceiling));
+        (self.limit.or(keys.limit) == Some(Limit::Auto)).then_some(LimitRange { floor, ceiling })
+    }
+
+    /// How the limit is found and shared. A reload can change it.
+    pub fn overload(&self, config: &Config) -> Outcome<Overload> {
+        let (keys, mut overload) = (&config.run, Overload::default());
+        overload.auto_limit = self.auto_limit(keys);
+        if let Some(LimitRange { floor, ceiling }) = overload.auto_limit {
+            if floor > ceiling {
+                return Err(Failure::usage(anyhow!(
+                    "the limit's floor of {floor} is above its ceiling of {ceiling}"
+                )));
+            }
+            if self.ports.required(config)?.1.is_none() {
+                return Err(Failure::usage(anyhow!(
+                    "with one port the servers' answers pass unseen, so the limit can't be `auto`: give a number"
+                )));
+            }
+        }
+        overload.suspicion.priority = match self.priority.or(keys.priority) {
+            None | Some(Order::Fair) => Priority::Fair,
+            Some(Order::Strict) => Priority::Strict,
+        };
+        let numbers = keys.doubtful_numbers.0.iter().map(String::as_str);
+        overload.suspicion.listed = DoubtfulList::new(keys.doubtful_senders.0.iter().copied(), numbers);
+        Ok(overload)
+    }
+
+    /// What else a reload can change.
     pub fn settings(&self, config: &Config) -> Settings {
         let keys = &config.run;
         let mut rules = self.engine.rule_settings(config);
@@ -241,7 +293,10 @@ impl RunArgs {
         Settings {
             rules: Arc::new(Rules::new(&rules)),
             policy: Policy {
-                limit: self.limit.or(keys.limit),
+                limit: match self.limit.or(keys.limit) {
+                    Some(Limit::Fixed(messages)) => Some(messages),
+                    _ => self.auto_limit(keys).map(|range| range.start()),
+                },
                 link_rate: self.link_rate.or(keys.link_rate).map(|rate| rate.0),
                 marks: keys.dscp.over(defaults.marks),
                 media_idle: keys

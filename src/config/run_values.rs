@@ -1,6 +1,6 @@
 //! How the values of the fast path's settings are written.
 
-use std::num::NonZeroU64;
+use std::num::{NonZeroU32, NonZeroU64};
 use std::str::FromStr;
 
 use bluelight_classifier::wire::{Dscp, LinkMark, LinkPriority};
@@ -50,6 +50,45 @@ pub enum Waiting {
     Auto,
     Busy,
     Sleep,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Order {
+    /// Doubtful emergency calls take at most half of the limit while others wait
+    Fair,
+    /// Every emergency call goes before all else
+    Strict,
+}
+
+/// Messages a second, or `auto`.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+#[serde(try_from = "toml::Value")]
+pub enum Limit {
+    Fixed(NonZeroU32),
+    Auto,
+}
+
+impl FromStr for Limit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().parse() {
+            Ok(messages) => Ok(Self::Fixed(messages)),
+            Err(_) if text.trim().eq_ignore_ascii_case("auto") => Ok(Self::Auto),
+            Err(_) => Err(format!(
+                "{text:?} is not a limit: write \"auto\", or a nonzero number of messages a second such as 2000"
+            )),
+        }
+    }
+}
+
+impl TryFrom<toml::Value> for Limit {
+    type Error = String;
+
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
+    }
 }
 
 /// Bits a second, such as `100M`, `2.5 Gbit/s` or `64000`.

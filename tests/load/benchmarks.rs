@@ -18,7 +18,7 @@ fn run(names: &str) -> Vec<Value> {
 
 #[test]
 fn those_in_memory_need_no_privilege() {
-    assert!(run("engine worst calls").iter().all(|sheet| sheet["goals"][0]["value"].is_f64()));
+    assert!(run("engine worst calls threads").iter().all(|sheet| sheet["goals"][0]["value"].is_f64()));
 }
 
 mod peers {
@@ -31,7 +31,7 @@ mod peers {
         if !(is_root() && ["kamailio", "tcpreplay", "tshark"].into_iter().all(has_program)) {
             return;
         }
-        for sheet in run("xdp bulk sip kamailio overload classify replay") {
+        for sheet in run("xdp bulk sip kamailio overload flood server classify replay") {
             assert!(sheet["missing"].as_array().unwrap().is_empty(), "{sheet}");
         }
     }

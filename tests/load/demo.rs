@@ -36,7 +36,8 @@ mod kernel {
             "{results}"
         );
         assert!(without["completed"].as_u64() < without["placed"].as_u64());
-        assert!(results["with"]["ordinary"]["completed"].as_u64().unwrap() > 0);
+        let ordinary = |round: &str| results[round]["ordinary"]["completed"].as_u64().unwrap();
+        assert!(ordinary("with") > ordinary("without"), "{results}");
         for (district, other) in [("west", "east centre"), ("east", "west centre")] {
             let answerers = &results["with"]["districts"][district];
             assert!(

@@ -5,6 +5,7 @@
 mod benchmarks;
 mod captures;
 mod demo;
+mod floods;
 mod in_the_lab;
 mod measuring;
 mod program;

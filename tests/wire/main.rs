@@ -11,6 +11,7 @@ mod usage;
 mod kernel {
     mod acceptance;
     mod carriage;
+    mod doubt;
     mod failure;
     mod flood;
     mod handoff;

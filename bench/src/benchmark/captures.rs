@@ -53,7 +53,7 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         Ok(())
     })?;
     sheet.compare(SPEED, "Bluelight", "tshark", Some(AtLeast(100.0)));
-    sheet.compare(SPEED, "Bluelight", "cat", None);
+    sheet.compare(SPEED, "Bluelight", "cat", Some(AtLeast(0.25)));
     sheet.notes.push(format!("The capture has {megabytes:.0} MB, and is read from the page cache."));
     Ok(())
 }

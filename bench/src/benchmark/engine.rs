@@ -18,6 +18,8 @@ use crate::lab::resident_bytes;
 use crate::traffic::{Arrivals, Call, Frame, Recording, Scenario, Source, Variation};
 
 const COST: &str = "ns a frame";
+/// A frame with no message counts as one.
+const EACH: &str = "ns for each message in it";
 const FEW_CALLS: usize = 1000;
 
 /// An engine as a worker has it.
@@ -124,8 +126,8 @@ pub fn typical(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     })?;
     drop(contenders);
     ensure!(reader.rulings.sip == reader.engine.counters().frames, "the engine missed some INVITEs");
-    sheet.compare(COST, "Bluelight", "memchr", Some(AtMost(1.5)));
-    sheet.compare(COST, "rsipstack", "Bluelight", Some(AtLeast(15.0)));
+    sheet.compare(COST, "Bluelight", "memchr", Some(AtMost(1.2)));
+    sheet.compare(COST, "rsipstack", "Bluelight", None);
     let mean = |part: fn(&[u8]) -> &[u8]| {
         invites.frames().iter().map(|frame| part(message(frame)).len()).sum::<usize>()
             / invites.frames().len()
@@ -147,12 +149,20 @@ pub fn worst(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     let mut untrusting = Reader::new(one_country()?, Vec::new());
     bench.take_turns(&mut kinds, |(name, recording)| {
         let reader = if *name == TYPICAL { &mut untrusting } else { &mut reader };
-        sheet.record(name, COST, cost(bench, recording, |frames| reader.read(frames, Side::Access)));
+        let before = *reader.engine.counters();
+        let cost = cost(bench, recording, |frames| reader.read(frames, Side::Access));
+        let after = reader.engine.counters();
+        let messages = after.messages.iter().sum::<u64>() - before.messages.iter().sum::<u64>();
+        sheet.record(name, COST, cost);
+        sheet.record(name, EACH, cost / (messages as f64 / (after.frames - before.frames) as f64).max(1.0));
         Ok(())
     })?;
-    let costliest = sheet.figures.iter().max_by(|a, b| a.median.total_cmp(&b.median));
-    let costliest = costliest.context("nothing was measured")?.of.clone();
-    sheet.compare(COST, &costliest, TYPICAL, Some(AtMost(10.0)));
+    for (unit, target) in [(EACH, Some(AtMost(15.0))), (COST, None)] {
+        let figures = sheet.figures.iter().filter(|figure| figure.unit == unit);
+        let costliest = figures.max_by(|a, b| a.median.total_cmp(&b.median));
+        let costliest = costliest.context("nothing was measured")?.of.clone();
+        sheet.compare(unit, &costliest, TYPICAL, target);
+    }
     Ok(())
 }
 

@@ -10,6 +10,9 @@ const ROOM: usize = 1472;
 const COPIES: u16 = 256;
 const IP: usize = 14;
 const UDP: usize = IP + 20;
+/// Places in a frame that [`as_tcp`] has changed.
+pub const SEQUENCE: usize = UDP + 4;
+pub const TCP_PAYLOAD: usize = UDP + 20;
 const INVITE: &str = "INVITE sip:+12025550100@example.net SIP/2.0\r\n";
 const END: &str = "\r\n\r\n";
 
@@ -88,15 +91,16 @@ fn udp(copy: u16, message: &str) -> Vec<Frame> {
     datagram(32_768 + copy, 5060, message.as_bytes())
 }
 
-/// TCP's header begins with the same ports as UDP's, and is twelve bytes longer. No checksum is read.
 fn tcp(copy: u16, stream: &str) -> Vec<Frame> {
     let mut frames = udp(copy, &format!("{:12}{stream}", ""));
-    for frame in &mut frames {
-        frame.bytes[IP + 9] = protocol::TCP;
-        frame.bytes[UDP + 4..UDP + 20]
-            .copy_from_slice(&[0, 0, 0, 1, 0, 0, 0, 1, 0x50, 0x18, 0xff, 0xff, 0, 0, 0, 0]);
-    }
+    frames.iter_mut().for_each(|frame| as_tcp(&mut frame.bytes));
     frames
+}
+
+/// TCP's header begins with the same ports as UDP's, and takes twelve bytes of its payload. No checksum is read.
+pub fn as_tcp(udp: &mut [u8]) {
+    udp[IP + 9] = protocol::TCP;
+    udp[SEQUENCE..TCP_PAYLOAD].copy_from_slice(&[0, 0, 0, 1, 0, 0, 0, 1, 0x50, 0x18, 0xff, 0xff, 0, 0, 0, 0]);
 }
 
 /// In VXLAN, three times over.

@@ -22,7 +22,7 @@ const BLUELIGHT: &str = Device::Bluelight.name();
 
 pub fn bulk(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     race(bench, sheet, &mut workload::bulk(), &[Device::Bluelight, Device::BareXdp])?;
-    sheet.compare(FORWARDED, BLUELIGHT, Device::BareXdp.name(), Some(AtLeast(0.9)));
+    sheet.compare(FORWARDED, BLUELIGHT, Device::BareXdp.name(), Some(AtLeast(0.95)));
     Ok(())
 }
 
@@ -33,7 +33,7 @@ pub fn sip(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         &mut workload::surge(9900, 100)?,
         &[Device::Bluelight, Device::BareAfXdp, Device::Bridge],
     )?;
-    sheet.compare(FORWARDED, BLUELIGHT, Device::BareAfXdp.name(), Some(AtLeast(0.85)));
+    sheet.compare(FORWARDED, BLUELIGHT, Device::BareAfXdp.name(), Some(AtLeast(0.9)));
     sheet.compare(FORWARDED, BLUELIGHT, Device::Bridge.name(), None);
     Ok(())
 }

@@ -3,14 +3,18 @@
 
 mod captures;
 mod engine;
+mod flood;
 mod hostile;
 mod live;
+mod metrics;
 mod overload;
 mod peers;
 mod replay;
+mod server;
 mod sheet;
 mod soak;
 mod summary;
+mod threads;
 mod workload;
 mod xdp;
 
@@ -28,11 +32,14 @@ pub const BENCHMARKS: &[Benchmark] = &[
     usual("calls", "a million calls and every country, beside a thousand and one", engine::calls),
     usual("engine", "frame to verdict for ordinary INVITEs, beside memchr and rsipstack", engine::typical),
     usual("worst", "the costliest 1,500-byte frames, beside an ordinary INVITE", engine::worst),
+    usual("threads", "classifying and scheduling on two threads, beside one", threads::run),
     usual("xdp", "the XDP program in the kernel's test-run", xdp::run),
     usual("bulk", "live, 64-byte frames that aren't SIP, beside a bare XDP redirect", live::bulk),
     usual("sip", "live, all SIP, beside a bare AF_XDP forwarder and the Linux bridge", live::sip),
     usual("kamailio", "live, all SIP, one core each, beside a stateless Kamailio", live::kamailio),
     usual("overload", "emergency calls at ten times the limit, beside Kamailio and HTB", overload::run),
+    usual("flood", "plain calls at a hundred times the limit, beside a bare XDP_DROP", flood::run),
+    usual("server", "whole calls through an overloaded stateful Kamailio, with --limit auto", server::run),
     usual("classify", "classify on a large capture, beside tshark and cat", captures::run),
     usual("replay", "replay's top speed and accuracy, beside tcpreplay", replay::run),
     Benchmark { is_usual: false, ..usual("soak", "a long mixed flood, with kills and reloads", soak::run) },

@@ -1,16 +1,15 @@
 //! A long mixed flood, with kills and reloads. It pauses now and then, to check the accounts at rest.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use rustix::process::Signal;
 
 use super::Target::{AtLeast, AtMost};
+use super::metrics::{self, Metrics};
 use super::workload::FRAMING;
 use super::{Bench, Sheet, hostile};
 use crate::lab::{ETH0, Lab, Process};
@@ -23,7 +22,6 @@ const ROUNDS: u32 = 20;
 const KILLS: u32 = 5;
 const SHORTEST_ROUND: Duration = Duration::from_secs(1);
 const RELOAD_EVERY: Duration = Duration::from_millis(700);
-const METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9100);
 const CONFIGURATIONS: [&str; 2] = ["limit = 2000\ncountry = 'JP'", "limit = 3000\ncountry = ['JP', 'DE']"];
 const HOSTILE_EVERY: u64 = 100;
 
@@ -73,6 +71,10 @@ struct Accounts {
     went_out: f64,
     dropped: f64,
     held: f64,
+    /// What the program dropped, and what it says of why.
+    policed: f64,
+    explained: f64,
+    misplaced: f64,
 }
 
 #[derive(Default)]
@@ -99,7 +101,7 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     let start = || {
         let mut command = lab.bluelight_run(bench.binary);
         command.arg("--config").arg(&configuration).arg("--state").arg(folder.path());
-        Process::ready("bluelight run", command.args(["--metrics", &SocketAddr::from(METRICS).to_string()]))
+        Process::ready("bluelight run", command.args(["--metrics", metrics::ADDRESS]))
     };
     let mut appliance = Some(start()?);
     let sender = lab.callers.enter(|| Sender::open(Interface::named(ETH0)?, None))??;
@@ -154,6 +156,8 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
                 after.dropped - before.dropped,
             ];
             totals.unaccounted += (sent as f64 - came_in).abs() + (came_in - went_out - dropped).abs();
+            let unexplained = (after.policed - before.policed) - (after.explained - before.explained);
+            totals.unaccounted += unexplained.abs() + after.misplaced;
             totals.memory.push(appliance.resident_bytes()? as f64 / 1e6);
         }
         tracing::info!("soak: round {} of {rounds}, {} frames so far", round + 1, totals.frames);
@@ -198,7 +202,7 @@ fn configure(path: &Path, version: u64) -> anyhow::Result<()> {
 fn settled(lab: &Lab, far_side: &Interface) -> anyhow::Result<Accounts> {
     let (deadline, mut previous) = (Instant::now() + Duration::from_secs(40), None);
     loop {
-        let now = accounts(&lab.appliance.enter(scrape)??, far_side)?;
+        let now = accounts(&Metrics::of(lab)?, far_side)?;
         if previous.replace(now) == Some(now) && now.held == 0.0 || Instant::now() > deadline {
             return Ok(now);
         }
@@ -206,21 +210,8 @@ fn settled(lab: &Lab, far_side: &Interface) -> anyhow::Result<Accounts> {
     }
 }
 
-fn scrape() -> anyhow::Result<String> {
-    let (mut stream, mut page) = (TcpStream::connect(METRICS)?, String::new());
-    stream.set_read_timeout(Some(Duration::from_secs(30)))?;
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-    stream.read_to_string(&mut page)?;
-    Ok(page)
-}
-
-fn accounts(page: &str, far_side: &Interface) -> anyhow::Result<Accounts> {
-    let sum = |name: &str, label: &str| {
-        let lines = page.lines().filter(|line| line.starts_with(name) && line.contains(label));
-        let values: Vec<f64> = lines.filter_map(|line| line.rsplit(' ').next()?.parse().ok()).collect();
-        ensure!(!values.is_empty(), "the metrics lack {name}");
-        Ok(values.iter().sum::<f64>())
-    };
+fn accounts(metrics: &Metrics, far_side: &Interface) -> anyhow::Result<Accounts> {
+    let sum = |name, label| metrics.sum(name, label);
     Ok(Accounts {
         came_in: sum("bluelight_xdp_frames_total", "port=\"access\"")?,
         went_out: far_side.counters()?.received as f64,
@@ -228,5 +219,9 @@ fn accounts(page: &str, far_side: &Interface) -> anyhow::Result<Accounts> {
             + sum("bluelight_kernel_dropped_frames_total", "")?
             + sum("bluelight_xdp_frames_total", "policed")?,
         held: sum("bluelight_held_frames", "")?,
+        policed: sum("bluelight_xdp_frames_total", "policed")?,
+        explained: sum("bluelight_xdp_shed_requests_total", "")?
+            + sum("bluelight_urgent_frames_lost_total", "")?,
+        misplaced: sum("bluelight_misplaced_frames_total", "")?,
     })
 }

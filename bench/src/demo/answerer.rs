@@ -21,6 +21,7 @@ pub struct Answerer<'a> {
     host: Host,
     /// How long each message keeps it busy.
     cost: Duration,
+    only_rings: bool,
     /// Requests, and when each will have been dealt with.
     backlog: VecDeque<(Instant, SocketAddr, Vec<u8>)>,
     answers: HashMap<u64, (SocketAddr, Vec<u8>)>,
@@ -32,7 +33,12 @@ pub struct Answerer<'a> {
 impl<'a> Answerer<'a> {
     pub fn new(socket: &'a UdpSocket, host: Host, cost: Duration) -> Self {
         let (backlog, answers, repeats, completed) = Default::default();
-        Self { socket, host, cost, backlog, answers, repeats, completed }
+        Self { socket, host, cost, only_rings: false, backlog, answers, repeats, completed }
+    }
+
+    /// One at which every call rings, and none is answered.
+    pub fn only_ringing(self) -> Self {
+        Self { only_rings: true, ..self }
     }
 
     /// Serves until `done`, and gives the time at which each call was completed by its ACK.
@@ -42,7 +48,7 @@ impl<'a> Answerer<'a> {
             let next = self.backlog.front().map_or_else(|| Instant::now() + T1 / 50, |request| request.0);
             if let Some((length, peer)) = receive(self.socket, &mut buffer, next)? {
                 let free = self.backlog.back().map_or_else(Instant::now, |last| last.0);
-                if self.backlog.len() < BACKLOG {
+                if self.backlog.len() < BACKLOG || self.cost.is_zero() {
                     self.backlog.push_back((free + self.cost, peer, buffer[..length].to_vec()));
                 }
             }
@@ -61,14 +67,19 @@ impl<'a> Answerer<'a> {
             (Some(b"ACK"), Some(id)) if self.answers.remove(&id).is_some() => {
                 self.completed.entry(id).or_insert(now);
             }
+            (Some(b"INVITE"), _) if self.only_rings => {
+                self.send(&self.respond("180 Ringing", request, peer, false), peer)
+            }
             (Some(b"INVITE"), Some(id)) => {
-                let answer = self.ok(request, peer, true);
+                let answer = self.respond("200 OK", request, peer, true);
                 self.send(&answer, peer);
                 if self.answers.insert(id, (peer, answer)).is_none() {
                     self.repeats.push(Reverse((now + T1, id, T1)));
                 }
             }
-            (Some(b"BYE" | b"OPTIONS" | b"CANCEL"), _) => self.send(&self.ok(request, peer, false), peer),
+            (Some(b"BYE" | b"OPTIONS" | b"CANCEL"), _) => {
+                self.send(&self.respond("200 OK", request, peer, false), peer)
+            }
             _ => {}
         }
     }
@@ -91,8 +102,8 @@ impl<'a> Answerer<'a> {
         let _ = self.socket.send_to(response, peer);
     }
 
-    fn ok(&self, request: &[u8], peer: SocketAddr, answers_a_call: bool) -> Vec<u8> {
-        let mut response = String::from("SIP/2.0 200 OK\r\n");
+    fn respond(&self, status: &str, request: &[u8], peer: SocketAddr, answers_a_call: bool) -> Vec<u8> {
+        let mut response = format!("SIP/2.0 {status}\r\n");
         for name in ["Via", "Record-Route", "From", "To", "Call-ID", "CSeq"] {
             for value in sip_text::values(request, name).map(|place| String::from_utf8_lossy(&request[place]))
             {

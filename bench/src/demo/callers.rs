@@ -17,9 +17,17 @@ pub struct Callers<'a> {
     socket: &'a UdpSocket,
     phones: HashMap<u64, Phone>,
     timers: BinaryHeap<Reverse<(Instant, u64)>>,
+    outcomes: HashMap<u64, Outcome>,
     buffer: Vec<u8>,
     /// The SIP messages sent so far.
     pub messages: u64,
+}
+
+/// When a caller had the 200 for its INVITE, and for its BYE.
+#[derive(Clone, Copy, Default)]
+pub struct Outcome {
+    pub answered: Option<Instant>,
+    pub hung_up: Option<Instant>,
 }
 
 struct Phone {
@@ -35,8 +43,8 @@ struct Phone {
 
 impl<'a> Callers<'a> {
     pub fn new(sender: &'a mut Sender, socket: &'a UdpSocket) -> Self {
-        let (phones, timers) = Default::default();
-        Self { sender, socket, phones, timers, buffer: vec![0; 65_536], messages: 0 }
+        let (phones, timers, outcomes) = Default::default();
+        Self { sender, socket, phones, timers, outcomes, buffer: vec![0; 65_536], messages: 0 }
     }
 
     /// Dials at `at`.
@@ -44,6 +52,10 @@ impl<'a> Callers<'a> {
         self.timers.push(Reverse((at, call.id)));
         self.phones
             .insert(call.id, Phone { call, dialog: None, next: at, interval: T1, is_proceeding: false });
+    }
+
+    pub fn outcome(&self, id: u64) -> Outcome {
+        self.outcomes.get(&id).copied().unwrap_or_default()
     }
 
     /// Sends what is due and heeds what comes back, up to `end`.
@@ -59,7 +71,7 @@ impl<'a> Callers<'a> {
             match receive(self.socket, &mut self.buffer, next)? {
                 Some((length, _)) => {
                     if let Some((call, ack)) =
-                        hear(&mut self.phones, &mut self.timers, &self.buffer[..length])
+                        hear(&mut self.phones, &mut self.timers, &mut self.outcomes, &self.buffer[..length])
                     {
                         self.send(&call, &ack)?;
                     }
@@ -99,6 +111,7 @@ impl<'a> Callers<'a> {
 fn hear(
     phones: &mut HashMap<u64, Phone>,
     timers: &mut BinaryHeap<Reverse<(Instant, u64)>>,
+    outcomes: &mut HashMap<u64, Outcome>,
     response: &[u8],
 ) -> Option<(Call, String)> {
     let id = Call::id_of(sip_text::header(response, "Call-ID")?)?;
@@ -109,10 +122,15 @@ fn hear(
         b'2' if is_for_invite => {
             if phone.dialog.is_none() {
                 phone.dialog = Some(dialog(response)?);
+                outcomes.entry(id).or_default().answered = Some(Instant::now());
                 (phone.next, phone.interval) = (Instant::now() + phone.call.timing()?.1, T1);
                 timers.push(Reverse((phone.next, id)));
             }
             return Some((phone.call.clone(), phone.call.ack(phone.dialog.as_ref()?)));
+        }
+        b'2' => {
+            phones.remove(&id);
+            outcomes.entry(id).or_default().hung_up = Some(Instant::now());
         }
         _ => drop(phones.remove(&id)),
     }

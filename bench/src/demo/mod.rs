@@ -15,9 +15,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use answerer::Answerer;
+pub(crate) use answerer::Answerer;
 use anyhow::{anyhow, ensure};
-use callers::Callers;
+pub(crate) use callers::{Callers, Outcome};
 use foldhash::HashMap;
 pub use results::{Calls, Comparison, Round};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -38,6 +38,8 @@ const MESSAGES_A_CALL: u32 = 3;
 const T1: Duration = Duration::from_millis(500);
 /// How long a caller waits for a call to be set up.
 pub const PATIENCE: Duration = Duration::from_secs(4);
+/// The longest that a call can take: its set-up, a second and a half of talk, and the repeats of its BYE.
+pub const LONGEST_CALL: Duration = Duration::from_secs(9);
 const HTTP: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8080);
 
 #[derive(Clone, Copy)]
@@ -68,6 +70,7 @@ struct Placed {
     id: u64,
     stream: usize,
     dialled: Instant,
+    is_hung_up: bool,
 }
 
 impl Demo {
@@ -121,7 +124,7 @@ impl Demo {
         window::open(listener, self.lab.appliance.clone(), HTTP.into());
     }
 
-    /// Floods the server, and counts the calls dialled within `length`. The flood goes on for [`PATIENCE`]
+    /// Floods the server, and counts the calls dialled within `length`. The flood goes on for [`LONGEST_CALL`]
     /// more, so that the last of them meet the same load. The same `lap` has the same calls.
     pub fn flood(
         &mut self,
@@ -138,7 +141,7 @@ impl Demo {
             far_ends.push((centre, any(&self.lab.centres, port)?, CENTRE, Duration::ZERO));
         }
 
-        let (done, end) = (&AtomicBool::new(false), length + PATIENCE);
+        let (done, end) = (&AtomicBool::new(false), length + LONGEST_CALL);
         let (mut callers, mut placed) = (Callers::new(&mut self.sender, &phones), Vec::new());
         let completions = thread::scope(|scope| {
             let answerers: Vec<_> = far_ends
@@ -154,7 +157,12 @@ impl Demo {
                 ensure!(!stop.load(Ordering::Relaxed), "interrupted");
                 self.processes.iter().try_for_each(Process::check)?;
                 let (at, dialled) = (call.at, start + call.at);
-                placed.extend((at < length).then_some(Placed { id: call.id, stream: call.stream, dialled }));
+                placed.extend((at < length).then_some(Placed {
+                    id: call.id,
+                    stream: call.stream,
+                    dialled,
+                    is_hung_up: false,
+                }));
                 callers.dial(call, dialled);
                 progress(at);
                 callers.work_until(dialled)
@@ -166,6 +174,7 @@ impl Demo {
             };
             answerers.into_iter().map(finish).collect::<anyhow::Result<Vec<_>>>()
         })?;
+        placed.iter_mut().for_each(|call| call.is_hung_up = callers.outcome(call.id).hung_up.is_some());
         Ok(Round {
             messages_per_second: callers.messages as f64 / end.as_secs_f64(),
             ..count(&placed, &completions)
@@ -186,6 +195,10 @@ fn count(placed: &[Placed], completions: &[(&'static str, HashMap<u64, Instant>)
             .iter()
             .filter_map(|(name, calls)| Some((*calls.get(&call.id)? - call.dialled, *name)));
         let Some((delay, answerer)) = ends.min().filter(|(delay, _)| *delay <= PATIENCE) else { continue };
+        calls.answered += 1;
+        if !call.is_hung_up {
+            continue;
+        }
         calls.completed += 1;
         delays.record(delay);
         if let Some(district) = district {

@@ -37,6 +37,8 @@ pub struct Calls {
     /// Calls dialled.
     pub placed: u64,
     /// Calls whose ACK reached the far end before the caller gave up.
+    pub answered: u64,
+    /// Those of them whose BYE was answered too.
     pub completed: u64,
     /// From dialling to that ACK, for the completed calls.
     pub setup_ms: Option<Latency>,
@@ -54,6 +56,7 @@ impl fmt::Display for Comparison {
                 let &Calls { placed, completed, .. } = calls(round);
                 format!("{} of {} ({})", grouped(completed), grouped(placed), percent(completed, placed))
             });
+            row("  answered, with or without an end", &|round| grouped(calls(round).answered));
             let delay = |round: &Round, pick: fn(Latency) -> f64| {
                 calls(round).setup_ms.map_or("-".to_owned(), |latency| milliseconds(pick(latency)))
             };
@@ -73,7 +76,7 @@ impl fmt::Display for Comparison {
             f,
             "The server takes {} messages, or {CALLS_A_SECOND} calls, a second; ten times as many calls were dialled.\n\
              Bluelight keeps just below that, and serves ordinary calls' hang-ups before new ordinary calls.\n\
-             A call is completed when its ACK reaches the far end. Callers repeat requests, and give up after {} s.",
+             A call is completed when it is answered and its BYE is too. Callers repeat each request for up to {} s.",
             CALLS_A_SECOND * MESSAGES_A_CALL,
             PATIENCE.as_secs(),
         )

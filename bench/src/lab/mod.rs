@@ -14,6 +14,7 @@
 
 mod namespace;
 mod process;
+mod stage;
 mod veth;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -25,6 +26,7 @@ use std::sync::OnceLock;
 pub use namespace::Namespace;
 pub use process::Process;
 pub(crate) use process::resident_bytes;
+pub use stage::RingingCentre;
 pub use veth::{End, Veth};
 
 pub use crate::link::Tap;

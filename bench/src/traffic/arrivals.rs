@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,18 +20,17 @@ pub struct Arrivals {
 struct Process {
     random: Random,
     seconds: f64,
-    /// The number of the stream's first source. Streams share no source.
+    /// The number of the stream's first source.
     first_source: u64,
 }
 
 impl Arrivals {
     /// The calls of one lap. Each lap has other calls.
     pub fn new(scenario: Arc<Scenario>, lap: u64) -> Self {
-        let mut sources = 0;
-        let streams = (0..).zip(&scenario.traffic).map(|(index, stream)| {
-            let first_source = sources;
-            sources += u64::from(stream.sources.get());
-            Process { random: Random::new(scenario.seed, lap << 16 | index), seconds: 0.0, first_source }
+        let streams = (0..).zip(scenario.streams()).map(|(index, (_, first_source))| Process {
+            random: Random::new(scenario.seed, lap << 16 | index),
+            seconds: 0.0,
+            first_source,
         });
         let mut arrivals = Self { streams: streams.collect(), scenario, next: BinaryHeap::new() };
         (0..arrivals.streams.len()).for_each(|stream| arrivals.draw(stream));
@@ -55,20 +53,20 @@ impl Iterator for Arrivals {
 
     fn next(&mut self) -> Option<Call> {
         let Reverse((at, index)) = self.next.pop()?;
-        let (stream, addresses) = (&self.scenario.traffic[index], &self.scenario.addresses);
+        let stream = &self.scenario.traffic[index];
         let Process { random, first_source, .. } = &mut self.streams[index];
-        let source = *first_source + random.below(stream.sources.get().into());
-        // A source keeps to one family, so that `sources` is the number of addresses.
-        let (caller, server): (_, IpAddr) = if Random::new(0, source).fraction() < stream.ipv6.0 {
-            (addresses.callers_ipv6.address(source), addresses.server_ipv6.into())
-        } else {
-            (addresses.callers.address(source), addresses.server.into())
-        };
+        let own = random.below(stream.sources.get().into());
+        let (caller, server) = self.scenario.ends(stream, *first_source + own);
+        let number = stream.numbers.map(|numbers| {
+            let pool = u64::from(numbers.get());
+            *first_source + if numbers <= stream.sources { own % pool } else { random.below(pool) }
+        });
         let call = Call {
             at,
             stream: index,
-            caller: SocketAddr::new(caller, 5060),
-            server: SocketAddr::new(server, addresses.port.get()),
+            caller,
+            server,
+            number,
             id: random.bits(),
             scenario: Arc::clone(&self.scenario),
         };

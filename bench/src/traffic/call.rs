@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::scenario::Stream;
+use super::scenario::{NUMBERS, Stream};
 use super::{Category, Kind, Random, Scenario};
 
 const DOMAIN: &str = "example.net";
@@ -37,6 +37,8 @@ pub struct Call {
     pub server: SocketAddr,
     /// The start of its Call-ID, in hexadecimal.
     pub id: u64,
+    /// Which number the caller has, if that is not drawn for each call.
+    pub(super) number: Option<u64>,
     pub(super) scenario: Arc<Scenario>,
 }
 
@@ -233,7 +235,11 @@ impl Call {
 
     fn number(&self, whose: Detail) -> String {
         let mut random = self.draw(whose);
-        format!("+1{}55501{:02}", 200 + random.below(700), random.below(100))
+        let (area, line) = match (whose, self.number) {
+            (Detail::Caller, Some(number)) => (number % u64::from(NUMBERS) / 100, number % 100),
+            _ => (random.below(700), random.below(100)),
+        };
+        format!("+1{}55501{line:02}", 200 + area)
     }
 
     fn make(&self) -> &'static str {

@@ -20,7 +20,7 @@ pub use player::{Pace, Plan, Player};
 pub(crate) use random::Random;
 pub(crate) use recording::lap_stamp;
 pub use recording::{AddressMap, Recorder, Recording, Rewrite, Variation};
-pub use scenario::{Kind, Scenario};
+pub use scenario::{Kind, LabKeys, Scenario};
 use serde::{Serialize, Serializer};
 
 /// A row of the report: a class of SIP message, or what else the frame is.

@@ -91,7 +91,8 @@ impl Windows {
     }
 }
 
-fn caller_hash(key: &HashKey, user: &[u8]) -> u64 {
+/// The same for every way of writing one number.
+pub(crate) fn caller_hash(key: &HashKey, user: &[u8]) -> u64 {
     let mut keys = Unescaped::new(user).filter(|byte| !b"+-.()".contains(byte));
     let modulus = 10_u64.pow(SIGNIFICANT_DIGITS);
     match keys

@@ -2,8 +2,12 @@
 
 use std::mem::MaybeUninit;
 
+/// A value that shares no cache line with its neighbours, nor the pair of lines that is fetched together.
+#[repr(align(128))]
+pub(crate) struct Padded<T>(pub T);
+
 /// A power of two of cells, indexed by a hash.
-pub(super) struct Cells<T>(Box<[T]>);
+pub(crate) struct Cells<T>(Box<[T]>);
 
 impl<T: Default> Cells<T> {
     pub fn new(at_least: usize) -> Self {

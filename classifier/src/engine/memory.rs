@@ -1,13 +1,17 @@
 //! The tables that all workers share, and their sizes.
 
+use std::hash::BuildHasher;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use super::calls::Calls;
-use super::fragments::Fragments;
-use super::stream::Streams;
-use super::{CallKey, CallSnapshot, Custody};
-use crate::Rules;
+use super::fragments::{DatagramKey, Fragments};
+use super::stream::Shards;
+use super::{CallKey, CallSnapshot, Custody, Padded};
+use crate::hash::HashKey;
+use crate::{Rules, limits};
 
 /// The sizes of the tables. All their memory is reserved at the start, and touched as it is needed.
 #[derive(Clone, Copy, Debug)]
@@ -52,15 +56,44 @@ impl Capacity {
 /// What the engines of all workers know together: a call's two directions may use different queues.
 pub struct Memory {
     pub(super) calls: Calls,
-    pub(super) fragments: Mutex<Fragments>,
-    pub(super) streams: Mutex<Streams>,
+    /// A datagram's hash picks one.
+    pub(super) fragments: Box<[Padded<Mutex<Fragments>>]>,
+    pub(super) streams: Shards,
+    key: HashKey,
+    engines: AtomicUsize,
 }
 
 impl Memory {
     /// Empty tables.
     pub fn new(capacity: &Capacity) -> Self {
-        let (fragments, streams) = (Mutex::new(Fragments::new(capacity)), Mutex::new(Streams::new(capacity)));
-        Self { calls: Calls::new(capacity), fragments, streams }
+        Self::for_workers(capacity, 1)
+    }
+
+    /// Empty tables, divided so that this many workers, each with an engine, seldom wait for one another.
+    pub fn for_workers(capacity: &Capacity, workers: usize) -> Self {
+        // Each part must hold the longest datagram.
+        let parts = if workers > 1 { (capacity.fragments / limits::FRAGMENTS).max(1) } else { 1 };
+        let part = Capacity {
+            datagrams: capacity.datagrams.div_ceil(parts),
+            fragments: capacity.fragments / parts,
+            ..*capacity
+        };
+        Self {
+            calls: Calls::new(capacity),
+            fragments: (0..parts).map(|_| Padded(Mutex::new(Fragments::new(&part)))).collect(),
+            streams: Shards::new(capacity, workers),
+            key: HashKey::random(),
+            engines: AtomicUsize::new(0),
+        }
+    }
+
+    /// A number for a new engine.
+    pub(super) fn next_engine(&self) -> usize {
+        self.engines.fetch_add(1, Relaxed)
+    }
+
+    pub(super) fn fragments_of(&self, datagram: &DatagramKey) -> MutexGuard<'_, Fragments> {
+        lock(&self.fragments[self.key.hash_one(datagram) as usize % self.fragments.len()].0)
     }
 
     /// Takes over the calls of an earlier process, whose clock ours continues. The tables must be unused.
@@ -85,6 +118,6 @@ impl Memory {
 }
 
 /// No holder of our locks can panic, and if one did, forwarding on is still the right thing.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -15,7 +15,10 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use callback::caller_hash;
 pub use calls::{Call, CallKey, CallSnapshot, Custody, Phase};
+pub(crate) use cells::{Cells, Padded};
+pub(crate) use memory::lock;
 pub use memory::{Capacity, Memory};
 pub use report::{Counters, Flow, Frame, FrameId, Observer, Rank, Ruling, Seen, Side};
 
@@ -26,7 +29,6 @@ use crate::{Class, Network, Reason, Rules, Transport, Verdict, limits};
 use calls::Sighting;
 use fragments::{Assembly, DatagramKey};
 use judge::{Carriage, Judge};
-use memory::lock;
 use stream::{Direction, Protocol, Reading, Segment};
 
 const SIP_TLS_PORT: u16 = 5061;
@@ -42,6 +44,8 @@ const HEADER_LINES: usize = 12;
 pub struct Engine {
     rules: Arc<Rules>,
     memory: Arc<Memory>,
+    /// Which of the tables of connections is its own.
+    number: usize,
     counters: Counters,
     /// One for each level at which a tunnel's datagram may be fragmented again.
     spares: Vec<Assembly>,
@@ -51,7 +55,7 @@ impl Engine {
     /// An engine that shares `memory` with any others.
     pub fn new(rules: Arc<Rules>, memory: Arc<Memory>) -> Self {
         let spares = (0..=limits::TUNNEL_DEPTH).map(|_| Assembly::new()).collect();
-        Self { rules, memory, counters: Counters::default(), spares }
+        Self { rules, number: memory.next_engine(), memory, counters: Counters::default(), spares }
     }
 
     /// The rules in force.
@@ -167,15 +171,19 @@ impl Engine {
 
     fn release(&mut self, due: Duration, now: Duration, observer: &mut impl Observer) {
         if let Some(mut assembly) = self.spares.pop() {
-            loop {
-                let Some(key) = lock(&self.memory.fragments).expire(due, &mut assembly) else { break };
-                self.counters.incomplete_datagrams += 1;
-                self.datagram(key, &assembly, None, now, observer);
+            for part in 0..self.memory.fragments.len() {
+                loop {
+                    let Some(key) = lock(&self.memory.fragments[part].0).expire(due, &mut assembly) else {
+                        break;
+                    };
+                    self.counters.incomplete_datagrams += 1;
+                    self.datagram(key, &assembly, None, now, observer);
+                }
             }
             self.spares.push(assembly);
         }
         let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
-        lock(&self.memory.streams).expire(due, &mut |direction, promotion, event| {
+        self.memory.streams.expire(self.number, due, &mut |direction, promotion, event| {
             judge.stream_event(direction, promotion, event, now, observer);
         });
     }
@@ -266,6 +274,9 @@ impl Engine {
             return None;
         }
         let (flow, payer) = (flow(packet, tcp.ports(), Transport::Tcp), self.payer(packet));
+        if on_sip_port {
+            observer.segment(&flow, tcp, side);
+        }
         let segment = Segment {
             tcp: *tcp,
             missing: packet.missing,
@@ -276,11 +287,16 @@ impl Engine {
         };
         let (mut evicted, mut found_sip) = (0, false);
         let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
-        let Reading { protocol, class, is_free } =
-            lock(&self.memory.streams).read(&segment, now, &mut evicted, &mut |from, promotion, event| {
+        let Reading { protocol, class, is_free } = self.memory.streams.read(
+            self.number,
+            &segment,
+            now,
+            &mut evicted,
+            &mut |from, promotion, event| {
                 found_sip |= event.begins_in(segment.frames[0]) && from.flow == flow;
                 judge.stream_event(from, promotion, event, now, observer);
-            });
+            },
+        );
         self.counters.evicted_streams += evicted;
         match protocol {
             Protocol::Tls if !tcp.payload().is_empty() => self.count_tls(tcp.ports()),
@@ -311,8 +327,16 @@ impl Engine {
         let key =
             DatagramKey { source, destination, id: fragment.id, protocol, from_core: side == Side::Core };
         let sender = self.rules.fairness().sender(self.payer(packet));
-        let left =
-            lock(&self.memory.fragments).add(key, sender, fragment, packet, frames, side, now, &mut assembly);
+        let left = self.memory.fragments_of(&key).add(
+            key,
+            sender,
+            fragment,
+            packet,
+            frames,
+            side,
+            now,
+            &mut assembly,
+        );
         if let Some(left) = left {
             self.counters.evicted_datagrams += u64::from(!assembly.is_complete());
             self.datagram(left, &assembly, link_header.filter(|_| left == key), now, observer);

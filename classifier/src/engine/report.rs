@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Call;
 use crate::sip::Message;
-use crate::wire::LinkType;
+use crate::wire::{LinkType, Tcp};
 use crate::{Class, Transport, Verdict};
 
 /// The caller's name for a frame. A later frame of the same flow must have a greater one.
@@ -153,6 +153,9 @@ pub struct Ruling {
 pub trait Observer {
     /// A SIP message. One in a datagram comes just before the ruling on its frames.
     fn message(&mut self, _seen: &Seen) {}
+
+    /// A TCP segment on a SIP port. It comes before any messages in it.
+    fn segment(&mut self, _flow: &Flow, _tcp: &Tcp, _side: Side) {}
 
     /// Every frame that goes in comes out exactly once, here. A fragment waits for the rest of its datagram.
     /// With no ruling, the frames are not SIP and should pass unchanged.

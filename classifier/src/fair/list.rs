@@ -3,7 +3,7 @@
 const NIL: u32 = u32::MAX;
 
 #[derive(Clone, Copy)]
-pub(super) struct List {
+pub(crate) struct List {
     first: u32,
     last: u32,
 }
@@ -17,7 +17,7 @@ impl List {
 }
 
 /// The previous and next index of each index, for any number of lists that share no item.
-pub(super) struct Links(Vec<[u32; 2]>);
+pub(crate) struct Links(Vec<[u32; 2]>);
 
 impl Links {
     pub fn new(capacity: usize) -> Self {
@@ -52,7 +52,7 @@ impl Links {
 }
 
 /// Values in reused places, reserved at the start and touched only when first needed.
-pub(super) struct Slab<T> {
+pub(crate) struct Slab<T> {
     places: Vec<Option<T>>,
     free: Vec<u32>,
     capacity: usize,

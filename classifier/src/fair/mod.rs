@@ -4,7 +4,7 @@
 //! weight, loses its oldest item. All memory is reserved at the start, and every operation takes constant
 //! time.
 
-mod list;
+pub(crate) mod list;
 mod queue;
 mod table;
 
@@ -59,6 +59,11 @@ impl Fairness {
         let mut weights: Vec<_> = edges.map(|edge| (edge, most_specific(edge))).collect();
         weights.sort_unstable();
         Self { ipv6_mask: !u128::MAX.checked_shr(ipv6_prefix.into()).unwrap_or(0), weights }
+    }
+
+    /// The length of the prefix that makes one IPv6 sender.
+    pub fn ipv6_prefix(&self) -> u8 {
+        self.ipv6_mask.leading_ones() as u8
     }
 
     /// The sender that `address` is, or is part of.

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::Sender;
 use super::list::{Links, List, Slab};
+use crate::Standing;
 use crate::hash::HashKey;
 
 /// Names an item until it is removed. Handles are below the queue's capacity, and are reused.
@@ -14,18 +15,29 @@ struct Node<T> {
     item: T,
     share: u32,
     size: u32,
+    is_held_back: bool,
 }
 
 /// What one sender holds.
 struct Share {
     sender: Sender,
     items: List,
+    /// Its items that may not be served yet. It has some others.
+    held_back: List,
     load: u32,
     /// The load for the sender's weight.
     level: u32,
     /// What it may still send in its turn.
     credit: i64,
     round: Round,
+    /// The round that it goes to when its turn is over.
+    later_round: Round,
+}
+
+impl Share {
+    fn list(&mut self, is_held_back: bool) -> &mut List {
+        if is_held_back { &mut self.held_back } else { &mut self.items }
+    }
 }
 
 /// Senders take turns in two rounds, and the rounds alternate. A caller who sends one message is served
@@ -91,22 +103,30 @@ impl<T> FairQueue<T> {
         }
         let share = *self.by_sender.entry(sender.id).or_insert_with(|| {
             let credit = sender.weight.get().into();
-            let share =
-                Share { sender, items: List::EMPTY, load: 0, level: 0, credit, round: Round::Newcomers };
+            let share = Share {
+                sender,
+                items: List::EMPTY,
+                held_back: List::EMPTY,
+                load: 0,
+                level: 0,
+                credit,
+                round: Round::Newcomers,
+                later_round: Round::Backlogged,
+            };
             let share = self.shares.insert(share);
             self.in_level.append(&mut self.by_level[0], share);
             self.in_round.append(&mut self.rounds[Round::Newcomers as usize], share);
             share
         });
-        let index = self.nodes.insert(Node { item, share, size: 1 });
-        self.link(share, index);
+        let index = self.nodes.insert(Node { item, share, size: 1, is_held_back: false });
+        self.link(index);
         self.charge(share, 1);
         Ok(Handle(index))
     }
 
     pub fn remove(&mut self, Handle(index): Handle) -> Option<T> {
+        self.unlink(index)?;
         let node = self.nodes.remove(index)?;
-        self.unlink(node.share, index);
         self.charge(node.share, -(node.size as i32));
         Some(node.item)
     }
@@ -121,9 +141,50 @@ impl<T> FairQueue<T> {
 
     /// Makes an item the newest.
     pub fn touch(&mut self, Handle(index): Handle) -> Option<()> {
-        let share = self.nodes.get(index)?.share;
-        self.unlink(share, index);
-        self.link(share, index)
+        self.unlink(index)?;
+        self.link(index)
+    }
+
+    /// Makes an item the newest of all, and leaves it where it is among its sender's.
+    pub fn renew(&mut self, Handle(index): Handle) {
+        self.in_age.unlink(&mut self.by_age, index);
+        self.in_age.append(&mut self.by_age, index);
+    }
+
+    /// Keeps an item from being served, and makes it the first to go for room. Its sender must have another
+    /// item that is not held back, for as long as this one is.
+    pub fn hold_back(&mut self, handle: Handle) -> Option<()> {
+        self.set_held_back(handle, true)
+    }
+
+    /// Puts an item that was held back behind those of its sender that are not.
+    pub fn bring_forward(&mut self, handle: Handle) -> Option<()> {
+        self.set_held_back(handle, false)
+    }
+
+    fn set_held_back(&mut self, Handle(index): Handle, is_held_back: bool) -> Option<()> {
+        let node = self.nodes.get_mut(index).filter(|node| node.is_held_back != is_held_back)?;
+        let share = self.shares.get_mut(node.share)?;
+        self.in_share.unlink(share.list(node.is_held_back), index);
+        node.is_held_back = is_held_back;
+        self.in_share.append(share.list(is_held_back), index);
+        Some(())
+    }
+
+    /// Says in which round an item's sender takes its turns.
+    pub fn set_standing(&mut self, Handle(index): Handle, standing: Standing) -> Option<()> {
+        let index = self.nodes.get(index)?.share;
+        let share = self.shares.get_mut(index)?;
+        match (standing, share.round) {
+            (Standing::Trunk, _) => share.later_round = Round::Newcomers,
+            (Standing::Repeating, Round::Newcomers) => {
+                self.in_round.unlink(&mut self.rounds[Round::Newcomers as usize], index);
+                share.round = Round::Backlogged;
+                self.in_round.append(&mut self.rounds[Round::Backlogged as usize], index);
+            }
+            _ => {}
+        }
+        Some(())
     }
 
     pub fn get(&self, Handle(index): Handle) -> Option<&T> {
@@ -144,17 +205,8 @@ impl<T> FairQueue<T> {
         while self.top > 0 && self.by_level[self.top].first().is_none() {
             self.top -= 1;
         }
-        self.first_in(self.by_level[self.top].first()?)
-    }
-
-    /// The sender's oldest item.
-    pub fn first_of(&self, sender: Sender) -> Option<Handle> {
-        self.first_in(*self.by_sender.get(&sender.id)?)
-    }
-
-    /// The same sender's next item.
-    pub fn after(&self, Handle(index): Handle) -> Option<Handle> {
-        self.in_share.next(index).map(Handle)
+        let share = self.shares.get(self.by_level[self.top].first()?)?;
+        share.held_back.first().or(share.items.first()).map(Handle)
     }
 
     /// The item to serve next, by deficit round robin. `cost` is taken from its sender's turn.
@@ -169,16 +221,17 @@ impl<T> FairQueue<T> {
                 self.rounds[other as usize].first()?;
                 continue;
             };
-            let first = self.first_in(index)?;
-            let (cost, is_last) = (cost(self.get(first)?), self.after(first).is_none());
             let share = self.shares.get_mut(index)?;
+            let first = Handle(share.items.first()?);
+            let node = self.nodes.get(first.0)?;
+            let (cost, is_last) = (cost(&node.item), node.size == share.load);
             let has_turn = share.credit > 0;
             share.credit -= if has_turn { i64::from(cost) } else { 0 };
             if share.credit <= 0 {
                 share.credit += i64::from(share.sender.weight.get());
                 self.in_round.unlink(&mut self.rounds[share.round as usize], index);
-                share.round = Round::Backlogged;
-                self.in_round.append(&mut self.rounds[Round::Backlogged as usize], index);
+                share.round = share.later_round;
+                self.in_round.append(&mut self.rounds[share.round as usize], index);
                 self.serving = other;
             } else if is_last {
                 self.serving = other;
@@ -196,19 +249,17 @@ impl<T> FairQueue<T> {
         indices.filter_map(|index| self.get(Handle(index)))
     }
 
-    fn first_in(&self, share: u32) -> Option<Handle> {
-        self.shares.get(share)?.items.first().map(Handle)
-    }
-
-    fn link(&mut self, share: u32, index: u32) -> Option<()> {
+    fn link(&mut self, index: u32) -> Option<()> {
+        let node = self.nodes.get(index)?;
         self.in_age.append(&mut self.by_age, index);
-        self.in_share.append(&mut self.shares.get_mut(share)?.items, index);
+        self.in_share.append(self.shares.get_mut(node.share)?.list(node.is_held_back), index);
         Some(())
     }
 
-    fn unlink(&mut self, share: u32, index: u32) -> Option<()> {
+    fn unlink(&mut self, index: u32) -> Option<()> {
+        let node = self.nodes.get(index)?;
         self.in_age.unlink(&mut self.by_age, index);
-        self.in_share.unlink(&mut self.shares.get_mut(share)?.items, index);
+        self.in_share.unlink(self.shares.get_mut(node.share)?.list(node.is_held_back), index);
         Some(())
     }
 

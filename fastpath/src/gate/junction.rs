@@ -6,13 +6,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use bluelight_classifier::admission::{AutoLimit, KnownSenders, Senders};
 use bluelight_classifier::{Class, FrameId, Memory, Scheduler, Side, Watchlist};
 use crossbeam_queue::ArrayQueue;
 
-use crate::Settings;
 use crate::frames::Slot;
 use crate::link_marks::SharedLinkMarks;
 use crate::tally::End;
+use crate::{Overload, Settings};
 
 /// A frame's id: a serial number, then its worker, then its slot.
 pub(super) fn frame_id(serial: u32, worker: u8, slot: Slot) -> FrameId {
@@ -66,19 +67,36 @@ impl KernelShedding {
 pub(crate) struct Junction {
     pub settings: ArcSwap<Settings>,
     pub link_marks: SharedLinkMarks,
+    pub overload: ArcSwap<Overload>,
     pub memory: Arc<Memory>,
-    pub scheduler: Mutex<Scheduler>,
+    pub senders: Senders,
+    pub auto_limit: AutoLimit,
+    pub scheduler: Arc<Mutex<Scheduler>>,
     pub watchlist: Mutex<Watchlist>,
     pub kernel_shedding: KernelShedding,
-    /// For each worker, the fates that others have decided for its frames.
+    /// For each worker, the fates of its frames that the scheduler or another worker has decided.
     pub(super) inboxes: Vec<ArrayQueue<Fate>>,
 }
 
 impl Junction {
-    /// `frames` is how many each worker has. An inbox has room for them all.
+    #[cfg(test)]
     pub fn new(settings: Settings, memory: Memory, frames: &[usize]) -> Self {
+        Self::with(settings, Overload::default(), memory, KnownSenders::new(10_000), frames)
+    }
+
+    /// `frames` is how many each worker has. An inbox has room for them all.
+    pub fn with(
+        settings: Settings,
+        overload: Overload,
+        memory: Memory,
+        known: KnownSenders,
+        frames: &[usize],
+    ) -> Self {
         Self {
-            scheduler: Mutex::new(Scheduler::new(settings.policy.limit)),
+            scheduler: Arc::new(Mutex::new(Scheduler::new(settings.policy.limit))),
+            overload: ArcSwap::from_pointee(overload),
+            senders: Senders::new(known),
+            auto_limit: AutoLimit::default(),
             settings: ArcSwap::from_pointee(settings),
             link_marks: SharedLinkMarks::default(),
             memory: Arc::new(memory),
@@ -88,9 +106,22 @@ impl Junction {
         }
     }
 
-    pub fn reload(&self, settings: Settings) {
-        lock(&self.scheduler).set_limit(settings.policy.limit);
+    pub fn reload(&self, settings: Settings, overload: Overload) {
+        let mut scheduler = lock(&self.scheduler);
+        if overload.auto_limit.is_none() {
+            scheduler.set_limit(settings.policy.limit);
+        }
+        self.overload.store(Arc::new(overload));
         self.settings.store(Arc::new(settings));
+    }
+
+    /// Moves a limit that finds itself.
+    pub(super) fn follow_servers(&self, now: Duration) {
+        // Under the lock, so that it can't undo a reload.
+        let mut scheduler = lock(&self.scheduler);
+        if let Some(range) = &self.overload.load().auto_limit {
+            scheduler.set_limit(Some(self.auto_limit.update(range, now)));
+        }
     }
 }
 

@@ -10,17 +10,20 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bluelight_classifier::admission::{Admission, Sampler};
 use bluelight_classifier::handoff::{Envelope, Report};
 use bluelight_classifier::triage::user_digest;
 use bluelight_classifier::wire::{LinkType, Marker};
-use bluelight_classifier::{Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Watcher};
+use bluelight_classifier::{
+    Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Ticket, Watcher,
+};
 
 pub(crate) use junction::{Junction, lock};
 
 use crate::frames::{Buffers, Slot};
 use crate::handoff::{Handoff, News};
 use crate::tally::{End, Tally};
-use crate::{Settings, Shedding};
+use crate::{Overload, Settings, Shedding};
 use answers::Answers;
 use junction::{Fate, SHEDDING_MEMORY, frame_id, owner_of};
 use reading::{Decision, Decisions, Following, Reading};
@@ -53,8 +56,11 @@ pub(crate) struct Gate<W> {
     worker: u8,
     junction: Arc<Junction>,
     settings: Arc<Settings>,
+    overload: Arc<Overload>,
     watcher: Arc<W>,
     engine: Engine,
+    admission: Admission,
+    sampler: Sampler,
     handoff: Handoff,
     decisions: Decisions,
     fates: Vec<Fate>,
@@ -62,7 +68,6 @@ pub(crate) struct Gate<W> {
     serial: u32,
     /// Our frames that have been read and have met no end yet.
     waiting: usize,
-    next_release: Option<Duration>,
     shedding_until: Duration,
     answers: Answers,
     handed_back: Vec<Slot>,
@@ -75,6 +80,9 @@ impl<W: Watcher> Gate<W> {
         Self {
             worker,
             engine: Engine::new(Arc::clone(&settings.rules), Arc::clone(&junction.memory)),
+            admission: Admission::new(Arc::clone(&junction.scheduler), frames),
+            sampler: Sampler::default(),
+            overload: junction.overload.load_full(),
             junction,
             settings,
             watcher,
@@ -84,7 +92,6 @@ impl<W: Watcher> Gate<W> {
             tally: Tally::default(),
             serial: 0,
             waiting: 0,
-            next_release: None,
             shedding_until: Duration::ZERO,
             answers: Answers::new(worker),
             handed_back: Vec::with_capacity(HANDED_BACK),
@@ -126,10 +133,23 @@ impl<W: Watcher> Gate<W> {
 
     #[inline]
     fn reading(&mut self, now: Duration) -> (&mut Engine, Reading<'_, W>) {
-        let Self { junction, settings, watcher, handoff, decisions, engine, .. } = self;
+        let Self { junction, settings, overload, watcher, handoff, decisions, engine, .. } = self;
+        let (ticket, is_contended) = (Ticket::default(), self.admission.is_contended(now));
         (
             engine,
-            Reading { junction, settings, watcher, handoff, decisions, now, claim: None, may_divert: true },
+            Reading {
+                junction,
+                settings,
+                overload,
+                watcher,
+                handoff,
+                decisions,
+                now,
+                claim: None,
+                ticket,
+                is_contended,
+                may_divert: true,
+            },
         )
     }
 
@@ -147,31 +167,32 @@ impl<W: Watcher> Gate<W> {
     }
 
     fn decide_fates(&mut self, now: Duration) {
-        let Self { junction, settings, decisions, fates, .. } = self;
-        // With no limit and nothing of ours left in the queues from when there was one, skip the lock.
-        let mut scheduler = (settings.policy.limit.is_some() || self.next_release.is_some())
-            .then(|| lock(&junction.scheduler));
-        // What others released comes first, and is taken under the lock, to keep each stream in order.
-        fates.extend(std::iter::from_fn(|| junction.inboxes[usize::from(self.worker)].pop()));
-
+        let Self { junction, settings, decisions, fates, admission, .. } = self;
+        let post = |frame: FrameId, fate: Fate| {
+            let (owner, slot) = owner_of(frame);
+            let _ = junction.inboxes[usize::from(owner)].push(Fate { slot, ..fate });
+        };
         let mut decide = |frame: FrameId, fate: Fate| match owner_of(frame) {
             (owner, slot) if owner == self.worker => fates.push(Fate { slot, ..fate }),
-            (owner, slot) => drop(junction.inboxes[usize::from(owner)].push(Fate { slot, ..fate })),
+            _ => post(frame, fate),
         };
         for (range, decision) in decisions.list.drain(..) {
             let frames = &decisions.frames[range];
-            let (side, end, class, cost) = match (decision, &mut scheduler) {
-                (Decision::Rule(ruling @ Ruling { side: Side::Access, .. }), Some(scheduler)) => {
+            let (side, end, class, cost) = match decision {
+                Decision::Rule(ruling @ Ruling { side: Side::Access, .. }, ticket) => {
+                    if let Some(doubt) = ticket.doubt {
+                        self.tally.doubtful[doubt as usize] += u64::from(ruling.cost);
+                    }
                     let sender = settings.rules.fairness().sender(ruling.payer);
-                    scheduler.offer(frames, &ruling, sender, now, &mut |departure| {
+                    admission.offer(frames, &ruling, &ticket, sender, now, &mut |departure| {
                         decide(departure.frame, fate_of(departure))
                     });
                     continue;
                 }
-                (Decision::Rule(ruling), _) => (ruling.side, End::Forwarded, ruling.class, ruling.cost),
-                (Decision::Diverted(ruling), _) => (ruling.side, End::Diverted, ruling.class, ruling.cost),
-                (Decision::Pass(side), _) => (side, End::Forwarded, Class::Normal, 0),
-                (Decision::Absorb, _) => (Side::Access, End::Absorbed, Class::Normal, 0),
+                Decision::Rule(ruling, _) => (ruling.side, End::Forwarded, ruling.class, ruling.cost),
+                Decision::Diverted(ruling) => (ruling.side, End::Diverted, ruling.class, ruling.cost),
+                Decision::Pass(side) => (side, End::Forwarded, Class::Normal, 0),
+                Decision::Absorb => (Side::Access, End::Absorbed, Class::Normal, 0),
             };
             for (index, &frame) in frames.iter().enumerate() {
                 let cost = if index == 0 { cost } else { 0 };
@@ -179,10 +200,9 @@ impl<W: Watcher> Gate<W> {
             }
         }
         decisions.frames.clear();
-        if let Some(mut scheduler) = scheduler {
-            scheduler.release(now, &mut |departure| decide(departure.frame, fate_of(departure)));
-            self.next_release = scheduler.next_release();
-        }
+        // All that leaves the scheduler goes through an inbox, whoever releases it, so each stream stays in order.
+        admission.settle(now, &mut |departure| post(departure.frame, fate_of(departure)));
+        fates.extend(std::iter::from_fn(|| junction.inboxes[usize::from(self.worker)].pop()));
     }
 
     #[inline]
@@ -193,6 +213,11 @@ impl<W: Watcher> Gate<W> {
         now: Duration,
     ) {
         let end = if end == End::Forwarded {
+            if side == Side::Access
+                && let Some(limit) = self.overload.auto_limit.and(self.admission.limit())
+            {
+                self.junction.auto_limit.sent(&mut self.sampler, wire.bytes(slot), cost, limit, now);
+            }
             if let Some(dscp) = self.settings.policy.marks.signalling[class.index()] {
                 wire.edit(slot, |frame| Marker(dscp).mark(LinkType::Ethernet, frame));
             }
@@ -217,6 +242,7 @@ impl<W: Watcher> Gate<W> {
         match end {
             _ if side == Side::Core || cost == 0 => {}
             End::Forwarded => tally.forward(cost, waited),
+            End::Duplicate => {}
             End::Diverted => tally.diverted += u64::from(cost),
             _ => {
                 tally.shed += u64::from(cost);
@@ -231,10 +257,10 @@ impl<W: Watcher> Gate<W> {
         let Self { junction, settings, watcher, engine, decisions, tally, answers, handed_back, .. } = self;
         self.handoff.poll(now, is_shedding, |news| match news {
             News::Taken(frames, ruling) => decisions.push(frames.iter().copied(), Decision::Diverted(ruling)),
-            News::Returned(frames, ruling, opens) => {
+            News::Returned(frames, ruling, ticket, opens) => {
                 opens.inspect(|&key| junction.memory.set_custody(key, Custody::Wire));
                 tally.handoff_fallbacks += 1;
-                decisions.push(frames.iter().copied(), Decision::Rule(ruling));
+                decisions.push(frames.iter().copied(), Decision::Rule(ruling, ticket));
             }
             News::Send(envelope) => {
                 let mut following = Following { junction, settings, watcher: &**watcher };
@@ -263,12 +289,17 @@ impl<W: Watcher> Gate<W> {
             self.engine.set_rules(Arc::clone(&settings.rules));
             self.settings = settings;
         }
+        self.overload = self.junction.overload.load_full();
+        if self.overload.auto_limit.is_some() {
+            self.junction.follow_servers(now);
+        }
+        self.admission.refresh();
         let mut shed = self.tally.classes.map(|class| class.shed);
         if self.worker == 0 {
             shed[Class::Normal.index()] += self.junction.kernel_shedding.requests();
         }
         self.handoff.report(now, || Report {
-            limit: self.settings.policy.limit.map_or(0, |limit| limit.get()),
+            limit: self.admission.limit().map_or(0, |limit| limit.get()),
             workers: self.junction.inboxes.len() as u32,
             forwarded: self.tally.classes.map(|class| class.forwarded),
             diverted: self.tally.classes.map(|class| class.diverted),
@@ -288,7 +319,7 @@ impl<W: Watcher> Gate<W> {
     /// The ordinary new requests a second that the program should let through. With `None`, all that fit.
     pub fn budget(&self) -> Option<NonZeroU32> {
         // Only a worker can answer a request.
-        let limit = self.settings.policy.limit.filter(|_| self.settings.shedding == Shedding::Drop)?;
+        let limit = self.admission.limit().filter(|_| self.settings.shedding == Shedding::Drop)?;
         NonZeroU32::new(limit.get().saturating_mul(2).max(LEAST_BUDGET))
     }
 
@@ -303,7 +334,7 @@ impl<W: Watcher> Gate<W> {
 
     /// When the limit next lets something go, if anything waits for it.
     pub fn next_release(&self) -> Option<Duration> {
-        self.next_release
+        self.admission.next_release()
     }
 
     pub fn handoff(&self) -> &Handoff {
@@ -328,6 +359,7 @@ fn fate_of(Departure { class, cost, waited, shed, .. }: Departure) -> Fate {
         None => End::Forwarded,
         Some(Shed::Full) => End::QueueFull,
         Some(Shed::Stale) => End::Stale,
+        Some(Shed::Duplicate) => End::Duplicate,
     };
     Fate { slot: 0, side: Side::Access, end, class, cost, waited }
 }

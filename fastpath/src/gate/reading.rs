@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use bluelight_classifier::rejection::acknowledges_rejection;
 use bluelight_classifier::triage::call_digest;
+use bluelight_classifier::wire::Tcp;
 use bluelight_classifier::{
-    Class, Custody, FrameId, Observer, Rank, Reason, Ruling, Seen, Side, Transport, Watcher,
+    Class, Custody, Flow, FrameId, Observer, Rank, Reason, Ruling, Seen, Side, Ticket, Transport, Watcher,
 };
 
 use super::{Junction, lock};
 use crate::handoff::{Diversion, Handoff};
-use crate::{HandoffMode, Settings, Shedding};
+use crate::{HandoffMode, Overload, Settings, Shedding};
 
 /// The frames of datagrams that have been read, and what is to be done with each.
 pub(super) struct Decisions {
@@ -23,7 +24,7 @@ pub(super) struct Decisions {
 pub(super) enum Decision {
     /// Not SIP.
     Pass(Side),
-    Rule(Ruling),
+    Rule(Ruling, Ticket),
     Absorb,
     /// The control process has taken the message.
     Diverted(Ruling),
@@ -51,11 +52,16 @@ pub(super) enum Claim {
 pub(super) struct Reading<'a, W> {
     pub junction: &'a Junction,
     pub settings: &'a Settings,
+    pub overload: &'a Overload,
     pub watcher: &'a W,
     pub handoff: &'a mut Handoff,
     pub decisions: &'a mut Decisions,
     pub now: Duration,
     pub claim: Option<Claim>,
+    /// That of the last message, until its frames come.
+    pub ticket: Ticket,
+    /// Whether messages may have to wait for the limit.
+    pub is_contended: bool,
     /// False for what the control process has handed back.
     pub may_divert: bool,
 }
@@ -63,11 +69,10 @@ pub(super) struct Reading<'a, W> {
 impl<W: Watcher> Observer for Reading<'_, W> {
     #[inline]
     fn message(&mut self, seen: &Seen) {
-        if seen.side == Side::Core
-            && self.settings.policy.limit.is_some()
-            && let Some(call_id) = seen.message.call_id()
-        {
-            self.watcher.note_answered(call_digest(call_id), self.now);
+        let (rules, suspicion) = (&self.settings.rules, &self.overload.suspicion);
+        self.ticket = self.junction.senders.assess(seen, rules, suspicion, self.is_contended, self.now);
+        if self.settings.policy.limit.is_some() {
+            self.note_under_a_limit(seen);
         }
         if seen.verdict.class != Class::Normal || seen.rank == Rank::Unproven {
             self.look_closer(seen);
@@ -75,13 +80,25 @@ impl<W: Watcher> Observer for Reading<'_, W> {
     }
 
     #[inline]
+    fn segment(&mut self, flow: &Flow, tcp: &Tcp, side: Side) {
+        self.junction.senders.note_segment(flow, tcp, side, &self.settings.rules);
+    }
+
+    #[inline]
     fn frames(&mut self, frames: &[FrameId], side: Side, ruling: Option<&Ruling>) {
+        let ticket = std::mem::take(&mut self.ticket);
         let decision = match (self.claim.take(), ruling) {
             (Some(Claim::Divert(diversion)), Some(ruling)) => {
-                return self.handoff.hold(diversion, frames, ruling);
+                return self.handoff.hold(diversion, frames, ruling, ticket);
             }
             (Some(Claim::Absorb), _) => Decision::Absorb,
-            (_, Some(ruling)) => Decision::Rule(*ruling),
+            (_, Some(ruling)) => {
+                let (rules, suspicion) = (&self.settings.rules, &self.overload.suspicion);
+                Decision::Rule(
+                    *ruling,
+                    self.junction.senders.for_frames(ruling, ticket, rules, suspicion, self.now),
+                )
+            }
             (_, None) => Decision::Pass(side),
         };
         self.decisions.push(frames.iter().copied(), decision);
@@ -89,6 +106,18 @@ impl<W: Watcher> Observer for Reading<'_, W> {
 }
 
 impl<W: Watcher> Reading<'_, W> {
+    #[inline]
+    fn note_under_a_limit(&self, seen: &Seen) {
+        if seen.side == Side::Core
+            && let Some(call_id) = seen.message.call_id()
+        {
+            self.watcher.note_answered(call_digest(call_id), self.now);
+        }
+        if self.overload.auto_limit.is_some() {
+            self.junction.auto_limit.heard(seen, self.now);
+        }
+    }
+
     #[inline(never)]
     fn look_closer(&mut self, seen: &Seen) {
         let rules = &self.settings.rules;
@@ -121,7 +150,7 @@ impl<W: Watcher> Reading<'_, W> {
             Custody::Open => crate::handoff::is_routed_through_control(seen.message),
         };
         let diversion = (from_caller && is_for_control && self.may_divert)
-            .then(|| self.handoff.divert(seen, sender, opens, self.now))
+            .then(|| self.handoff.divert(seen, sender, opens, self.ticket.doubt, self.now))
             .flatten();
         if let Some(key) = opens.filter(|_| seen.side == Side::Access) {
             self.junction
@@ -138,7 +167,7 @@ impl<W: Watcher> Reading<'_, W> {
     }
 }
 
-/// Follows the media of what the control process sends.
+/// Follows what the control process sends: its media, and the tag that a real caller will repeat.
 pub(super) struct Following<'a, W> {
     pub junction: &'a Junction,
     pub settings: &'a Settings,
@@ -147,6 +176,7 @@ pub(super) struct Following<'a, W> {
 
 impl<W: Watcher> Observer for Following<'_, W> {
     fn message(&mut self, seen: &Seen) {
+        self.junction.senders.learn(seen, &self.settings.rules);
         if seen.verdict.class.is_urgent() {
             lock(&self.junction.watchlist).follow(seen, &self.settings.rules, self.watcher);
         }

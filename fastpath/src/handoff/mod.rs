@@ -11,7 +11,7 @@ use std::time::Duration;
 use bluelight_classifier::handoff::{Envelope, FromControl, ROUTE_PARAMETER, Report, ReturnPath, ToControl};
 use bluelight_classifier::sip::{Address, Message};
 use bluelight_classifier::wire::return_path;
-use bluelight_classifier::{CallKey, FrameId, Network, Ruling, Seen, Sender, limits};
+use bluelight_classifier::{CallKey, Doubt, FrameId, Network, Ruling, Seen, Sender, Ticket, limits};
 use rustix::net::SocketAddrUnix;
 
 use link::Link;
@@ -51,13 +51,14 @@ struct Held {
     diversion: Diversion,
     frame: FrameId,
     ruling: Ruling,
+    ticket: Ticket,
 }
 
 pub(crate) enum News<'a> {
     /// The control process has the message in these frames.
     Taken(&'a [FrameId], Ruling),
     /// It has not, nor the call that the message begins.
-    Returned(&'a [FrameId], Ruling, Option<CallKey>),
+    Returned(&'a [FrameId], Ruling, Ticket, Option<CallKey>),
     Send(Envelope<'a>),
     /// It took this request, and gives it back.
     HandBack(Envelope<'a>),
@@ -144,13 +145,20 @@ impl Handoff {
         seen: &Seen,
         sender: Sender,
         opens: Option<CallKey>,
+        doubt: Option<Doubt>,
         now: Duration,
     ) -> Option<Diversion> {
         let path = return_path(seen.link_header.filter(|_| seen.whole)?)?;
         let (id, cell, deadline) = (self.next_id, self.cell(sender), now + DEADLINE);
         let free = HELD_FRAMES.saturating_sub(self.waiting.held.len());
         let weight = usize::from(sender.weight().get()).min(HIGHEST_WEIGHT);
-        let has_room = self.waiting.by_sender[cell] as usize * EVEN_WEIGHT < free * weight;
+        let kept_for_others = match doubt {
+            None => 0,
+            Some(Doubt::Unknown) => HELD_FRAMES / 4,
+            Some(Doubt::Redialling) => HELD_FRAMES / 2,
+        };
+        let has_room =
+            free > kept_for_others && self.waiting.by_sender[cell] as usize * EVEN_WEIGHT < free * weight;
         let link = self.link.as_mut().filter(|link| self.is_diverting && has_room && link.is_up(now));
         if !link.is_some_and(|link| {
             link.send(&ToControl::Diverted { id, deadline, envelope: envelope(seen, path) })
@@ -162,9 +170,14 @@ impl Handoff {
         Some(Diversion { id, cell, due: deadline + GRACE, opens })
     }
 
-    pub fn hold(&mut self, diversion: Diversion, frames: &[FrameId], ruling: &Ruling) {
+    pub fn hold(&mut self, diversion: Diversion, frames: &[FrameId], ruling: &Ruling, ticket: Ticket) {
         self.waiting.by_sender[diversion.cell] += frames.len() as u32;
-        self.waiting.held.extend(frames.iter().map(|&frame| Held { diversion, frame, ruling: *ruling }));
+        self.waiting.held.extend(frames.iter().map(|&frame| Held {
+            diversion,
+            frame,
+            ruling: *ruling,
+            ticket,
+        }));
     }
 
     /// Sends a copy of a message that stays on the wire. Copies are rationed, to leave room for diversions.
@@ -229,7 +242,7 @@ impl Waiting {
     fn answer(&mut self, id: u32, taken: bool, tell: &mut impl FnMut(News)) {
         // Answers come in order, so this finds the first.
         let Some(start) = self.held.iter().position(|held| held.diversion.id == id) else { return };
-        let Held { diversion, ruling, .. } = self.held[start];
+        let Held { diversion, ruling, ticket, .. } = self.held[start];
         let count = self.held.range(start..).take_while(|held| held.diversion.id == id).count();
         self.leaving.clear();
         self.leaving.extend(self.held.drain(start..start + count).map(|held| held.frame));
@@ -237,7 +250,7 @@ impl Waiting {
         tell(if taken {
             News::Taken(&self.leaving, ruling)
         } else {
-            News::Returned(&self.leaving, ruling, diversion.opens)
+            News::Returned(&self.leaving, ruling, ticket, diversion.opens)
         });
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use bluelight_bench::demo::{Comparison, Demo, PATIENCE};
+use bluelight_bench::demo::{Comparison, Demo, LONGEST_CALL};
 
 use super::options::seconds;
 use super::output::Format;
@@ -45,7 +45,7 @@ pub fn run(args: Args) -> Outcome {
     let (listener, stop) = (args.status_page.map(listen).transpose()?, stop_flag()?);
     let mut demo = Demo::new()?;
     let flood = |demo: &mut Demo, label, lap, length| {
-        let end: Duration = length + PATIENCE;
+        let end: Duration = length + LONGEST_CALL;
         let mut status = Status::new(label, Some(end));
         demo.flood(lap, length, &stop, |at| {
             status.show(at, || format!("{} of {} s", at.as_secs(), end.as_secs()))

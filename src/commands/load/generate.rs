@@ -13,7 +13,8 @@ use crate::failure::{Failure, Outcome};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A scenario file, or one that is built in: steady, earthquake, registration-storm, fake-emergencies
+    /// A scenario file, or one that is built in: steady, earthquake, registration-storm, fake-emergencies,
+    /// one-host-redials, trunk-redials, forged-addresses, botnet, centre-flooded
     scenario: PathBuf,
 
     /// Use this seed in place of the scenario's
@@ -62,6 +63,12 @@ pub fn run(args: Args) -> Outcome {
     };
     // A limit in the user's own configuration stands.
     let limit = scenario.limit.filter(|_| args.appliance.config.is_none());
-    let source = &mut Generator::new(scenario, session.framing());
-    session.run(Traffic { source, description, limit, appliance: args.appliance.arguments() })
+    let source = &mut Generator::new(scenario.clone(), session.framing());
+    session.run(Traffic {
+        source,
+        description,
+        limit,
+        appliance: args.appliance.arguments(),
+        scenario: Some(scenario),
+    })
 }

@@ -120,7 +120,7 @@ pub fn run(mut args: Args) -> Outcome {
             format!("Replay of {}", files.iter().map(|only| only.display().to_string()).collect::<String>())
         }
     };
-    session.run(Traffic { source, description, limit: None, appliance })
+    session.run(Traffic { source, description, limit: None, appliance, scenario: None })
 }
 
 fn dscp(text: &str) -> Result<Dscp, String> {

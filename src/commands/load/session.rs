@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, ensure};
-use bluelight_bench::lab::{self, Lab, Namespace, Process};
+use bluelight_bench::lab::{self, Lab, Namespace, Process, RingingCentre};
 use bluelight_bench::link::{Interface, Mac, Ring, Sender};
-use bluelight_bench::measure::{Progress, Receiver, Run, Tester, Trial, search};
+use bluelight_bench::measure::{Matching, Progress, Receiver, Run, Tester, Trial, search};
 use bluelight_bench::report::{self, Report, grouped};
-use bluelight_bench::traffic::{Frame, Framing, Pace, Plan, Player, Source};
+use bluelight_bench::traffic::{Frame, Framing, Pace, Plan, Player, Scenario, Source};
 use bluelight_capture::Writer;
 use bluelight_classifier::wire::LinkType;
 
@@ -42,6 +42,8 @@ pub struct Traffic<'a> {
     pub limit: Option<std::num::NonZeroU32>,
     /// More arguments for the lab's `bluelight run`.
     pub appliance: Vec<OsString>,
+    /// For what else the lab must have.
+    pub scenario: Option<Scenario>,
 }
 
 impl<'a> Session<'a> {
@@ -143,7 +145,7 @@ impl<'a> Session<'a> {
                 .as_deref()
                 .map_or_else(open, |netns| Namespace::open(netns)?.enter(open)?)
         });
-        self.measure(sender, ring.transpose()?, path, traffic, stop)
+        self.measure(sender, ring.transpose()?, self.results.matching(), path, traffic, stop)
     }
 
     fn in_lab(&self, traffic: &mut Traffic<'_>, stop: &AtomicBool) -> Outcome<Report> {
@@ -153,17 +155,31 @@ impl<'a> Session<'a> {
         command.arg("--state").arg(state.path()).args(&traffic.appliance);
         // A socket's path leads out of any network namespace. The one in the user's configuration may belong
         // to a control process that would put these calls through to real centres.
-        command.arg("--control").arg(state.path().join("nobody.sock"));
+        let socket = state.path().join("control.sock");
+        command.arg("--control").arg(&socket);
+        let keys = traffic.scenario.as_ref().map(|scenario| scenario.lab.clone()).unwrap_or_default();
+        let trusted: Vec<String> =
+            keys.trusted.iter().map(|network| format!("--trusted={network}")).collect();
+        command.args(&trusted);
+        let start_centre =
+            || RingingCentre::start(&lab, &std::env::current_exe()?, &socket, state.path(), &trusted);
+        let centre = keys.centre.then(start_centre).transpose()?;
         command.args(limit.iter().flat_map(|limit| ["--limit".to_owned(), limit.to_string()]));
         let appliance = Process::ready("the lab's Bluelight", &mut command)?;
+        traffic.scenario.iter().try_for_each(|scenario| lab.register_phones(scenario))?;
         let sender =
             lab.callers.enter(|| Sender::open(Interface::named(lab::ETH0)?, self.place.driver()))??;
-        let ring = lab.servers.enter(|| Ring::open(Interface::named(lab::ETH0)?))??;
+        let (far_side, matching, place) = match centre {
+            Some(_) => (&lab.centres, Matching::Sip, " to a centre"),
+            None => (&lab.servers, self.results.matching(), ""),
+        };
+        let ring = far_side.enter(|| Ring::open(Interface::named(lab::ETH0)?))??;
         let limited =
             limit.map(|limit| format!(", limited to {} SIP messages a second", grouped(limit.get().into())));
-        let path = format!("Through Bluelight in the lab{}", limited.unwrap_or_default());
-        let report = self.measure(sender, Some(ring), path, traffic, stop)?;
+        let path = format!("Through Bluelight in the lab{place}{}", limited.unwrap_or_default());
+        let report = self.measure(sender, Some(ring), matching, path, traffic, stop)?;
         appliance.check()?;
+        centre.iter().try_for_each(RingingCentre::check)?;
         Ok(report)
     }
 
@@ -171,11 +187,12 @@ impl<'a> Session<'a> {
         &self,
         sender: Sender,
         ring: Option<Ring>,
+        matching: Matching,
         path: String,
         traffic: &mut Traffic<'_>,
         stop: &AtomicBool,
     ) -> Outcome<Report> {
-        let (driver, matching, timeout) = (sender.driver(), self.results.matching(), self.results.timeout);
+        let (driver, timeout) = (sender.driver(), self.results.timeout);
         let mut tester = Tester { sender, receiver: ring.map(|ring| Receiver { ring, matching, timeout }) };
         let is_measured = tester.receiver.is_some();
         let mut play = |label: &str, plan: Plan| -> anyhow::Result<Run> {

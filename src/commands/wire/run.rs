@@ -24,7 +24,7 @@ pub fn run(args: &RunArgs) -> Outcome {
         signal_hook::flag::register(signal, Arc::clone(flag))?;
     }
 
-    let started = FastPath::start_on(&hardware, &options, args.settings(&config));
+    let started = FastPath::start_on(&hardware, &options, args.settings(&config), args.overload(&config)?);
     let mut fast_path = started.map_err(|error| match error {
         Error::Kernel(error) => super::failure(error),
         Error::Cpu(_) | Error::SocketPath(_) => Failure::usage(error),
@@ -70,6 +70,6 @@ fn reload_file(args: &RunArgs, options: &Options, hardware: &Hardware, fast_path
             "the ports, modes, workers, sockets and state folder change only at a restart, which takes over in place"
         );
     }
-    fast_path.reload(args.settings(&config))?;
+    fast_path.reload_with(args.settings(&config), args.overload(&config)?)?;
     Ok(fast_path.mark_links(&new.link_marks)?)
 }

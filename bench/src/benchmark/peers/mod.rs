@@ -11,15 +11,19 @@ use std::time::Duration;
 use anyhow::Context;
 use bare::Forwarder;
 pub use bare::Program;
+use rustix::process::Signal;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::TempDir;
 
-use super::Bench;
-use crate::lab::{ACCESS, CORE, ETH0, Lab, NOBODY, Process, SERVER};
+use super::{Bench, metrics};
+use crate::lab::{ACCESS, CORE, ETH0, Lab, NOBODY, Namespace, Process, SERVER};
 use crate::link::{Interface, Mac, Sender};
 
 /// Where Kamailio forwards to, as in `kamailio.cfg`.
 const NEXT_HOP: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 2);
+
+/// The one source whose headers Bluelight believes.
+pub const TRUSTED: Ipv4Addr = Ipv4Addr::new(198, 19, 255, 1);
 
 /// What may stand between the two ports.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -28,6 +32,8 @@ pub enum Device {
     Absent,
     Bridge,
     BareXdp,
+    /// An XDP program that drops everything.
+    BareDrop,
     BareAfXdp,
     Bluelight,
     Kamailio,
@@ -41,6 +47,7 @@ impl Device {
             Self::Absent => "the generator alone",
             Self::Bridge => "Linux bridge",
             Self::BareXdp => "bare XDP",
+            Self::BareDrop => "bare XDP_DROP",
             Self::BareAfXdp => "bare AF_XDP",
             Self::Bluelight => "Bluelight",
             Self::Kamailio => "Kamailio",
@@ -64,7 +71,7 @@ pub struct Limit {
 pub struct Rig {
     process: Option<Process>,
     /// What else must live for the device to work.
-    _parts: Option<Box<dyn Any + Send>>,
+    _parts: Option<Box<dyn Any + Send + Sync>>,
     pub lab: Lab,
     _folder: TempDir,
 }
@@ -72,7 +79,7 @@ pub struct Rig {
 impl Rig {
     pub fn new(bench: &Bench<'_>, device: Device, limit: Option<Limit>) -> anyhow::Result<Self> {
         let (lab, folder) = (Lab::new()?, tempfile::tempdir()?);
-        let (mut process, mut parts) = (None, None::<Box<dyn Any + Send>>);
+        let (mut process, mut parts) = (None, None::<Box<dyn Any + Send + Sync>>);
         let _core = Pin::to_last_core()?;
         match device {
             Device::Absent => {}
@@ -80,6 +87,7 @@ impl Rig {
             Device::BareXdp => {
                 parts = Some(Box::new(lab.appliance.enter(|| Program::redirect(ACCESS, CORE))??))
             }
+            Device::BareDrop => parts = Some(Box::new(lab.appliance.enter(|| Program::sink(ACCESS))??)),
             Device::BareAfXdp => {
                 parts = Some(Box::new(lab.appliance.enter(|| Forwarder::start(ACCESS, CORE))??))
             }
@@ -88,6 +96,7 @@ impl Rig {
                 command
                     .arg("--state")
                     .arg(folder.path())
+                    .args(["--metrics", metrics::ADDRESS, "--trusted", &TRUSTED.to_string()])
                     .args(limit.map(|it| format!("--limit={}", it.messages)));
                 process = Some(Process::ready("bluelight run", &mut command)?);
             }
@@ -100,6 +109,11 @@ impl Rig {
     /// A sender on the callers' side.
     pub fn sender(&self) -> anyhow::Result<Sender> {
         self.lab.callers.enter(|| Sender::open(Interface::named(ETH0)?, None))?
+    }
+
+    /// Sends a signal to the device's process.
+    pub fn signal(&self, signal: Signal) -> anyhow::Result<()> {
+        self.process.as_ref().context("the device has no process")?.signal(signal)
     }
 
     /// The processor time of the device's own processes so far. Fails if they have ended.
@@ -150,22 +164,32 @@ fn kamailio(lab: &Lab, folder: &Path, limit: Option<Limit>) -> anyhow::Result<Pr
     ] {
         lab.appliance.ip(&change)?;
     }
+    let definitions: Vec<_> =
+        limit.iter().map(|it| format!("LIMIT={}", it.messages - it.emergencies)).collect();
+    start_kamailio(&lab.appliance, include_str!("kamailio.cfg"), &definitions, folder)
+}
+
+/// Returns once it listens on port 5060 of `host`.
+pub fn start_kamailio(
+    host: &Namespace,
+    script: &str,
+    definitions: &[String],
+    folder: &Path,
+) -> anyhow::Result<Process> {
     let configuration = folder.join("kamailio.cfg");
-    fs::write(&configuration, include_str!("kamailio.cfg"))?;
+    fs::write(&configuration, script)?;
     // In a PID namespace, so that its workers die with it even if we are killed.
-    let mut command = lab.appliance.command("unshare");
+    let mut command = host.command("unshare");
     command
         .args(["--pid", "--kill-child", "kamailio", "-DD", "-E", "-f"])
         .arg(configuration)
         .arg("-Y")
         .arg(folder);
-    command.args(
-        limit.iter().flat_map(|it| ["-A".to_owned(), format!("LIMIT={}", it.messages - it.emergencies)]),
-    );
+    command.args(definitions.iter().flat_map(|definition| ["-A", definition]));
     let process = Process::spawn("Kamailio", &mut command)?;
     let is_bound =
         || fs::read_to_string("/proc/thread-self/net/udp").is_ok_and(|sockets| sockets.contains(":13C4 "));
-    lab.appliance.enter(|| process.wait_until(is_bound))??;
+    host.enter(|| process.wait_until(is_bound))??;
     Ok(process)
 }
 

@@ -4,19 +4,24 @@ mod rate;
 mod values;
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
 
 use anyhow::Context;
+use bluelight_classifier::Network;
 pub(super) use rate::Rate;
 use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserializer, IntoDeserializer, MapAccess, Visitor};
 use values::{Dialled, Kilometres, Position, Range, Seconds, Share};
 
+use super::Random;
 use crate::lab;
 
 const MOST_STREAMS: usize = 1000;
+/// There are so many placeholder numbers.
+pub(super) const NUMBERS: u32 = 70_000;
+const MOST_REGISTERED: u64 = 1_000_000;
 const MOST_CALLS_IN_PROGRESS: f64 = 10e6;
 
 /// What the generator sends.
@@ -32,6 +37,9 @@ pub struct Scenario {
     pub seed: u64,
     /// The SIP messages a second that the servers can take, for Bluelight in the lab.
     pub limit: Option<NonZeroU32>,
+    /// What else the lab has.
+    #[serde(default)]
+    pub lab: LabKeys,
     #[serde(default)]
     pub(crate) addresses: Addresses,
     #[serde(deserialize_with = "streams")]
@@ -40,11 +48,16 @@ pub struct Scenario {
 
 impl Scenario {
     /// The names and the text of the scenarios that are built in.
-    pub const BUILT_IN: [(&str, &str); 4] = [
+    pub const BUILT_IN: [(&str, &str); 9] = [
         ("steady", include_str!("../../../../examples/scenarios/steady.toml")),
         ("earthquake", include_str!("../../../../examples/scenarios/earthquake.toml")),
         ("registration-storm", include_str!("../../../../examples/scenarios/registration-storm.toml")),
         ("fake-emergencies", include_str!("../../../../examples/scenarios/fake-emergencies.toml")),
+        ("one-host-redials", include_str!("../../../../examples/scenarios/one-host-redials.toml")),
+        ("trunk-redials", include_str!("../../../../examples/scenarios/trunk-redials.toml")),
+        ("forged-addresses", include_str!("../../../../examples/scenarios/forged-addresses.toml")),
+        ("botnet", include_str!("../../../../examples/scenarios/botnet.toml")),
+        ("centre-flooded", include_str!("../../../../examples/scenarios/centre-flooded.toml")),
     ];
 
     /// Reads a scenario's text.
@@ -56,6 +69,45 @@ impl Scenario {
     pub fn use_lab_addresses(&mut self) {
         self.addresses = Addresses::default();
     }
+
+    /// The phone and the server of the scenario's source with this number, which is one of `stream`'s.
+    pub(crate) fn ends(&self, stream: &Stream, source: u64) -> (SocketAddr, SocketAddr) {
+        let addresses = &self.addresses;
+        // A source keeps to one family, so that `sources` is the number of addresses.
+        let is_ipv6 = Random::new(0, source).fraction() < stream.ipv6.0;
+        let drawn = || {
+            if is_ipv6 { addresses.callers_ipv6.address(source) } else { addresses.callers.address(source) }
+        };
+        let caller = stream.address.unwrap_or_else(drawn);
+        let server: IpAddr =
+            if caller.is_ipv6() { addresses.server_ipv6.into() } else { addresses.server.into() };
+        ((caller, 5060).into(), (server, addresses.port.get()).into())
+    }
+
+    /// Each table, and the number of its first source. Tables share no source.
+    pub(crate) fn streams(&self) -> impl Iterator<Item = (&Stream, u64)> {
+        self.traffic.iter().scan(0, |sources, stream| {
+            Some((stream, std::mem::replace(sources, *sources + u64::from(stream.sources.get()))))
+        })
+    }
+
+    /// Each phone that has registered before the scenario begins, and its server.
+    pub(crate) fn registered_phones(&self) -> impl Iterator<Item = (SocketAddr, SocketAddr)> {
+        self.streams().filter(|(stream, _)| stream.registered).flat_map(move |(stream, first)| {
+            (first..first + u64::from(stream.sources.get())).map(move |source| self.ends(stream, source))
+        })
+    }
+}
+
+/// The `[lab]` table.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct LabKeys {
+    /// The sources that Bluelight trusts, besides any that the command names.
+    pub trusted: Vec<Network>,
+    /// Whether emergency calls are handed to a control process, and measured where they ring.
+    pub centre: bool,
 }
 
 /// Where calls come from and go.
@@ -111,6 +163,10 @@ pub(crate) struct Stream {
     pub rate: Rate,
     #[serde(default = "a_thousand")]
     pub sources: NonZeroU32,
+    pub address: Option<IpAddr>,
+    pub numbers: Option<NonZeroU32>,
+    #[serde(default)]
+    pub registered: bool,
     #[serde(default)]
     pub ipv6: Share,
     pub talk: Option<Seconds>,
@@ -166,6 +222,8 @@ impl Consistent {
             Err("this table has `dial`, which is for emergency calls: remove it, or change `kind`")
         } else if !is_emergency && stream.fragmented.0 > 0.0 {
             Err("this table has `fragmented`, which is for emergency calls: remove it, or change `kind`")
+        } else if stream.numbers.is_some_and(|numbers| numbers.get() > NUMBERS) {
+            Err("this table has more `numbers` than the 70,000 that there are: lower it, or remove it")
         } else {
             Ok(Self(stream))
         }
@@ -179,6 +237,10 @@ fn streams<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Stream>, D:
         "there is nothing to send: add a [[traffic]] table with a rate above 0".to_owned()
     } else if streams.len() > MOST_STREAMS {
         format!("there are more than {MOST_STREAMS} [[traffic]] tables")
+    } else if streams.iter().filter(|it| it.registered).map(|it| u64::from(it.sources.get())).sum::<u64>()
+        > MOST_REGISTERED
+    {
+        format!("more than {MOST_REGISTERED} sources are `registered`: lower `sources`")
     } else if streams.iter().map(in_progress).sum::<f64>() > MOST_CALLS_IN_PROGRESS {
         format!(
             "more than {MOST_CALLS_IN_PROGRESS} calls would be in progress at once: lower `rate` or `talk`"

@@ -2,6 +2,7 @@
 
 mod framer;
 mod half;
+mod shards;
 mod starts;
 
 use std::net::IpAddr;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub(super) use framer::Part;
 pub(super) use half::Event;
+pub(super) use shards::Shards;
 pub(super) use starts::count_starts;
 
 use super::{Call, CallKey, Capacity, Flow, FrameId, Phase, Side};
@@ -112,7 +114,7 @@ pub(super) struct Segment<'a> {
     pub frames: [FrameId; 2],
 }
 
-pub(super) struct Streams {
+struct Streams {
     connections: FairTable<Flow, Connection>,
     held: FairTable<Flow, Held>,
     /// Never empty between calls.
@@ -133,8 +135,16 @@ impl Streams {
         }
     }
 
-    /// Reads a segment. Counts evictions in `evicted`.
-    pub fn read(&mut self, segment: &Segment, now: Duration, evicted: &mut u64, sink: &mut Sink) -> Reading {
+    /// Reads a segment. Counts evictions in `evicted`, and tells `count` of a connection that is new (true) or is
+    /// forgotten (false).
+    pub fn read(
+        &mut self,
+        segment: &Segment,
+        now: Duration,
+        evicted: &mut u64,
+        count: &mut dyn FnMut(Flow, bool),
+        sink: &mut Sink,
+    ) -> Reading {
         let Segment { tcp, direction: direction @ Direction { flow, .. }, sender, .. } = *segment;
         let (key, half) = connection_of(flow);
         let length = tcp.payload().len() + segment.missing;
@@ -143,7 +153,9 @@ impl Streams {
             if length == 0 && !tcp.opens() {
                 return untracked;
             }
+            count(key, true);
             if let Some((old, mut connection)) = self.connections.insert(sender, key, Connection::default()) {
+                count(old, false);
                 *evicted += u64::from(connection.has_seen_sip());
                 for flow in [old, old.reversed()] {
                     if let Some(held) = self.held.remove(&flow) {

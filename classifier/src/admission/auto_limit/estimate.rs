@@ -1,0 +1,177 @@
+//! The estimate of what the servers can take. It rises while they keep up, and falls to what they really serve
+//! when they are slow, silent or say 503.
+//!
+//! Trouble that three cuts in a row don't ease has another cause than load. It is then taken as usual, and the
+//! cuts are undone.
+
+use std::time::Duration;
+
+use super::LimitRange;
+use super::samples::{Outcomes, Samples};
+
+const TICK: Duration = Duration::from_millis(25);
+/// More delay than usual by this much is a queue.
+const QUEUE: Duration = Duration::from_millis(15);
+/// The time in which a queue is to be worked off, and the least part of their capacity that the servers get.
+const DRAINING: Duration = Duration::from_millis(400);
+const DEEPEST_CUT: f64 = 0.6;
+/// The time that a cut is given to have an effect.
+const CUT_EFFECT: Duration = Duration::from_millis(300);
+const VAIN_CUTS: u32 = 3;
+
+/// An answer that is this much later than the others is taken not to come.
+const SILENCE: Duration = Duration::from_millis(250);
+/// Failures are judged on this many requests, or on a few once a second has passed.
+const ENOUGH: u32 = 50;
+const A_FEW: u32 = 4;
+const TOO_MANY_FAILURES: f64 = 0.03;
+/// Servers that fail this part of what they get are down or overloaded, whatever a cut does.
+const HOPELESS: f64 = 0.9;
+const AFTER_FAILURES: f64 = 0.9;
+
+/// Each tick's growth, which quickens while all is well.
+const SLOWEST_GROWTH: f64 = 0.00125;
+const FASTEST_GROWTH: f64 = 0.04;
+const QUICKENING: f64 = 1.15;
+/// Failures cost calls, where a short queue costs nothing. So after them growth stays slow for this long.
+const CAUTION: Duration = Duration::from_secs(3);
+
+/// Cuts that follow one another.
+#[derive(Clone, Copy)]
+struct Cuts {
+    limit_before: f64,
+    /// The delay in seconds, or the part that failed, when the cuts last had an effect.
+    trouble: f64,
+    vain: u32,
+    at: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Estimate {
+    limit: Option<f64>,
+    next_tick: Duration,
+    answers: usize,
+    growth: f64,
+    cautious_until: Duration,
+
+    usual_delay: Option<Duration>,
+    for_delay: Option<Cuts>,
+
+    /// The part that fails whatever the load: as it is lately, and as it was found.
+    usual_failures: (f64, f64),
+    for_failures: Option<Cuts>,
+    outcomes: Outcomes,
+    outcomes_since: Duration,
+}
+
+impl Estimate {
+    pub fn update(&mut self, samples: &mut Samples, range: &LimitRange, now: Duration) -> f64 {
+        let (floor, ceiling) = (f64::from(range.floor.get()), f64::from(range.ceiling.get()));
+        let mut limit = self.limit.unwrap_or_else(|| {
+            self.growth = FASTEST_GROWTH;
+            range.start().get().into()
+        });
+        if now >= self.next_tick {
+            self.next_tick = now + TICK / 2;
+            limit = self.step(limit, samples, now);
+        }
+        *self.limit.insert(limit.max(floor).min(ceiling))
+    }
+
+    fn step(&mut self, limit: f64, samples: &mut Samples, now: Duration) -> f64 {
+        let has_news = std::mem::replace(&mut self.answers, samples.answers()) != samples.answers();
+        let delay = samples.delay().filter(|_| has_news);
+        let queue = delay.map(|delay| {
+            let usual = self.usual_delay.insert(self.usual_delay.map_or(delay, |usual| usual.min(delay)));
+            delay - *usual
+        });
+        if let Some((delay, queue)) = delay.zip(queue).filter(|&(_, queue)| queue > QUEUE) {
+            return self.cut_for_delay(limit, delay, queue, samples, now);
+        }
+        if queue.is_some() && self.for_delay.take().is_some() {
+            self.start_outcomes(now);
+        }
+        if let Some(limit) = self.judge_failures(limit, samples, now) {
+            return limit;
+        }
+        let is_used_up = samples.sent_rate(now) >= 0.85 * limit;
+        if !is_used_up || self.for_failures.is_some() || queue.is_none_or(|queue| queue > QUEUE / 2) {
+            return limit;
+        }
+        if now >= self.cautious_until {
+            self.growth = (self.growth * QUICKENING).min(FASTEST_GROWTH);
+        }
+        limit * (1.0 + self.growth)
+    }
+
+    fn cut_for_delay(
+        &mut self,
+        limit: f64,
+        delay: Duration,
+        queue: Duration,
+        samples: &Samples,
+        now: Duration,
+    ) -> f64 {
+        self.growth = 4.0 * SLOWEST_GROWTH;
+        self.start_outcomes(now);
+        let (trouble, served) = (queue.as_secs_f64(), samples.served_rate(now));
+        let cuts = self.for_delay.get_or_insert(Cuts { limit_before: limit, trouble, vain: 0, at: now });
+        // A queue that is full stays as long as it is, but then more is sent than served.
+        if !(0.8..1.25).contains(&(trouble / cuts.trouble)) || samples.sent_rate(now) > 1.25 * served {
+            (cuts.trouble, cuts.vain, cuts.at) = (trouble, 0, now);
+        } else if now >= cuts.at + CUT_EFFECT + delay {
+            (cuts.vain, cuts.at) = (cuts.vain + 1, now);
+        }
+        if cuts.vain >= VAIN_CUTS {
+            let limit = cuts.limit_before;
+            (self.usual_delay, self.for_delay) = (Some(delay), None);
+            return limit;
+        }
+        served * (1.0 - queue.div_duration_f64(DRAINING)).max(DEEPEST_CUT)
+    }
+
+    /// A new limit, if the failures call for one.
+    fn judge_failures(&mut self, limit: f64, samples: &mut Samples, now: Duration) -> Option<f64> {
+        let ages = [TICK, SILENCE + 2 * samples.delay().unwrap_or_default()];
+        let until =
+            samples.judge(self.outcomes_since, ages.map(|age| now.saturating_sub(age)), &mut self.outcomes);
+        let (Outcomes { requests, failed, served }, span) =
+            (self.outcomes, until.checked_sub(self.outcomes_since)?);
+        let is_long = span >= Duration::from_secs(1);
+        if requests < A_FEW && is_long {
+            self.start_outcomes(until);
+        }
+        let least_span = if self.for_failures.is_some() { CUT_EFFECT } else { 3 * TICK };
+        if requests < A_FEW || span < least_span || (requests < ENOUGH && !is_long) {
+            return None;
+        }
+
+        let (part, (usual, found)) = (f64::from(failed) / f64::from(requests), self.usual_failures);
+        let by_chance = 4.0 * (usual * (1.0 - usual) / f64::from(requests)).sqrt();
+        if failed < 3 || part <= usual + by_chance + TOO_MANY_FAILURES {
+            self.usual_failures.0 = (0.9 * usual + 0.1 * part).min(found);
+            self.for_failures = None;
+            self.start_outcomes(until);
+            return None;
+        }
+
+        // What was sent before this cut says nothing of its effect.
+        self.start_outcomes(now);
+        (self.growth, self.cautious_until) = (SLOWEST_GROWTH, now + CAUTION);
+        let cuts =
+            self.for_failures.get_or_insert(Cuts { limit_before: limit, trouble: part, vain: 0, at: now });
+        cuts.vain = if part >= HOPELESS { 0 } else { cuts.vain + 1 };
+        cuts.trouble = (cuts.trouble + part) / 2.0;
+        if cuts.vain > VAIN_CUTS {
+            let (limit, usual) = (cuts.limit_before, cuts.trouble);
+            (self.usual_failures, self.for_failures) = ((usual, (1.25 * usual).min(HOPELESS)), None);
+            return Some(limit);
+        }
+        let capacity = f64::from(served) / span.as_secs_f64() / (1.0 - usual);
+        Some(limit.min(AFTER_FAILURES * capacity))
+    }
+
+    fn start_outcomes(&mut self, since: Duration) {
+        (self.outcomes, self.outcomes_since) = (Outcomes::default(), since);
+    }
+}
