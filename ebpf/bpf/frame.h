@@ -9,7 +9,7 @@ struct frame {
 	struct walk walk;
 	__u64 now;
 	__u64 source, destination; /* hashes of address and port */
-	__u64 sender;              /* a hash, once `find_sender` has been called; so is `weight` set */
+	__u64 sender;              /* a hash; it and `weight` are 0 until `find_sender` */
 	__u32 weight;
 	__u32 length, side, queue, alive;
 	__u32 novelty;
@@ -55,7 +55,7 @@ __noinline int find_sender(struct frame *f)
 {
 	struct settings *s = value_of(&settings);
 
-	if (!f || !s)
+	if (!f || !s || f->weight)
 		return 0;
 	const __u32 *address = f->walk.depth > 1 ? f->walk.tunnel_source : f->walk.source;
 	struct peer *peer = peer_at(s, address);

@@ -175,8 +175,9 @@ struct span {
 struct text {
 	__u8 before[8], bytes[TEXT_BYTES], after[16];
 	__u32 length, head; /* `head` is where the empty line starts, or 0 */
-	__u32 lines, line[TEXT_LINES];
+	__u32 lines, line[TEXT_LINES]; /* where each begins, from the second on */
 	struct {
+		__u32 bytes, lines; /* how far it has been read */
 		struct span to, call_id, from, asserted;
 		__u32 is_odd, has_claim, has_credentials;
 	} found;
@@ -221,4 +222,10 @@ static __always_inline void *value_of(void *map)
 	__u32 zero = 0;
 
 	return bpf_map_lookup_elem(map, &zero);
+}
+
+/* Starts bringing a cell of a large table into the cache, while other work goes on. */
+static __always_inline void fetch(const void *cell)
+{
+	(void)*(const volatile __u32 *)cell;
 }

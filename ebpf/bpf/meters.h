@@ -3,10 +3,12 @@
  *
  * All processors share these, so a sender gains nothing by spreading itself over the queues. They write them
  * seldom: a meter stops counting once its sender is plainly heavy, and a resource is paid for in lumps.
+ * When two race for a meter, one frame goes uncounted.
  */
 #pragma once
 
 #include "frame.h"
+#include "text.h"
 
 /* A count of frames halves every 2^29 ns, so it is about a second's worth. */
 #define HALF_LIFE_SHIFT 29
@@ -79,15 +81,6 @@ static __always_inline __u32 age_of(const struct meter *meter, __u32 window)
 	return age == ~0U ? 0 : age;
 }
 
-/* Adds `amount` to a meter that reads `used` in this window. */
-static __always_inline void add(struct meter *meter, __u32 window, __u32 used, __u32 amount)
-{
-	if (age_of(meter, window))
-		*meter = (struct meter){ window, used + amount };
-	else
-		__sync_fetch_and_add(&meter->used, amount);
-}
-
 /* Gives a meter's count of frames with this one, and keeps that count unless it has reached `most`. */
 __noinline int count_frame(struct meter *meter, __u64 now, __u32 most)
 {
@@ -96,18 +89,20 @@ __noinline int count_frame(struct meter *meter, __u64 now, __u32 most)
 	__u32 window = now >> HALF_LIFE_SHIFT, age = age_of(meter, window), used = age < 32 ? meter->used >> age : 0;
 
 	if (used < most)
-		add(meter, window, used, 1);
+		*meter = (struct meter){ window, used + 1 };
 	return used + 1;
 }
 
-__noinline int level_of(__u32 frames, __u32 weight)
+static __always_inline __u32 level_of(__u32 frames, __u32 weight)
 {
-	__u32 level = 0;
+	__u32 level;
 
 	frames = weight > 1 ? (frames + weight - 1) / weight : frames;
-	for (; frames && level < TOP_LEVEL; frames >>= 1)
-		level++;
-	return level;
+	/* Each bit that has a higher one set is set too, and then they are counted. */
+	for (int shift = 1; shift < 32; shift *= 2)
+		frames |= frames >> shift;
+	level = lowest_bit(frames + 1ULL);
+	return level < TOP_LEVEL ? level : TOP_LEVEL;
 }
 
 /* Charges the frame to its sender, and gives the sender's level. */
@@ -133,6 +128,6 @@ __noinline int is_within_link_share(const struct frame *f, __u64 hash, __u32 wei
 
 	if (used + f->length > SHARE_BYTES * weight)
 		return false;
-	add(meter, window, used, f->length);
+	*meter = (struct meter){ window, used + f->length };
 	return true;
 }

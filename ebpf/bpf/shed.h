@@ -6,8 +6,8 @@
  */
 #pragma once
 
+#include "headers.h"
 #include "meters.h"
-#include "text.h"
 
 /* A frame at level n needs n fortieths of a ring to be free. */
 #define RING_PARTS 40
@@ -65,6 +65,10 @@ __noinline int is_heavy_caller(const struct frame *f)
 
 	if (!f || !all || !t)
 		return false;
+	/* It is trunks that assert identities, and a trusted one's headers have all been read. */
+	if (f->weight > 1)
+		read_headers(t, true);
+
 	struct span line = t->found.asserted.to ? t->found.asserted : t->found.from;
 	__u64 caller = spread(mix(f->sender, digest(t, line.from, find(t, line.from, line.to, ONLY(';')))));
 

@@ -12,6 +12,8 @@
 
 /* The most that `find` and `digest` read, in words. */
 #define VALUE_WORDS 24
+/* The most lines that may begin in 64 bytes. */
+#define BLOCK_LINES 16
 
 static __always_inline const __u8 *place(const struct text *t, __u32 at)
 {
@@ -78,32 +80,51 @@ __noinline int copy_text(struct xdp_md *ctx, const struct walk *w, struct text *
 	return !bpf_xdp_load_bytes(ctx, w->at, t->bytes, last + 1);
 }
 
-/* Notes where each line after the first begins, up to and with the empty one. `at` is 0. */
-__noinline int find_lines(struct text *t, __u32 at)
+/* The position of the lowest bit that is set. BPF has no instruction for it. */
+static __always_inline __u32 lowest_bit(__u64 bits)
+{
+	__u64 below = (bits - 1) & ~bits;
+
+	below -= below >> 1 & EACH(0x55);
+	below = (below & EACH(0x33)) + (below >> 2 & EACH(0x33));
+	return ((below + (below >> 4)) & EACH(0x0f)) * EACH(1) >> 56;
+}
+
+/*
+ * Notes where lines begin after the line feeds of the 64 bytes at `block`. False once there is no need to go on.
+ * It takes no branch for a word, because a processor can't guess where lines end.
+ */
+__noinline int note_lines(struct text *t, __u32 block)
 {
 	if (!t)
-		return 0;
-	/* The verifier doesn't know an argument's value, so it sees each turn of the loop in only one state. */
-	__u32 lines = at, length = t->length;
+		return false;
+	const __u8 *bytes = t->bytes + (block & (TEXT_BYTES - 64));
+	__u64 feeds = 0;
+	__u32 lines = t->lines;
 
-	t->head = 0;
-	for (int turn = 0; turn < TEXT_BYTES / 8; turn++) {
-		__u64 feeds = zeros(word(place(t, at)) ^ EACH('\n'));
+#pragma unroll
+	for (int i = 0; i < 64; i += 8) {
+		/* The top bits of the bytes up to a line feed, and now and then of another, gathered in one byte. */
+		__u64 text = word(bytes + i), low = (text - EACH('\n' + 1)) & ~text & EACH(0x80);
 
-		at += feeds ? first_of(feeds) + 1 : 8;
-		if (at > length)
-			break;
-		if (!feeds)
+		feeds = feeds >> 8 | (low * 0x0002040810204081ULL >> 56 << 56);
+	}
+	for (int turn = 0; feeds; turn++, feeds &= feeds - 1) {
+		__u32 feed = lowest_bit(feeds) % 64, line = block + feed + 1;
+		__u64 text = word(bytes + feed);
+
+		if (turn == BLOCK_LINES || line > t->length || lines >= TEXT_LINES)
+			return false;
+		if ((__u8)text != '\n')
 			continue;
-		barrier_var(lines);
-		t->line[lines++ % TEXT_LINES] = at;
-		if (BEGINS(word(place(t, at)), "\r\n") || *place(t, at) == '\n') {
-			t->head = at;
-			break;
+		t->line[lines % TEXT_LINES] = line;
+		t->lines = ++lines;
+		if (BEGINS(text, "\n\r\n") || BEGINS(text, "\n\n")) {
+			t->head = line;
+			return false;
 		}
 	}
-	t->lines = lines <= TEXT_LINES ? lines : 0;
-	return 0;
+	return true;
 }
 
 /* The position of the first of any of the three `bytes`, else `to`; or past `to` if that is too far to look. */

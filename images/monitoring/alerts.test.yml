@@ -112,6 +112,36 @@ tests:
         eval_time: 10m
         exp_samples: [{labels: '{alertname="BluelightUrgentFramesLost"}', value: 1}]
 
+  - name: UrgentFramesLost in the program
+    interval: 1m
+    input_series:
+      - series: 'bluelight_urgent_frames_lost_total{job="bluelight-run",instance="a",reason="no_room",triage="perhaps_urgent"}'
+        values: 0+5x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightUrgentFramesLost"}', value: 1}]
+
+  - name: SenderPastShare
+    interval: 1m
+    input_series:
+      - series: 'bluelight_urgent_frames_lost_total{job="bluelight-run",instance="a",reason="past_share",triage="perhaps_urgent"}'
+        values: 0+5x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightSenderPastShare"}', value: 1}]
+
+  - name: FramesMisplaced
+    interval: 1m
+    input_series:
+      - series: 'bluelight_misplaced_frames_total{job="bluelight-run",instance="a"}'
+        values: 0+5x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightFramesMisplaced"}', value: 1}]
+
   - name: EmergencyMessagesDelayed
     interval: 1m
     input_series:

@@ -27,11 +27,27 @@ groups:
           description: "They alone exceed the limit. Raise it if the servers can take more, or find the sender that fakes them."
 
       - alert: BluelightUrgentFramesLost
-        expr: increase(bluelight_kernel_dropped_frames_total{reason="first_ring_full"}[2m]) > 0
+        expr: |
+          increase(bluelight_kernel_dropped_frames_total{reason="first_ring_full"}[2m]) > 0
+          or increase(bluelight_urgent_frames_lost_total{reason="no_room"}[2m]) > 0
         labels: {severity: critical}
         annotations:
           summary: "Urgent frames overflow a ring on {{ $labels.instance }}."
           description: "A worker is too slow. Give the ports more queues, and the workers processors of their own."
+
+      - alert: BluelightSenderPastShare
+        expr: increase(bluelight_urgent_frames_lost_total{reason="past_share"}[2m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A heavy sender loses frames that may be urgent at {{ $labels.instance }}."
+          description: "If it is a real trunk, trust it and give it a weight. Otherwise filter it."
+
+      - alert: BluelightFramesMisplaced
+        expr: increase(bluelight_misplaced_frames_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A driver or a worker on {{ $labels.instance }} has lost track of frames."
+          description: "Use copy mode if this is zero-copy mode, and report it with the output of `bluelight doctor`."
 
       - alert: BluelightEmergencyMessagesDelayed
         expr: histogram_quantile(0.99, rate(bluelight_queue_delay_seconds_bucket{class="emergency"}[2m])) > 0.2

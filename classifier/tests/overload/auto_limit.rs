@@ -36,9 +36,11 @@ fn it_follows_a_server_that_halves_and_recovers_by_delay_by_silence_and_by_503s(
         (network.server.room, network.server.when_full) = (room, when_full);
         let loads = [calls(capacity), load("emergency", Emergency, 20, |n| (TRUSTED_TRUNK, n))];
         network.run(3.0, &loads[..1]);
-        for capacity in [capacity, capacity / 2, capacity] {
+        for (capacity, seconds) in
+            [(capacity, 1.0), (capacity / 2, 5.0), (capacity, if room > 10 { 5.0 } else { 10.0 })]
+        {
             network.server.capacity = capacity;
-            network.run(5.0, &loads);
+            network.run(seconds, &loads);
             let (busy, limit) = (busy(&mut network, 4.0, &loads), network.limit());
             let what = format!("{room} {when_full:?}: {limit} for {capacity}, {busy} busy");
             assert!((capacity * 7 / 10..capacity * 13 / 10).contains(&limit) && busy >= 0.85, "{what}");
@@ -63,7 +65,7 @@ fn it_stays_between_its_floor_and_its_ceiling() {
     network.run(3.0, &[calls(2000)]);
     assert_eq!(network.limit(), 200);
     network.server.room = 300;
-    network.run(7.0, &[calls(2000)]);
+    network.run(10.0, &[calls(2000)]);
     assert_eq!(network.limit(), 1500);
 }
 

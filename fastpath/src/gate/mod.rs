@@ -323,7 +323,7 @@ impl<W: Watcher> Gate<W> {
         NonZeroU32::new(limit.get().saturating_mul(2).max(LEAST_BUDGET))
     }
 
-    fn is_shedding(&self, now: Duration) -> bool {
+    pub fn is_shedding(&self, now: Duration) -> bool {
         now < self.shedding_until || self.junction.kernel_shedding.is_recent(now)
     }
 

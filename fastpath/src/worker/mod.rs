@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bluelight_classifier::Side;
 use bluelight_classifier::wire::{Content, LinkType, Packet};
 use bluelight_ebpf::{Ring, Shared, now};
 
@@ -103,7 +104,7 @@ impl Worker {
                 self.tick(now, now + LEASE);
             }
             match self.round(now) {
-                0 if self.polling == Polling::Busy || now < spin_until => std::hint::spin_loop(),
+                0 if self.polling == Polling::Busy || (now < spin_until && !self.is_congested(now)) => std::hint::spin_loop(),
                 0 => self.sleep(now),
                 frames => {
                     if self.polling == Polling::Adaptive && (frames > 1 || now < last_frame + SPIN) {
@@ -205,6 +206,11 @@ impl Worker {
         slots.len()
     }
 
+    /// Whether ordinary requests would only join a queue, so that there is no hurry to read them.
+    fn is_congested(&self, now: Duration) -> bool {
+        self.gate.waiting() > 0 && self.gate.next_release().is_some() && self.gate.is_shedding(now)
+    }
+
     fn is_sending(&self) -> bool {
         self.sockets.queues.iter().any(|queue| queue.is_sending())
     }
@@ -213,7 +219,15 @@ impl Worker {
     #[allow(unsafe_code)]
     fn sleep(&mut self, now: Duration) {
         let mut time = self.next_tick.saturating_sub(now);
-        if self.gate.waiting() > 0 || self.is_sending() {
+        let is_congested = self.is_congested(now);
+        // Waking for each request of a flood would cost more than shedding the rest of it does.
+        for (queue, sockets) in self.sockets.queues.iter().zip(self.poll_list.chunks_mut(Ring::ALL.len())) {
+            let is_muted = is_congested && queue.side == Side::Access;
+            sockets[Ring::Ordinary as usize].fd = queue.sockets().last().filter(|_| !is_muted).unwrap_or(-1);
+        }
+        if is_congested {
+            time = time.min(NAP);
+        } else if self.gate.waiting() > 0 || self.is_sending() {
             let release = self.gate.next_release().map_or(NAP, |release| release.saturating_sub(now));
             time = time.min(release.clamp(SHORTEST_NAP, NAP));
         }

@@ -24,17 +24,18 @@ const SILENCE: Duration = Duration::from_millis(250);
 /// Failures are judged on this many requests, or on a few once a second has passed.
 const ENOUGH: u32 = 50;
 const A_FEW: u32 = 4;
-const TOO_MANY_FAILURES: f64 = 0.03;
+const TOO_MANY_FAILURES: f64 = 0.01;
 /// Servers that fail this part of what they get are down or overloaded, whatever a cut does.
 const HOPELESS: f64 = 0.9;
-const AFTER_FAILURES: f64 = 0.9;
+const AFTER_FAILURES: f64 = 0.93;
 
 /// Each tick's growth, which quickens while all is well.
-const SLOWEST_GROWTH: f64 = 0.00125;
+const GROWTH_AFTER_FAILURES: f64 = 0.0004;
+const GROWTH_AFTER_A_QUEUE: f64 = 0.005;
 const FASTEST_GROWTH: f64 = 0.04;
 const QUICKENING: f64 = 1.15;
 /// Failures cost calls, where a short queue costs nothing. So after them growth stays slow for this long.
-const CAUTION: Duration = Duration::from_secs(3);
+const CAUTION: Duration = Duration::from_secs(7);
 
 /// Cuts that follow one another.
 #[derive(Clone, Copy)]
@@ -112,7 +113,7 @@ impl Estimate {
         samples: &Samples,
         now: Duration,
     ) -> f64 {
-        self.growth = 4.0 * SLOWEST_GROWTH;
+        self.growth = GROWTH_AFTER_A_QUEUE;
         self.start_outcomes(now);
         let (trouble, served) = (queue.as_secs_f64(), samples.served_rate(now));
         let cuts = self.for_delay.get_or_insert(Cuts { limit_before: limit, trouble, vain: 0, at: now });
@@ -148,6 +149,10 @@ impl Estimate {
 
         let (part, (usual, found)) = (f64::from(failed) / f64::from(requests), self.usual_failures);
         let by_chance = 4.0 * (usual * (1.0 - usual) / f64::from(requests)).sqrt();
+        // One or two may be chance, or the first of many.
+        if (1..3).contains(&failed) && !is_long {
+            return None;
+        }
         if failed < 3 || part <= usual + by_chance + TOO_MANY_FAILURES {
             self.usual_failures.0 = (0.9 * usual + 0.1 * part).min(found);
             self.for_failures = None;
@@ -157,7 +162,7 @@ impl Estimate {
 
         // What was sent before this cut says nothing of its effect.
         self.start_outcomes(now);
-        (self.growth, self.cautious_until) = (SLOWEST_GROWTH, now + CAUTION);
+        (self.growth, self.cautious_until) = (GROWTH_AFTER_FAILURES, now + CAUTION);
         let cuts =
             self.for_failures.get_or_insert(Cuts { limit_before: limit, trouble: part, vain: 0, at: now });
         cuts.vain = if part >= HOPELESS { 0 } else { cuts.vain + 1 };
