@@ -3,19 +3,35 @@
 use std::io::{self, ErrorKind, Read};
 use std::ops::Range;
 
+use crate::ahead::{HEADROOM, ReadAhead};
+
 /// Small enough to stay in the processor's cache between the read and its use.
 const BUFFER: usize = 64 * 1024;
 
+pub(crate) enum Source<'a> {
+    Plain(Box<dyn Read + 'a>),
+    Ahead(ReadAhead),
+}
+
+impl Read for Source<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Plain(source) => source.read(buffer),
+            Self::Ahead(source) => source.read(buffer),
+        }
+    }
+}
+
 /// An error ends the stream and is kept, so that what came before it is still read.
 pub(crate) struct Input<'a> {
-    source: Box<dyn Read + 'a>,
+    source: Source<'a>,
     buffer: Vec<u8>,
     unread: Range<usize>,
     error: Option<io::Error>,
 }
 
 impl<'a> Input<'a> {
-    pub fn new(source: Box<dyn Read + 'a>) -> Self {
+    pub fn new(source: Source<'a>) -> Self {
         Self { source, buffer: vec![0; BUFFER], unread: 0..0, error: None }
     }
 
@@ -29,6 +45,23 @@ impl<'a> Input<'a> {
     }
 
     fn fill(&mut self, wanted: usize) {
+        if let Source::Ahead(source) = &mut self.source
+            && self.unread.len() <= HEADROOM
+        {
+            match source.next_chunk() {
+                Ok(Some((mut buffer, new))) => {
+                    let start = new.start - self.unread.len();
+                    buffer[start..new.start].copy_from_slice(&self.buffer[self.unread.clone()]);
+                    source.give_back(std::mem::replace(&mut self.buffer, buffer));
+                    self.unread = start..new.end;
+                }
+                Ok(None) => {}
+                Err(error) => self.error = Some(error),
+            }
+            if self.unread.len() >= wanted {
+                return;
+            }
+        }
         self.buffer.copy_within(self.unread.clone(), 0);
         self.unread = 0..self.unread.len();
         while self.unread.end < wanted && self.error.is_none() {
@@ -63,7 +96,7 @@ impl<'a> Input<'a> {
     }
 
     /// The unread bytes and the rest of the stream.
-    pub fn into_parts(self) -> (Vec<u8>, Box<dyn Read + 'a>) {
+    pub fn into_parts(self) -> (Vec<u8>, Source<'a>) {
         (self.buffer[self.unread].to_vec(), self.source)
     }
 }

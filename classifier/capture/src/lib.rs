@@ -4,6 +4,7 @@
 //! frame straight out of its buffer. A damaged file gives all that comes before the damage, and a
 //! [`Warning`].
 
+mod ahead;
 mod foreign;
 mod input;
 mod link;
@@ -19,7 +20,8 @@ use std::time::Duration;
 use bluelight_classifier::wire::LinkType;
 use flate2::read::MultiGzDecoder;
 
-use input::Input;
+use ahead::ReadAhead;
+use input::{Input, Source};
 pub use writer::Writer;
 
 /// No frame or block is longer, even with segmentation offload.
@@ -125,11 +127,21 @@ pub struct Reader<'a> {
 impl<'a> Reader<'a> {
     /// Reads enough of `source` to know its format.
     pub fn new(source: impl Read + 'a) -> Result<Self, Error> {
-        let mut input = Input::new(Box::new(source));
+        Self::of(Source::Plain(Box::new(source)))
+    }
+
+    /// As [`new`](Self::new), but another thread reads `source`, a little ahead. That is faster for a large file.
+    pub fn reading_ahead(source: impl Read + Send + 'static) -> Result<Self, Error> {
+        Self::of(Source::Ahead(ReadAhead::start(source).map_err(Error::Io)?))
+    }
+
+    fn of(source: Source<'a>) -> Result<Self, Error> {
+        let mut input = Input::new(source);
         for _ in 0..GZIP_LAYERS {
             if input.peek(2).starts_with(&[0x1f, 0x8b]) {
                 let (start, rest) = input.into_parts();
-                input = Input::new(Box::new(MultiGzDecoder::new(Cursor::new(start).chain(rest))));
+                input =
+                    Input::new(Source::Plain(Box::new(MultiGzDecoder::new(Cursor::new(start).chain(rest)))));
             }
         }
         let format = match input.peek(4).first_chunk().copied() {

@@ -188,3 +188,24 @@ fn anything_else_is_named() {
     assert!(reader.next_record().is_none());
     assert!(reader.finish().unwrap_err().to_string().contains("802.11"));
 }
+
+#[test]
+fn reading_ahead_gives_the_same_frames_whatever_their_length_and_wherever_the_file_ends() {
+    let lengths = [60, 1500, 20_000, 9, 200_000, 700].into_iter().cycle().take(60);
+    let frames: Vec<Vec<u8>> = lengths.enumerate().map(|(n, length)| vec![n as u8; length + n]).collect();
+    let mut writer = bluelight_capture::Writer::new(Vec::new()).unwrap();
+    frames
+        .iter()
+        .for_each(|frame| writer.write(Duration::ZERO, LinkType::Ethernet, frame, frame.len()).unwrap());
+    let file = writer.finish().unwrap();
+    let all = |mut reader: Reader| {
+        let frames: Vec<_> = std::iter::from_fn(|| Some(reader.next_record()?.bytes.to_vec())).collect();
+        (frames, reader.finish().unwrap())
+    };
+    for length in [file.len(), file.len() - 1, 256 * 1024, 100] {
+        let part = file[..length].to_vec();
+        let expected = all(Reader::new(&part[..]).unwrap());
+        assert!(length < file.len() || expected.0 == frames);
+        assert!(all(Reader::reading_ahead(std::io::Cursor::new(part)).unwrap()) == expected, "{length}");
+    }
+}

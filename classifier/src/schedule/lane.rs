@@ -119,8 +119,8 @@ impl Lane {
     /// The frames that may wait in it.
     pub const fn room(self) -> usize {
         match self {
-            Self::Emergency | Self::Registration => 8192,
-            Self::Unknown | Self::New => 4096,
+            Self::Emergency => 8192,
+            Self::Unknown | Self::New | Self::Registration => 4096,
             Self::Redialling | Self::Priority | Self::Established => 2048,
             Self::Callback | Self::Unproven => 1024,
         }

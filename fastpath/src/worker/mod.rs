@@ -104,7 +104,9 @@ impl Worker {
                 self.tick(now, now + LEASE);
             }
             match self.round(now) {
-                0 if self.polling == Polling::Busy || (now < spin_until && !self.is_congested(now)) => std::hint::spin_loop(),
+                0 if self.polling == Polling::Busy || (now < spin_until && !self.is_congested(now)) => {
+                    std::hint::spin_loop()
+                }
                 0 => self.sleep(now),
                 frames => {
                     if self.polling == Polling::Adaptive && (frames > 1 || now < last_frame + SPIN) {

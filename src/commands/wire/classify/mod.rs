@@ -28,8 +28,10 @@ use saver::Saver;
 use table::Table;
 use text::printable;
 
-/// A file this long gets a progress bar, on a terminal.
+/// A file this long is read ahead, and gets a progress bar on a terminal.
 const LONG_FILE: u64 = 32 << 20;
+/// The frames of such a file after which what has been found is shown.
+const SHOWN_EVERY: FrameId = 1 << 12;
 /// By the capture's clock.
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -80,6 +82,12 @@ struct Output {
     frame: (FrameId, Duration),
     /// The first error in writing, which ends the reading.
     failed: Option<io::Error>,
+}
+
+impl Output {
+    fn show(&mut self) {
+        self.failed = self.failed.take().or(self.out.flush().err());
+    }
 }
 
 impl Observer for Output {
@@ -192,16 +200,15 @@ fn read_file(
     rules: &Arc<Rules>,
     output: &RefCell<Output>,
 ) -> anyhow::Result<(Counters, Vec<String>)> {
-    let (source, length): (Box<dyn Read>, _) = if path == Path::new("-") {
-        (Box::new(io::stdin().lock()), 0)
-    } else {
-        let file = File::open(path)?;
-        let length = file.metadata()?.len();
-        (Box::new(file), length)
-    };
+    let file = (path != Path::new("-")).then(|| File::open(path)).transpose()?;
+    let length = file.as_ref().map(File::metadata).transpose()?.map_or(0, |file| file.len());
     let bar = if length >= LONG_FILE { ProgressBar::new(length) } else { ProgressBar::hidden() };
     bar.set_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {eta}")?);
-    let mut reader = Reader::new(Paced { source, bar: &bar, output })?;
+    let mut reader = match file {
+        Some(file) if length >= LONG_FILE => Reader::reading_ahead(bar.wrap_read(file))?,
+        Some(file) => Reader::new(Paced { source: Box::new(file), output })?,
+        None => Reader::new(Paced { source: Box::new(io::stdin().lock()), output })?,
+    };
 
     let capacity = if reader.is_text() { Capacity::SMALL } else { Capacity::CAPTURE };
     let mut engine = Engine::new(Arc::clone(rules), Arc::new(Memory::new(&capacity)));
@@ -223,6 +230,9 @@ fn read_file(
             ),
             None => engine.read_message(record.number, record.bytes, now, output),
         }
+        if record.number.is_multiple_of(SHOWN_EVERY) && !output.out.buffer().is_empty() {
+            bar.suspend(|| output.show());
+        }
         if output.failed.is_some() {
             break;
         }
@@ -234,19 +244,15 @@ fn read_file(
     Ok((*engine.counters(), reader.finish()?.iter().map(ToString::to_string).collect()))
 }
 
-/// Before each read, which on a pipe may wait long, shows what has been found and how far we are.
+/// Before each read, which on a pipe may wait long, shows what has been found.
 struct Paced<'a> {
     source: Box<dyn Read>,
-    bar: &'a ProgressBar,
     output: &'a RefCell<Output>,
 }
 
 impl Read for Paced<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let output = &mut *self.output.borrow_mut();
-        if !output.out.buffer().is_empty() {
-            output.failed = output.failed.take().or(self.bar.suspend(|| output.out.flush()).err());
-        }
-        self.source.read(buffer).inspect(|&length| self.bar.inc(length as u64))
+        self.output.borrow_mut().show();
+        self.source.read(buffer)
     }
 }
