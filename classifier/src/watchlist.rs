@@ -52,7 +52,7 @@ struct Watches {
     /// The caller's, then the other party's.
     media: [[Option<SocketAddr>; STREAMS]; 2],
     expiry: u32,
-    /// That of the call's first message.
+    /// That of the call's first message, unless another was named.
     payer: Option<IpAddr>,
 }
 
@@ -93,6 +93,11 @@ impl Default for Watchlist {
 impl Watchlist {
     /// Takes note of a message of an urgent call.
     pub fn follow(&mut self, seen: &Seen, rules: &Rules, watcher: &impl Watcher) {
+        self.follow_for(None, seen, rules, watcher);
+    }
+
+    /// As [`follow`](Self::follow), and from now on charges the call's place to `payer`, if there is one.
+    pub fn follow_for(&mut self, payer: Option<IpAddr>, seen: &Seen, rules: &Rules, watcher: &impl Watcher) {
         let Some(call) = seen.call else { return };
         let (class, source) = (seen.verdict.class, seen.flow.source.ip());
         let mut watches = self.calls.get(&call.key).copied().unwrap_or_default();
@@ -100,6 +105,7 @@ impl Watchlist {
             Some(if seen.flow.source <= seen.flow.destination { *seen.flow } else { seen.flow.reversed() });
         watches.expiry = call.expiry;
         watches.call_id = call_digest(seen.message.call_id().unwrap_or_default());
+        watches.payer = payer.or(watches.payer);
         let sender = rules.fairness().sender(*watches.payer.get_or_insert(seen.payer));
 
         if call.phase == Phase::Ended {

@@ -183,7 +183,7 @@ static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, st
 
 	if (on_port)
 		sign = triage(ctx, f, needs_headers(s, f));
-	/* A stream would only send it again, and a datagram's other fragments would wait in the worker. */
+	/* TCP is never shed: it would only be sent again. Nor is a first fragment, whose others would wait in a worker. */
 	if (tcp || (w->datagram && s->ifindex[CORE]))
 		f->novelty = NOT_NEW;
 	if (tcp) {

@@ -4,6 +4,7 @@
 #include "walk.h"
 
 #define SECOND 1000000000ULL
+#define SENDERS_IN_A_TUNNEL 64
 
 struct frame {
 	struct walk walk;
@@ -48,8 +49,8 @@ static __always_inline bool is_trusted(const struct shedding *shed, const struct
 }
 
 /*
- * IPv6 senders count by prefix, as they do in the worker. A tunnel counts as the host that sent it, since that
- * host can write any address inside.
+ * Senders are those of classifier/src/fair/. Anyone can make a tunnel and write any address in it, so unless its
+ * far end has a weight, the hosts inside share a few senders.
  */
 __noinline int find_sender(struct frame *f)
 {
@@ -57,11 +58,19 @@ __noinline int find_sender(struct frame *f)
 
 	if (!f || !s || f->weight)
 		return 0;
-	const __u32 *address = f->walk.depth > 1 ? f->walk.tunnel_source : f->walk.source;
-	struct peer *peer = peer_at(s, address);
+	struct peer *far_end = f->walk.depth > 1 ? peer_at(s, f->walk.tunnel_source) : 0;
+
+	if (f->walk.depth > 1 && (!far_end || far_end->weight == 1)) {
+		__u64 host = hash_sender(s->hash_key, f->walk.source, s->ipv6_prefix) % SENDERS_IN_A_TUNNEL;
+
+		f->weight = 1;
+		f->sender = spread(mix(hash_sender(s->hash_key, f->walk.tunnel_source, s->ipv6_prefix), host));
+		return 0;
+	}
+	struct peer *peer = peer_at(s, f->walk.source);
 
 	f->weight = peer ? peer->weight : 1;
-	f->sender = hash_sender(s->hash_key, address, peer ? 128 : s->ipv6_prefix);
+	f->sender = hash_sender(s->hash_key, f->walk.source, peer ? 128 : s->ipv6_prefix);
 	return 0;
 }
 

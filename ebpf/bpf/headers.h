@@ -56,7 +56,7 @@ static __always_inline void read_header(struct text *t, __u32 line, __u32 next)
 			t->found.from = (struct span){ line, next };
 		break;
 	case 'p':
-		if (BEGINS(name, "p-assert"))
+		if (BEGINS(name, "p-assert") && BEGINS(word(place(t, line) + 8), "ed-ident") && !t->found.asserted.to)
 			t->found.asserted = (struct span){ line, next };
 		else if (BEGINS(name, "proxy-au"))
 			t->found.has_credentials = true;

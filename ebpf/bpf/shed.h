@@ -32,6 +32,8 @@
 /* With one port: the levels from which a sender's emergencies are doubtful, and anything is past its share. */
 #define REDIALLING 4
 #define PAST_SHARE 13
+/* With one port: how much lighter a sender counts for its later messages than for its new requests. */
+#define LATER_LEVELS 3
 
 /* Drops a frame that is or may be urgent. */
 static __always_inline int lose(const struct frame *f, enum counter why, enum sign sign, __u32 level)
@@ -137,20 +139,22 @@ __noinline int pass_to_host(struct frame *f, __u32 sign)
 		return 0;
 	__u64 step = host_step(s), burst = step * (LAST_NEW_LEVEL + 2);
 
-	/* While there is room that nobody else wants, nobody is judged. TCP would only send it again. */
-	if (f->walk.protocol == IP_UDP && (sign || is_busy(&s->sip_busy, f->now, step / 2))) {
-		__u32 level = charge(f, sign ? EMERGENCIES : LATER_MESSAGES);
+	/* While there is room that nobody else wants, nobody is judged. */
+	bool is_congested = is_busy(&s->sip_busy, f->now, step / 2);
+	__u32 level = sign || is_congested ? charge(f, sign ? EMERGENCIES : LATER_MESSAGES) : 0;
 
-		if (level >= PAST_SHARE && is_busy(&s->sip_busy, f->now, burst))
-			return level;
-		if (sign && level >= REDIALLING && !shed->is_strict && f->weight == 1 && !is_trusted(shed, f)) {
-			if (!is_busy(&shed->doubtful, f->now, burst / 2))
-				take(&shed->doubtful, &paid->doubtful, f->now, 2 * s->sip_interval);
-			else if (is_busy(&s->sip_busy, f->now, step / 2))
-				return HEAVY;
-		}
+	/* TCP would only send it again. */
+	if (f->walk.protocol == IP_UDP && level >= PAST_SHARE && is_busy(&s->sip_busy, f->now, sign ? burst : step))
+		return level;
+	if (f->walk.protocol == IP_UDP && sign && level >= REDIALLING && !shed->is_strict && f->weight == 1 &&
+	    !is_trusted(shed, f)) {
+		if (!is_busy(&shed->doubtful, f->now, burst / 2))
+			take(&shed->doubtful, &paid->doubtful, f->now, 2 * s->sip_interval);
+		else if (is_congested)
+			return HEAVY;
 	}
-	if (!is_busy(&s->sip_busy, f->now, 10 * burst))
+	/* A sender's later messages hold back its own new requests, but not those of a much lighter sender. */
+	if (!is_busy(&s->sip_busy, f->now, sign ? 10 * burst : step * (LAST_NEW_LEVEL + 1 + LATER_LEVELS - level)))
 		take(&s->sip_busy, &paid->sip, f->now, s->sip_interval);
 	return 0;
 }

@@ -104,7 +104,7 @@ __noinline int note_lines(struct text *t, __u32 block)
 
 #pragma unroll
 	for (int i = 0; i < 64; i += 8) {
-		/* The top bits of the bytes up to a line feed, and now and then of another, gathered in one byte. */
+		/* A bit for each byte of 0x0a or less. A borrow can set one more, so each is checked below. */
 		__u64 text = word(bytes + i), low = (text - EACH('\n' + 1)) & ~text & EACH(0x80);
 
 		feeds = feeds >> 8 | (low * 0x0002040810204081ULL >> 56 << 56);

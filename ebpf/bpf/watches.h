@@ -49,7 +49,7 @@ __noinline int recall(__u64 hash, __u32 tick, __u32 sign, __u32 is_news)
 
 	if (!is_news)
 		return is_its_own && is_live ? cell->tag & 7 : sign;
-	/* Having no sign is no reason to forget another's. */
+	/* A packet with no sign doesn't overwrite another's live sign. */
 	if (sign || is_its_own || !is_live || !(cell->tag & 7))
 		*cell = (struct recent){ .tag = tag | sign, .until = tick + RECENT_TICKS };
 	return sign;

@@ -263,6 +263,51 @@ mod kernel {
     }
 
     #[test]
+    fn a_weighted_tunnels_hosts_and_a_trunks_asserted_identities_are_told_apart() {
+        if !is_root() {
+            return;
+        }
+        let weighted = |network: &str| Peer {
+            network: network.parse().unwrap(),
+            encrypted_class: None,
+            weight: 2.try_into().ok(),
+        };
+        let in_tunnel = |host: u32, number: u32| {
+            let call = with_header(&ordinary("c"), &format!("From: <tel:555{number}>;tag=1"));
+            Tunnel::GtpU.around(&udp(&format!("198.18.0.{host}:5060"), call).packet(), false)
+        };
+        let asserted = |number: u32| {
+            let headers = format!(
+                "P-Asserted-Identity: <tel:555{number}>\r\nP-Asserted-Service: urn:urn-7:3gpp-service"
+            );
+            udp(STRANGER, with_header(&ordinary("c"), &headers))
+        };
+        let start = || {
+            let program = program(500, Some(999), vec![weighted("203.0.113.1"), weighted("198.18.0.1")]);
+            program.shared().set_budget(NonZeroU32::new(1000));
+            program
+        };
+        assert_eq!(passing(&start(), |n| in_tunnel(3, n), |n| in_tunnel(10 + n, 7)), 20);
+        assert_eq!(passing(&start(), |_| asserted(0), |n| asserted(1 + n)), 20);
+    }
+
+    #[test]
+    fn with_one_port_a_flood_of_later_messages_shuts_out_no_light_sender() {
+        if !is_root() {
+            return;
+        }
+        let (program, bye) = (program(100, None, Vec::new()), |_| udp(STRANGER, in_dialog("BYE", "c")));
+        let neighbour = |n| {
+            std::thread::sleep(Duration::from_millis(20));
+            udp(&format!("198.18.0.{}:5060", 77 + n), ordinary("call"))
+        };
+        // Until the flood has been seen for what it is.
+        program.test_run(&bye(0).frame(), 1000).unwrap();
+        std::thread::sleep(Duration::from_millis(300));
+        assert_eq!(passing(&program, bye, neighbour), 20);
+    }
+
+    #[test]
     fn a_storm_of_registrations_leaves_the_budget_for_calls() {
         if !is_root() {
             return;

@@ -1,7 +1,7 @@
 //! The known senders, kept in a file so that they are still known after a restart or a reboot.
 //!
 //! The file is the table itself, in little-endian words, and only the pages that change are written. Each entry is
-//! one word, so a write that is cut short damages none. It holds hashes, not addresses. Like the saved calls it is
+//! one word, so a write that is cut short damages none. Like the saved calls it is
 //! a cache: one that makes no sense is ignored.
 
 use std::fs::{File, OpenOptions};

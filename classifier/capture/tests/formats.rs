@@ -193,7 +193,7 @@ fn anything_else_is_named() {
 fn reading_ahead_gives_the_same_frames_whatever_their_length_and_wherever_the_file_ends() {
     let lengths = [60, 1500, 20_000, 9, 200_000, 700].into_iter().cycle().take(60);
     let frames: Vec<Vec<u8>> = lengths.enumerate().map(|(n, length)| vec![n as u8; length + n]).collect();
-    let mut writer = bluelight_capture::Writer::new(Vec::new()).unwrap();
+    let mut writer = Writer::new(Vec::new()).unwrap();
     frames
         .iter()
         .for_each(|frame| writer.write(Duration::ZERO, LinkType::Ethernet, frame, frame.len()).unwrap());

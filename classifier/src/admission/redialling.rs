@@ -12,6 +12,10 @@ const BUCKETS: usize = 1 << 15;
 
 /// Times are in tenths of a second. Nobody dials again and again in under three seconds.
 const CALL: u32 = 30;
+/// What an INVITE or a MESSAGE under the last Call-ID adds. A real caller's retransmissions soon slow down.
+const REPEAT: u32 = 15;
+/// After this many charges nobody is a first-time caller.
+const MOST_CHARGES: u64 = 7;
 /// The debt past the allowance stops growing here, so it is over this long after the redialling is.
 const MOST_EXCESS: u32 = 200;
 /// For this long after its debt is paid, one who calls again is not a first-time caller.
@@ -35,9 +39,10 @@ impl Allowance {
 /// What is charged.
 #[derive(Clone, Copy)]
 pub(super) enum Charge {
-    /// A request that opens the call with this hash. If that was the last one too, it is only a message.
+    /// A request that opens the call with this hash. If that was the last one too, it is a repeat.
     Opening(u64),
     Call,
+    Repeat,
     Messages(u32),
 }
 
@@ -49,25 +54,25 @@ pub(super) struct Pace {
     pub is_past_allowance: bool,
 }
 
-/// From the top: a tag of 19 bits, `has_called_before`, 12 bits of its last call, and when its debt is paid.
+/// From the top: a tag of 19 bits, three that count its charges, 10 of its last call, and when its debt is paid.
 #[derive(Clone, Copy)]
 struct Account(u64);
 
 impl Account {
-    fn new(tag: u64, has_called_before: bool, call: u64, paid_at: u32) -> Self {
-        Self(tag << 45 | u64::from(has_called_before) << 44 | call << 32 | u64::from(paid_at))
+    fn new(tag: u64, charges: u64, call: u64, paid_at: u32) -> Self {
+        Self(tag << 45 | charges << 42 | call << 32 | u64::from(paid_at))
     }
 
     fn tag(self) -> u64 {
         self.0 >> 45
     }
 
-    fn has_called_before(self) -> bool {
-        self.0 >> 44 & 1 != 0
+    fn charges(self) -> u64 {
+        self.0 >> 42 & MOST_CHARGES
     }
 
     fn call(self) -> u64 {
-        self.0 >> 32 & 0xfff
+        self.0 >> 32 & 0x3ff
     }
 
     fn paid_at(self) -> u32 {
@@ -100,21 +105,26 @@ impl Redialling {
 
         let last_call = old.map(Account::call);
         let (is_new_call, call, cost) = match charge {
-            Charge::Opening(call) if last_call != Some(call & 0xfff) => (true, call & 0xfff, CALL),
-            Charge::Opening(call) => (false, call & 0xfff, allowance.message),
+            Charge::Opening(call) if last_call != Some(call & 0x3ff) => (true, call & 0x3ff, CALL),
+            Charge::Opening(_) | Charge::Repeat => (false, last_call.unwrap_or(0), REPEAT),
             Charge::Call => (true, 0, CALL),
             Charge::Messages(count) => {
                 (false, last_call.unwrap_or(0), allowance.message.saturating_mul(count))
             }
         };
-        let has_called_before = old.is_some_and(|old| old.has_called_before() || is_new_call);
+        let charges =
+            old.map_or(0, |old| if is_new_call { MOST_CHARGES } else { MOST_CHARGES.min(old.charges() + 1) });
         let (owed, most) =
             (old.map_or(0, |old| old.paid_at().saturating_sub(now)), allowance.debt + MOST_EXCESS);
         let debt = owed.saturating_add(cost).min(most);
         // A flood from one sender would otherwise make all workers write to one cache line.
         if owed < most {
-            place.store(Account::new(tag, has_called_before, call, now.saturating_add(debt)).0, Relaxed);
+            place.store(Account::new(tag, charges, call, now.saturating_add(debt)).0, Relaxed);
         }
-        Pace { is_new_call, has_called_before, is_past_allowance: debt > allowance.debt }
+        Pace {
+            is_new_call,
+            has_called_before: charges == MOST_CHARGES,
+            is_past_allowance: debt > allowance.debt,
+        }
     }
 }

@@ -188,9 +188,13 @@ impl Senders {
         // A trunk's anonymous callers are many people, so each of their calls stands for itself.
         let caller = caller.map_or(call, |caller| self.key.bytes(caller));
         let who = self.key.hash_one((rules.fairness().sender(seen.payer), caller));
-        // People type messages faster than they dial.
-        let dials = seen.message.opens_call() && seen.message.method() != Some(Method::Message);
-        let charge = if dials { Charge::Opening(call) } else { Charge::Messages(1) };
+        let charge = match seen.message.method() {
+            // People type messages faster than they dial, and each has a Call-ID of its own.
+            Some(Method::Message) => Charge::Repeat,
+            Some(Method::Invite) => Charge::Opening(call),
+            _ if seen.message.opens_call() => Charge::Opening(call),
+            _ => Charge::Messages(1),
+        };
         let own = self.redialling[usize::from(repute != Repute::Unknown)].charge(
             who,
             charge,

@@ -334,6 +334,13 @@ impl Calls {
         }
     }
 
+    pub fn set_payer(&self, rules: &Rules, key: CallKey, payer: IpAddr) {
+        let mut table = lock(&self.classed);
+        if let Some(entry) = table.remove(&key) {
+            table.insert(rules.fairness().sender(payer), key, Entry { payer, ..entry });
+        }
+    }
+
     pub fn open_callback_window(&self, rules: &Rules, caller: &[u8], centre: Network, until: Duration) {
         self.windows.open(&self.key, &self.hints, rules, caller, centre, until);
     }

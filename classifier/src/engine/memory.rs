@@ -1,6 +1,7 @@
 //! The tables that all workers share, and their sizes.
 
 use std::hash::BuildHasher;
+use std::net::IpAddr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -109,6 +110,11 @@ impl Memory {
     /// How many calls with a class are followed.
     pub fn urgent_calls(&self) -> usize {
         self.calls.len()
+    }
+
+    /// Charges a call's place in the table to another address.
+    pub fn set_payer(&self, rules: &Rules, key: CallKey, payer: IpAddr) {
+        self.calls.set_payer(rules, key, payer);
     }
 
     /// Records who routes a call.

@@ -48,6 +48,10 @@ impl Fairness {
     /// One subscriber's network (RFC 6177), and one handset's in a mobile network.
     pub const IPV6_PREFIX: u8 = 64;
 
+    /// The address that all unknown senders' calls are charged to in tables, so that forged addresses can push out
+    /// only one another. It is in the reserved `100::/8`.
+    pub const UNKNOWN_PAYER: IpAddr = IpAddr::V6(Ipv6Addr::new(0x1ff, 0, 0, 0, 0, 0, 0, 0));
+
     /// IPv6 addresses count together by `ipv6_prefix`. An address in a weighted network counts by itself.
     pub fn new(ipv6_prefix: u8, weights: impl IntoIterator<Item = (Network, NonZeroU16)>) -> Self {
         let networks: Vec<_> = weights.into_iter().collect();

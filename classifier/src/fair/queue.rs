@@ -222,7 +222,7 @@ impl<T> FairQueue<T> {
                 continue;
             };
             let share = self.shares.get_mut(index)?;
-            let first = Handle(share.items.first()?);
+            let first = Handle(share.items.first().or(share.held_back.first())?);
             let node = self.nodes.get(first.0)?;
             let (cost, is_last) = (cost(&node.item), node.size == share.load);
             let has_turn = share.credit > 0;

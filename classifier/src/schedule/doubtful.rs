@@ -8,6 +8,8 @@ use super::lane::Lane;
 const HALF_LIFE: Duration = Duration::from_secs(2);
 /// Fewer real calls than this show nothing.
 const FEWEST_REAL: u32 = 4;
+/// A call counts as this many other messages, of which a real caller may send a few before its ACK.
+const CALL: u32 = 4;
 
 /// Half of the limit; or for unknown senders all of it, while most of their calls turn out real.
 ///
@@ -43,9 +45,9 @@ impl DoubtfulShare {
         self.busy_until = self.busy_until.min(now);
     }
 
-    /// An unknown sender's call has gone to the servers.
-    pub fn note_admitted(&mut self, now: Duration) {
-        self.admitted += 1;
+    /// An unknown sender's message has gone to the servers.
+    pub fn note_admitted(&mut self, dials: bool, now: Duration) {
+        self.admitted += if dials { CALL } else { 1 };
         self.review(now);
     }
 
@@ -63,8 +65,9 @@ impl DoubtfulShare {
             }
             self.next_halving = now + HALF_LIFE;
         }
-        // A call turns out real only once it is answered. When the share has just doubled, half seem not to.
+        // Answers lag behind admissions, so when the share doubles, the ratio halves for a while. The lower
+        // threshold keeps it from flapping.
         let part = if self.is_whole { 4 } else { 2 };
-        self.is_whole = self.real >= FEWEST_REAL && self.real > self.admitted / part;
+        self.is_whole = self.real >= FEWEST_REAL && self.real * CALL > self.admitted / part;
     }
 }

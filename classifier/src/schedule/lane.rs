@@ -44,7 +44,7 @@ pub struct Ticket {
     pub registers: bool,
 }
 
-/// In the order of service, but that doubtful calls past their share come last.
+/// In the order of service, except that doubtful calls past their share come last.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) enum Lane {
     Emergency,

@@ -181,7 +181,7 @@ impl Scheduler {
         }
 
         let line = match ruling.stream {
-            Some(flow) => self.key.hash_one(flow),
+            Some(flow) => self.key.hash_one((sender, flow)),
             None => self.key.hash_one((sender, ticket.caller)),
         };
         // A stream waits in one lane only, which is what keeps it in order.
@@ -299,8 +299,8 @@ impl Scheduler {
         if lane.is_doubtful() && is_urgent {
             self.doubtful.charge(lane, self.interval * cost, now);
         }
-        if lane == Lane::Unknown && dials {
-            self.doubtful.note_admitted(now);
+        if lane == Lane::Unknown {
+            self.doubtful.note_admitted(dials, now);
         }
     }
 

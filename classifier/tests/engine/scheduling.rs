@@ -246,3 +246,18 @@ fn a_segment_of_many_messages_pays_before_it_goes_and_keeps_no_emergency_waiting
         );
     }
 }
+
+#[test]
+fn one_stream_from_two_senders_holds_nothing_up() {
+    let (mut scheduler, mut sent) = (Scheduler::new(NonZeroU32::new(100)), 0);
+    let stream =
+        Some(Flow { source: at("192.0.2.1:7000"), destination: at(SERVER), transport: Transport::Tcp });
+    let mut depart = |left: Departure| sent += u32::from(left.shed.is_none());
+    // The last comes through a tunnel.
+    for payer in ["192.0.2.1"; 10].into_iter().chain(["100::1"]).map(|it| it.parse().unwrap()) {
+        let ruling = Ruling { stream, ..ruling(Rank::New, payer) };
+        scheduler.offer(&[0], &ruling, Fairness::default().sender(payer), Duration::ZERO, &mut depart);
+    }
+    (0..100).for_each(|step| scheduler.release(STEP * step, &mut depart));
+    assert_eq!(sent, 11);
+}

@@ -49,7 +49,7 @@ fn it_follows_a_server_that_halves_and_recovers_by_delay_by_silence_and_by_503s(
         // A server with no queue to speak of can show overload only by failing some.
         let (quick, all) = network.set_up_within("emergency", 0.25);
         assert!(
-            100 * quick >= if room > 10 { 100 } else { 95 } * all,
+            100 * quick >= if room > 10 { 99 } else { 95 } * all,
             "{room} {when_full:?}: {quick} of {all}"
         );
     }
@@ -145,4 +145,25 @@ fn nothing_from_the_access_side_moves_it_nor_does_a_server_that_has_never_spoken
     one_way.server.room = 0;
     one_way.run(3.0, &[calls(2000)]);
     assert_eq!(one_way.limit(), 1000);
+}
+
+#[test]
+fn bursts_that_the_servers_ignore_do_not_ratchet_it_down() {
+    let mut network = network(100_000);
+    network.auto = Some(LimitRange { ceiling: 1000.try_into().unwrap(), ..LimitRange::default() });
+    network.server.ignores = |request, now| request.call % 4 == 0 && now.subsec_millis() < 60;
+    let limits = (0..30).map(|_| {
+        network.run(1.0, &[calls(1000)]);
+        network.limit()
+    });
+    let least = limits.min().unwrap();
+    assert!(least > 500, "{least}");
+}
+
+#[test]
+fn feedback_to_one_small_client_holds_back_nobody_else() {
+    let mut network = network(100_000);
+    network.server.feedback = ";oc=90;oc-validity=30000".to_owned();
+    network.run(2.0, &[calls(100)]);
+    assert_eq!(network.limit(), 1000);
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bluelight_classifier::admission::{DoubtfulList, Priority};
 
-use crate::network::Kind::{Emergency, Forged, Ordinary, Registration};
+use crate::network::Kind::{Emergency, Forged, OneCallId, Ordinary, Registration, Tagged};
 use crate::network::{Load, Network, TRUSTED_TRUNK, WEIGHTED_TRUNK, host, load};
 
 const LIMIT: u32 = 200;
@@ -187,4 +187,23 @@ fn a_storm_of_phones_registers_in_little_more_than_the_least_time_and_calls_keep
     let phones = load("phones", Registration, 50, |n| (host(100_000 + n), n));
     flood(&mut network, load("calls", Ordinary, 5000, |n| (host(n), n)), &[phones]);
     assert_eq!(network.set_up_within("phones", 0.2), (500, 500));
+}
+
+#[test]
+fn bots_that_keep_one_call_id_become_doubtful_too() {
+    let mut network = Network::new(200);
+    network.register(600, |n| (host(n), n));
+    let bots = load("bots", OneCallId, 600, |n| (host(n % 600), n % 600));
+    network.run(25.0, &[bots]);
+    flood(&mut network, bots, &[load("ordinary", Ordinary, 20, |n| (host(1000 + n), n))]);
+    assert_eq!(network.set_up_within("ordinary", 1.0), (200, 200));
+}
+
+#[test]
+fn a_few_real_calls_buy_a_forger_no_more_than_half() {
+    let mut network = Network::new(LIMIT);
+    let ordinary = load("before", Ordinary, 2 * LIMIT, |n| (host(100_000 + n), n));
+    network.run(1.0, &[ordinary, load("real", Emergency, 10, |n| (host(90_000 + n), n))]);
+    flood(&mut network, load("flood", Tagged, 5 * LIMIT, |n| (host(1000 + n), n)), &[ordinary_calls()]);
+    assert!(network.set_up_within("ordinary", 4.0).0 >= 190);
 }

@@ -52,6 +52,10 @@ pub enum Kind {
     /// Never hears the answer, and sends an ACK with a tag of its own.
     Forged,
     Registration,
+    /// Dials 112 under the one Call-ID of its number, and never listens.
+    OneCallId,
+    /// Sends an INVITE to 112 with a To tag, and never listens.
+    Tagged,
 }
 
 /// `rate` calls a second. `who` gives the address and the number of each.
@@ -235,6 +239,7 @@ impl Network {
             Kind::Forged => {
                 [Step::Invite, Step::Ack].into_iter().for_each(|step| self.send(Request { call, step }))
             }
+            Kind::OneCallId | Kind::Tagged => self.send(Request { call, step: Step::Invite }),
             Kind::Registration => self.begin(call, Step::Register, Duration::ZERO),
             _ => self.begin(call, Step::Invite, Duration::ZERO),
         }
@@ -329,7 +334,7 @@ impl Network {
             Step::Register => ("REGISTER", 1),
             Step::Authenticate => ("REGISTER", 2),
         };
-        let uri = if matches!(kind, Kind::Emergency | Kind::Forged) {
+        let uri = if !matches!(kind, Kind::Ordinary | Kind::Registration) {
             "sip:112@example.net"
         } else {
             "sip:b@example.net"
@@ -337,14 +342,17 @@ impl Network {
         let start =
             status.map_or_else(|| format!("{method} {uri} SIP/2.0"), |status| format!("SIP/2.0 {status} X"));
         let tag = match status {
-            None if kind == Kind::Forged && step == Step::Ack => ";tag=guess".to_owned(),
+            None if kind == Kind::Tagged || (kind == Kind::Forged && step == Step::Ack) => {
+                ";tag=guess".to_owned()
+            }
             None if !matches!(step, Step::Ack | Step::Bye) => String::new(),
             _ => format!(";tag=secret{id}"),
         };
+        let call_id = if kind == Kind::OneCallId { u32::MAX - number } else { id };
         let (via, feedback) = (self.via, if status.is_some() { &self.server.feedback[..] } else { "" });
         let text = format!(
             "{start}\r\nVia: SIP/2.0/UDP h;branch=z9hG4bK{id}{method}{sequence}{feedback}{via}\r\n\
-             From: <sip:+1555{number:07}@example.net>;tag={id}\r\nTo: <{uri}>{tag}\r\nCall-ID: {id}@h\r\n\
+             From: <sip:+1555{number:07}@example.net>;tag={id}\r\nTo: <{uri}>{tag}\r\nCall-ID: {call_id}@h\r\n\
              CSeq: {sequence} {method}\r\n\r\n"
         );
         let phone = SocketAddr::new(address, 5060);

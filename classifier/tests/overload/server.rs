@@ -16,6 +16,8 @@ pub struct Server {
     pub delay: Duration,
     /// The status for a call that it refuses.
     pub refusal: fn(u32) -> Option<u16>,
+    /// Whether it drops a request without a word.
+    pub ignores: fn(Request, Duration) -> bool,
     /// What it adds to Via.
     pub feedback: String,
     pub served: u64,
@@ -33,6 +35,7 @@ impl Default for Server {
             when_full: None,
             delay: Duration::from_millis(2),
             refusal: |_| None,
+            ignores: |_, _| false,
             feedback: String::new(),
             served: 0,
             busy_until: Duration::ZERO,
@@ -44,6 +47,9 @@ impl Default for Server {
 
 impl Server {
     pub fn receive(&mut self, request: Request, now: Duration) {
+        if (self.ignores)(request, now) {
+            return;
+        }
         while self.backlog.pop_front_if(|done| *done <= now).is_some() {}
         if self.backlog.len() >= self.room {
             let status = self.when_full.filter(|_| request.step != Step::Ack);

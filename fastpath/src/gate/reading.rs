@@ -7,7 +7,8 @@ use bluelight_classifier::rejection::acknowledges_rejection;
 use bluelight_classifier::triage::call_digest;
 use bluelight_classifier::wire::Tcp;
 use bluelight_classifier::{
-    Class, Custody, Flow, FrameId, Observer, Rank, Reason, Ruling, Seen, Side, Ticket, Transport, Watcher,
+    Class, Custody, Doubt, Fairness, Flow, FrameId, Observer, Rank, Reason, Ruling, Seen, Side, Ticket,
+    Transport, Watcher,
 };
 
 use super::{Junction, lock};
@@ -122,7 +123,15 @@ impl<W: Watcher> Reading<'_, W> {
     fn look_closer(&mut self, seen: &Seen) {
         let rules = &self.settings.rules;
         if seen.verdict.class.is_urgent() {
-            lock(&self.junction.watchlist).follow(seen, rules, self.watcher);
+            let payer = match self.ticket {
+                Ticket { proves: true, .. } => Some(seen.payer),
+                Ticket { dials: true, doubt: Some(Doubt::Unknown), .. } => Some(Fairness::UNKNOWN_PAYER),
+                _ => None,
+            };
+            if let Some((call, payer)) = seen.call.zip(payer) {
+                self.junction.memory.set_payer(rules, call.key, payer);
+            }
+            lock(&self.junction.watchlist).follow_for(payer, seen, rules, self.watcher);
         }
         let from_caller = seen.side == Side::Access && seen.flow.transport == Transport::Udp;
         if from_caller
@@ -139,7 +148,7 @@ impl<W: Watcher> Reading<'_, W> {
 
         let sender = rules.fairness().sender(seen.payer);
         let custody = seen.call.map_or(Custody::Open, |call| call.custody);
-        // The call of which this message decides who has it.
+        // A call's first message decides whether the control process or the servers get it.
         let opens = seen.call.filter(|_| seen.message.opens_call()).map(|call| call.key);
         let is_for_control = match custody {
             Custody::Control => true,

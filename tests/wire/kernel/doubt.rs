@@ -3,11 +3,11 @@
 use std::fs;
 use std::time::Duration;
 
-use bluelight_testkit::sip::{emergency, ordinary, response, with_header};
+use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_header, with_media};
 use bluelight_testkit::wire::Ip;
 use bluelight_testkit::{Signal, eventually};
 
-use crate::appliance::{Appliance, answer, at, call, paced};
+use crate::appliance::{Appliance, answer, arrived, at, call, paced};
 
 /// Sends an emergency call from a host, and gives the reason for which it was doubted.
 fn doubt_of(appliance: &Appliance, host: u8, number: &str) -> Option<&'static str> {
@@ -89,4 +89,19 @@ fn a_limit_that_cannot_find_itself_is_refused() {
         let complaint = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.code() == Some(2) && complaint.contains(cause), "{complaint}");
     }
+}
+
+#[test]
+fn forged_addresses_push_no_known_phones_call_out_of_the_tables() {
+    let Some(appliance) = Appliance::start("limit = 100") else { return };
+    appliance.pass_back(&answer(response(200, "REGISTER", "r")).frame());
+    assert_eq!(appliance.mark_of(&call(with_media(&emergency("c"), at("192.0.2.1:0").ip(), 4000))), 40);
+    paced(15_000, 75_000, |n| {
+        let forged = (std::net::Ipv4Addr::from(0xc612_0000 + n as u32), 5060).into();
+        appliance.send(&Ip::udp(forged, at("192.0.2.2:5060"), emergency(&n.to_string())));
+    });
+    appliance.settle();
+    arrived(&appliance.servers);
+    assert_eq!(appliance.mark_of(&Ip::udp(at("192.0.2.1:4000"), at("192.0.2.2:6000"), [0x80; 172])), 46);
+    assert_eq!(appliance.mark_of(&call(in_dialog("BYE", "c"))), 40);
 }

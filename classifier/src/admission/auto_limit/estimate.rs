@@ -34,8 +34,11 @@ const GROWTH_AFTER_FAILURES: f64 = 0.0004;
 const GROWTH_AFTER_A_QUEUE: f64 = 0.005;
 const FASTEST_GROWTH: f64 = 0.04;
 const QUICKENING: f64 = 1.15;
-/// Failures cost calls, where a short queue costs nothing. So after them growth stays slow for this long.
-const CAUTION: Duration = Duration::from_secs(7);
+/// Failures cost calls, where a short queue costs nothing. So after them growth stays slow for a while, which
+/// doubles each time that they come at about the same rate. It is gentle until that rate is left far behind.
+const SHORTEST_CAUTION: Duration = Duration::from_secs(1);
+const LONGEST_CAUTION: Duration = Duration::from_secs(8);
+const GENTLE_GROWTH: f64 = 0.005;
 
 /// Cuts that follow one another.
 #[derive(Clone, Copy)]
@@ -53,6 +56,9 @@ pub(super) struct Estimate {
     next_tick: Duration,
     answers: usize,
     growth: f64,
+    /// The capacity that failures last showed.
+    failed_at: f64,
+    caution: Duration,
     cautious_until: Duration,
 
     usual_delay: Option<Duration>,
@@ -61,6 +67,8 @@ pub(super) struct Estimate {
     /// The part that fails whatever the load: as it is lately, and as it was found.
     usual_failures: (f64, f64),
     for_failures: Option<Cuts>,
+    /// Whether the last requests that were judged called for a cut.
+    is_failing: bool,
     outcomes: Outcomes,
     outcomes_since: Duration,
 }
@@ -96,11 +104,13 @@ impl Estimate {
             return limit;
         }
         let is_used_up = samples.sent_rate(now) >= 0.85 * limit;
-        if !is_used_up || self.for_failures.is_some() || queue.is_none_or(|queue| queue > QUEUE / 2) {
+        if !is_used_up || self.is_failing || queue.is_none_or(|queue| queue > QUEUE / 2) {
             return limit;
         }
         if now >= self.cautious_until {
-            self.growth = (self.growth * QUICKENING).min(FASTEST_GROWTH);
+            let is_near_failures = (self.failed_at / 2.0..1.5 * self.failed_at).contains(&limit);
+            self.growth =
+                (self.growth * QUICKENING).min(if is_near_failures { GENTLE_GROWTH } else { FASTEST_GROWTH });
         }
         limit * (1.0 + self.growth)
     }
@@ -142,7 +152,7 @@ impl Estimate {
         if requests < A_FEW && is_long {
             self.start_outcomes(until);
         }
-        let least_span = if self.for_failures.is_some() { CUT_EFFECT } else { 3 * TICK };
+        let least_span = if self.is_failing { CUT_EFFECT } else { 3 * TICK };
         if requests < A_FEW || span < least_span || (requests < ENOUGH && !is_long) {
             return None;
         }
@@ -155,24 +165,33 @@ impl Estimate {
         }
         if failed < 3 || part <= usual + by_chance + TOO_MANY_FAILURES {
             self.usual_failures.0 = (0.9 * usual + 0.1 * part).min(found);
-            self.for_failures = None;
+            self.is_failing = false;
             self.start_outcomes(until);
             return None;
         }
 
         // What was sent before this cut says nothing of its effect.
         self.start_outcomes(now);
-        (self.growth, self.cautious_until) = (GROWTH_AFTER_FAILURES, now + CAUTION);
+        let capacity = f64::from(served) / span.as_secs_f64() / (1.0 - usual);
+        let change = capacity / std::mem::replace(&mut self.failed_at, capacity);
+        // Servers that are simply full fail at the same rate each time. Failures that come at ever lower rates are
+        // one run of cuts, whatever pauses there are between them.
+        let was_failing = std::mem::replace(&mut self.is_failing, true);
+        self.for_failures.take_if(|cuts| !was_failing && (change > 0.97 || now > cuts.at + LONGEST_CAUTION));
         let cuts =
             self.for_failures.get_or_insert(Cuts { limit_before: limit, trouble: part, vain: 0, at: now });
+        cuts.at = now;
         cuts.vain = if part >= HOPELESS { 0 } else { cuts.vain + 1 };
         cuts.trouble = (cuts.trouble + part) / 2.0;
         if cuts.vain > VAIN_CUTS {
             let (limit, usual) = (cuts.limit_before, cuts.trouble);
             (self.usual_failures, self.for_failures) = ((usual, (1.25 * usual).min(HOPELESS)), None);
+            self.is_failing = false;
             return Some(limit);
         }
-        let capacity = f64::from(served) / span.as_secs_f64() / (1.0 - usual);
+        let is_again = (0.85..1.15).contains(&change);
+        self.caution = if is_again { (2 * self.caution).min(LONGEST_CAUTION) } else { SHORTEST_CAUTION };
+        (self.growth, self.cautious_until) = (GROWTH_AFTER_FAILURES, now + self.caution);
         Some(limit.min(AFTER_FAILURES * capacity))
     }
 

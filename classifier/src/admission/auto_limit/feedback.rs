@@ -8,30 +8,33 @@ use crate::sip::{Address, Message, decimal};
 const USUAL_VALIDITY: u64 = 500;
 /// A server that stops speaking can't hold the limit down for longer.
 const LONGEST_VALIDITY: u64 = 60_000;
-/// A rate is for one client. It says something of the whole only if that client sends a good part of it.
+/// Feedback is for one client. It says something of the whole only if that client sends a good part of it.
 const LEAST_SHARE: f64 = 0.1;
 
 #[derive(Default)]
 pub(super) struct Feedback {
     ceiling: f64,
     until: Duration,
-    sequence: f64,
+    /// A hash of the server that gave it, and its sequence number there.
+    sequence: (u64, f64),
     /// What was being sent when the feedback began. A loss is a part of this.
     rate_before: f64,
 }
 
 impl Feedback {
-    /// Whether any Via of the message gives `oc` a value.
-    pub fn is_in(message: &Message) -> bool {
+    /// Whether the message's top Via can be found, and gives `oc` no value.
+    pub fn is_absent_from(message: &Message) -> bool {
         message
             .list("Via")
-            .any(|via| Address::parse(via).parameter("oc").is_some_and(|value| !value.is_empty()))
+            .next()
+            .is_some_and(|via| Address::parse(via).parameter("oc").is_none_or(<[u8]>::is_empty))
     }
 
-    /// Takes up any feedback in a response to a client that has this `share` of `sent_rate`.
+    /// Takes up any feedback in a response from `server` to a client that has this `share` of `sent_rate`.
     pub fn read(
         &mut self,
         response: &Message,
+        server: u64,
         share: impl FnOnce() -> f64,
         sent_rate: f64,
         now: Duration,
@@ -39,24 +42,23 @@ impl Feedback {
         // Via's parameters are written like an address's.
         let via = Address::parse(response.list("Via").next()?);
         let value: u32 = decimal(via.parameter("oc")?)?;
+        let share = Some(share()).filter(|&share| share >= LEAST_SHARE)?;
         let sequence =
             via.parameter("oc-seq").and_then(decimal::<f64>).filter(|it| it.is_finite()).unwrap_or(0.0);
         if now >= self.until {
             self.rate_before = sent_rate;
-        } else if sequence < self.sequence {
+        } else if server == self.sequence.0 && sequence < self.sequence.1 {
             return None;
         }
         let validity = via.parameter("oc-validity").and_then(decimal).unwrap_or(USUAL_VALIDITY);
         let ceiling = match via.parameter("oc-algo") {
             _ if validity == 0 => None,
-            Some(name) if name.eq_ignore_ascii_case(b"rate") => {
-                Some(f64::from(value) / Some(share()).filter(|&share| share >= LEAST_SHARE)?)
-            }
+            Some(name) if name.eq_ignore_ascii_case(b"rate") => Some(f64::from(value) / share),
             Some(name) if !name.eq_ignore_ascii_case(b"loss") => return None,
             _ => (value > 0).then(|| self.rate_before * f64::from(100_u32.saturating_sub(value)) / 100.0),
         };
         self.until = ceiling.map_or(now, |_| now + Duration::from_millis(validity.min(LONGEST_VALIDITY)));
-        (self.ceiling, self.sequence) = (ceiling.unwrap_or(0.0), sequence);
+        (self.ceiling, self.sequence) = (ceiling.unwrap_or(0.0), (server, sequence));
         Some(())
     }
 

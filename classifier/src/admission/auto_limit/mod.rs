@@ -121,6 +121,8 @@ impl AutoLimit {
         let message =
             Message::parse(payload).filter(|_| self.servers.of(server).load(Relaxed) == tag(server))?;
         message.method().filter(|&method| method != Method::Ack)?;
+        // Without these, a server has no way to answer.
+        message.list("Via").next().and(message.from()).and(message.to())?;
         let transaction = self.transaction(&message, packet.source)?;
         let client = self.key.hash_one(packet.source);
         lock(&self.state).samples.sent(transaction, Request { weight, client }, now);
@@ -133,7 +135,7 @@ impl AutoLimit {
     pub fn heard(&self, seen: &Seen, now: Duration) {
         let second = now.as_secs() as u32;
         // A server copies Via, and so would seem to say whatever a caller wrote there.
-        if seen.side == Side::Access && Feedback::is_in(seen.message) {
+        if seen.side == Side::Access && !Feedback::is_absent_from(seen.message) {
             self.disbelieved.of(self.key.hash_one(seen.flow.source.ip())).store(second + DISBELIEF, Relaxed);
         }
         let (Side::Core, StartLine::Response(status)) = (seen.side, seen.message.start()) else { return };
@@ -149,7 +151,13 @@ impl AutoLimit {
         if let Some(request) = samples.answered(transaction, status, now)
             && self.disbelieved.of(request.client).load(Relaxed) <= second
         {
-            feedback.read(seen.message, || samples.share_of(request.client), samples.sent_rate(now), now);
+            feedback.read(
+                seen.message,
+                server,
+                || samples.share_of(request.client),
+                samples.sent_rate(now),
+                now,
+            );
         }
     }
 

@@ -148,7 +148,7 @@ impl Samples {
     pub fn share_of(&self, client: u64) -> f64 {
         let latest = self.order.iter().rev().take(RECENT).filter_map(|it| self.by_transaction.get(it));
         latest.filter(|(request, ..)| request.client == client).count() as f64
-            / self.order.len().clamp(1, RECENT) as f64
+            / self.order.len().clamp(RECENT / 4, RECENT) as f64
     }
 
     /// Adds to `outcomes` the requests that were sent from `since` on, in order, up to one that is too young to
