@@ -193,7 +193,7 @@ pub struct RunArgs {
     #[arg(long, value_name = "MODE", help_heading = "Tuning")]
     polling: Option<Waiting>,
 
-    /// The number of workers, at most one for each queue [default: one for each of --cpus, or 4]
+    /// The number of workers, at most one for each queue [default: one for each of --cpus, or up to 4]
     #[arg(long, value_name = "N", help_heading = "Tuning")]
     workers: Option<NonZeroU16>,
 

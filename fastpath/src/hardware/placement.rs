@@ -8,9 +8,12 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::interrupts::{self, Cpus};
 use crate::Error;
+use crate::worker::RingSizes;
 
 /// The kernel does the work of each frame on its queue's processor. Workers see only SIP, so few are needed.
 const USUAL_WORKERS: usize = 4;
+/// Each has room for every frame that may wait, so beside very many queues there are fewer.
+const FEWEST_WORKERS: usize = 2;
 
 /// A worker's processor.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -50,7 +53,8 @@ pub(crate) fn allowed_cpus(named: &[usize]) -> Result<Cpus, Error> {
 pub(crate) fn worker_count(ports: &Ports, asked: Option<NonZeroU16>, named: &[usize]) -> usize {
     // A worker needs a queue of its own to send on at each port.
     let most = ports.iter().map(|(_, port)| port.rx_queues.min(port.tx_queues).max(1) as usize).min();
-    let unasked = if named.is_empty() { USUAL_WORKERS } else { named.len() };
+    let few = (FEWEST_WORKERS..=USUAL_WORKERS).rfind(|&workers| RingSizes::can_afford(ports, workers));
+    let unasked = if named.is_empty() { few.unwrap_or(FEWEST_WORKERS) } else { named.len() };
     most.filter(|_| ports.core.is_some()).unwrap_or(0).min(asked.map_or(unasked, |asked| asked.get().into()))
 }
 
@@ -100,7 +104,7 @@ mod tests {
     #[test]
     fn there_are_a_few_workers_unless_more_are_asked_for_and_never_more_than_queues() {
         let ports = wire("ice", "ice");
-        assert_eq!(worker_count(&ports, None, &[]), 4);
+        assert!((2..=4).contains(&worker_count(&ports, None, &[])));
         assert_eq!(worker_count(&ports, None, &[2, 3]), 2);
         assert_eq!(worker_count(&ports, NonZeroU16::new(6), &[2, 3]), 6);
         assert_eq!(worker_count(&ports, NonZeroU16::new(500), &[]), 64);

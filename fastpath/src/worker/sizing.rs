@@ -29,6 +29,11 @@ impl RingSizes {
         sizes
     }
 
+    /// Whether so many workers stay within the budget, if need be with the shortest rings.
+    pub fn can_afford(ports: &Ports, workers: usize) -> bool {
+        Self { fill: SHORTEST_FILL }.locked_bytes(ports, workers) <= BUDGET
+    }
+
     /// By [`Ring`]. Together they hold less than the fill ring, so a full ring never starves another.
     pub fn receive(self) -> [u32; Ring::ALL.len()] {
         [self.fill / 8, self.fill / 4, self.fill / 2]
@@ -55,6 +60,7 @@ mod tests {
     fn the_manual_has_the_sizes_and_64_queues_lock_less_than_a_gigabyte() {
         let grouped =
             |n: usize| if n < 1000 { n.to_string() } else { format!("{},{:03}", n / 1000, n % 1000) };
+        let mut table = String::new();
         for queues in [1, 4, 16, 32, 64, 128] {
             let mut ports = wire("ice", "ice");
             ports.core.iter_mut().chain([&mut ports.access]).for_each(|port| port.rx_queues = queues);
@@ -63,11 +69,13 @@ mod tests {
             let (frames, bytes) = (sizes.receive().iter().sum::<u32>(), sizes.locked_bytes(&ports, workers));
             assert!(frames < sizes.fill && (queues > 64 || bytes < 1_000_000_000));
             let row = format!(
-                "| {queues} | {} | {} MB |",
+                "| {queues} | {workers} | {} | {} MB |",
                 grouped(frames as usize),
                 grouped((bytes + 500_000) / 1_000_000)
             );
-            assert!(include_str!("../../../docs/hardware.md").contains(&row), "docs/hardware.md lacks {row}");
+            table += &(row + "\n");
         }
+        let manual = include_str!("../../../docs/hardware.md");
+        assert!(manual.contains(&table), "put these rows in docs/hardware.md:\n{table}");
     }
 }

@@ -8,12 +8,12 @@ use bluelight_testkit::sip::{emergency, ordinary};
 use crate::appliance::{Appliance, arrived, from_subscriber, paced};
 
 #[test]
-fn four_workers_serve_64_queues_a_port_in_less_than_a_gigabyte() {
+fn a_few_workers_serve_64_queues_a_port_in_less_than_a_gigabyte() {
     let Some(mut appliance) = Appliance::idle(Veth { queues: 64, ..Veth::default() }, "limit = 500") else {
         return;
     };
     appliance.run();
-    assert_eq!(appliance.metric(&["workers"]), 4);
+    assert!((2..=4).contains(&appliance.metric(&["workers"])));
     // The kernel charges nobody for what it locks on behalf of root, but all of it is resident.
     let status = fs::read_to_string(format!("/proc/{}/status", appliance.daemon().id())).unwrap();
     let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
