@@ -105,7 +105,7 @@ test-upgrade: packages
 		$(CARGO) test --locked --test wire $(AS_ROOT) -- --ignored an_upgrade_takes_over
 
 ## The container image `bluelight`: the package on BASE.
-container: BASE ?= docker.io/library/debian:bookworm-slim
+container: BASE ?= debian:bookworm-slim
 container: package
 	$(PACKAGES) scripts/packages/container.txt
 	$(SUDO) buildah build --network host --build-arg BASE=$(BASE) -f images/container/Containerfile -t bluelight $(TARGET)/ship
