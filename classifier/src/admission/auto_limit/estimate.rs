@@ -15,6 +15,7 @@ const QUEUE: Duration = Duration::from_millis(15);
 /// The time in which a queue is to be worked off, and the least part of their capacity that the servers get.
 const DRAINING: Duration = Duration::from_millis(400);
 const DEEPEST_CUT: f64 = 0.6;
+const AFTER_A_QUEUE: f64 = 0.97;
 /// The time that a cut is given to have an effect.
 const CUT_EFFECT: Duration = Duration::from_millis(300);
 const VAIN_CUTS: u32 = 3;
@@ -31,13 +32,14 @@ const AFTER_FAILURES: f64 = 0.93;
 
 /// Each tick's growth, which quickens while all is well.
 const GROWTH_AFTER_FAILURES: f64 = 0.0004;
-const GROWTH_AFTER_A_QUEUE: f64 = 0.005;
+const GROWTH_AFTER_A_QUEUE: f64 = 0.002;
 const FASTEST_GROWTH: f64 = 0.04;
 const QUICKENING: f64 = 1.15;
 /// Failures cost calls, where a short queue costs nothing. So after them growth stays slow for a while, which
-/// doubles each time that they come at about the same rate. It is gentle until that rate is left far behind.
+/// doubles each time that they come at about the same rate.
 const SHORTEST_CAUTION: Duration = Duration::from_secs(1);
 const LONGEST_CAUTION: Duration = Duration::from_secs(8);
+/// The most near the capacity that the servers last showed.
 const GENTLE_GROWTH: f64 = 0.005;
 
 /// Cuts that follow one another.
@@ -56,13 +58,15 @@ pub(super) struct Estimate {
     next_tick: Duration,
     answers: usize,
     growth: f64,
-    /// The capacity that failures last showed.
-    failed_at: f64,
+    /// What the servers could take when they were last full.
+    capacity: f64,
     caution: Duration,
     cautious_until: Duration,
 
     usual_delay: Option<Duration>,
     for_delay: Option<Cuts>,
+    /// When the servers began to have a queue, and what they had served by then.
+    queue_began: (Duration, u64),
 
     /// The part that fails whatever the load: as it is lately, and as it was found.
     usual_failures: (f64, f64),
@@ -98,7 +102,13 @@ impl Estimate {
             return self.cut_for_delay(limit, delay, queue, samples, now);
         }
         if queue.is_some() && self.for_delay.take().is_some() {
+            // The servers have been busy all the while, so this is the best measure of them that there is.
+            let (since, served) = self.queue_began;
+            let capacity =
+                (samples.served_in_all() - served) as f64 / now.saturating_sub(since).max(TICK).as_secs_f64();
+            self.capacity = limit.max(capacity);
             self.start_outcomes(now);
+            return limit.max(AFTER_A_QUEUE * capacity);
         }
         if let Some(limit) = self.judge_failures(limit, samples, now) {
             return limit;
@@ -108,9 +118,9 @@ impl Estimate {
             return limit;
         }
         if now >= self.cautious_until {
-            let is_near_failures = (self.failed_at / 2.0..1.5 * self.failed_at).contains(&limit);
+            let is_near_capacity = (self.capacity / 2.0..1.5 * self.capacity).contains(&limit);
             self.growth =
-                (self.growth * QUICKENING).min(if is_near_failures { GENTLE_GROWTH } else { FASTEST_GROWTH });
+                (self.growth * QUICKENING).min(if is_near_capacity { GENTLE_GROWTH } else { FASTEST_GROWTH });
         }
         limit * (1.0 + self.growth)
     }
@@ -125,6 +135,9 @@ impl Estimate {
     ) -> f64 {
         self.growth = GROWTH_AFTER_A_QUEUE;
         self.start_outcomes(now);
+        if self.for_delay.is_none() {
+            self.queue_began = (now, samples.served_in_all());
+        }
         let (trouble, served) = (queue.as_secs_f64(), samples.served_rate(now));
         let cuts = self.for_delay.get_or_insert(Cuts { limit_before: limit, trouble, vain: 0, at: now });
         // A queue that is full stays as long as it is, but then more is sent than served.
@@ -138,7 +151,9 @@ impl Estimate {
             (self.usual_delay, self.for_delay) = (Some(delay), None);
             return limit;
         }
-        served * (1.0 - queue.div_duration_f64(DRAINING)).max(DEEPEST_CUT)
+        // A short queue is seen before the rate that is served has caught up, so that rate alone would cut too deep.
+        let least = limit.min(cuts.limit_before) * (1.0 - 2.0 * queue.div_duration_f64(DRAINING)).max(0.0);
+        (served * (1.0 - queue.div_duration_f64(DRAINING)).max(DEEPEST_CUT)).max(least)
     }
 
     /// A new limit, if the failures call for one.
@@ -173,7 +188,7 @@ impl Estimate {
         // What was sent before this cut says nothing of its effect.
         self.start_outcomes(now);
         let capacity = f64::from(served) / span.as_secs_f64() / (1.0 - usual);
-        let change = capacity / std::mem::replace(&mut self.failed_at, capacity);
+        let change = capacity / std::mem::replace(&mut self.capacity, capacity);
         // Servers that are simply full fail at the same rate each time. Failures that come at ever lower rates are
         // one run of cuts, whatever pauses there are between them.
         let was_failing = std::mem::replace(&mut self.is_failing, true);

@@ -75,6 +75,7 @@ pub(super) struct Samples {
     served: Rate,
     delays: [Duration; LAST_FEW],
     answers: usize,
+    served_in_all: u64,
 }
 
 impl Samples {
@@ -87,6 +88,7 @@ impl Samples {
             served: Rate(VecDeque::with_capacity(RECENT)),
             delays: [Duration::ZERO; LAST_FEW],
             answers: 0,
+            served_in_all: 0,
         }
     }
 
@@ -120,6 +122,7 @@ impl Samples {
             self.served.add(request.weight, now);
             self.delays[self.answers % LAST_FEW] = now.saturating_sub(*sent_at);
             self.answers += 1;
+            self.served_in_all += u64::from(request.weight);
         }
         Some(*request)
     }
@@ -127,6 +130,11 @@ impl Samples {
     /// How many requests have been answered so far.
     pub fn answers(&self) -> usize {
         self.answers
+    }
+
+    /// The messages that those stand for.
+    pub fn served_in_all(&self) -> u64 {
+        self.served_in_all
     }
 
     /// How long the servers now take to give a first answer.
