@@ -15,6 +15,8 @@ fn the_recipe_builds_and_its_fast_path_carries_a_call() {
     let (lab, folder) = (Lab::new().unwrap(), tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
     // With a store of its own, which goes with the folder.
     let buildah = |mut command: Command, arguments: &str| {
+        // Isolation by chroot needs no OCI runtime, and so works whatever cgroups the machine has.
+        command.env("BUILDAH_ISOLATION", "chroot");
         command.current_dir(folder.path()).args(["--storage-driver", "vfs"]);
         command
             .arg("--root")
@@ -34,7 +36,8 @@ fn the_recipe_builds_and_its_fast_path_carries_a_call() {
     let mut build = here("build --network host --pull-never --build-arg BASE=localhost/base -t bluelight -f");
     let packages = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("ship");
     succeed(build.arg(project("images/container/Containerfile")).arg(packages));
-    succeed(&mut here("from --pull-never --name appliance localhost/bluelight"));
+    // As in the manual: the usual profile allows `bpf` only with CAP_SYS_ADMIN.
+    succeed(&mut here("from --pull-never --security-opt seccomp=unconfined --name appliance localhost/bluelight"));
 
     // The "host" of these containers is the lab's appliance.
     let run = |arguments: &str| {
