@@ -77,7 +77,7 @@ impl Engine {
     #[inline(always)]
     pub fn read(&mut self, frame: Frame, now: Duration, observer: &mut impl Observer) {
         self.counters.frames += 1;
-        let mut packet = Packet::blank();
+        let mut packet = Packet::BLANK;
         if packet.read(frame.link, frame.bytes).is_none() {
             return observer.frames(&[frame.id], frame.side, None);
         }

@@ -1,6 +1,6 @@
 //! The walk from the start of a frame to its innermost transport header.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::ipv4::Ipv4;
 use super::ipv6::{self, Extension, Ipv6};
@@ -78,17 +78,23 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
+    /// With [`read`](Self::read), the same as [`parse`](Self::parse) without moving the result. It is a constant
+    /// because the processor stalls on copying a value that was written a field at a time just before.
+    pub(crate) const BLANK: Self = Self {
+        source: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+        destination: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+        tunnel_source: None,
+        content: Content::TooDeep,
+        missing: 0,
+        layers: [IpLayer { header: 0, payload: 0, end: 0, protocol: 0, authenticated: false }; _],
+        depth: 0,
+    };
+
     /// `None` if the frame holds no IP.
     #[inline]
     pub fn parse(link: LinkType, frame: &'a [u8]) -> Option<Self> {
-        let mut packet = Self::blank();
+        let mut packet = Self::BLANK;
         packet.read(link, frame).map(|()| packet)
-    }
-
-    /// With [`read`](Self::read), the same as [`parse`](Self::parse) without moving the result.
-    #[inline(always)]
-    pub(crate) fn blank() -> Self {
-        Self::between(IpAddr::from([0; 4]), IpAddr::from([0; 4]))
     }
 
     #[inline(always)]
@@ -101,7 +107,7 @@ impl<'a> Packet<'a> {
 
     /// Goes on with a payload put together from fragments. Its layers are positions in `payload`.
     pub fn reassembled(source: IpAddr, destination: IpAddr, protocol: u8, payload: &'a [u8]) -> Self {
-        let mut packet = Self::between(source, destination);
+        let mut packet = Self { source, destination, ..Self::BLANK };
         packet.descend(payload, IpLayer { protocol, end: payload.len() as u32, ..IpLayer::default() });
         packet
     }
@@ -110,19 +116,6 @@ impl<'a> Packet<'a> {
     #[inline]
     pub fn layers(&self) -> &[IpLayer] {
         &self.layers[..usize::from(self.depth)]
-    }
-
-    #[inline]
-    fn between(source: IpAddr, destination: IpAddr) -> Self {
-        Self {
-            source,
-            destination,
-            tunnel_source: None,
-            content: Content::TooDeep,
-            missing: 0,
-            layers: Default::default(),
-            depth: 0,
-        }
     }
 
     /// Reads the IP header at `at`. An IPv4 fragment's content is settled here.
