@@ -1,7 +1,15 @@
 //! Bounded room, shared so that no source can take what another needs.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::LazyLock;
+
+use bluelight_classifier::sip::Message;
+
+/// A caller who holds less than this is no cause of its source's flood.
+const MODEST: usize = 8;
 
 /// One sender: an IPv4 address, or the /64 that one IPv6 subscriber can fill with addresses.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -16,46 +24,100 @@ impl From<IpAddr> for Source {
     }
 }
 
+/// One caller behind a sender: a keyed hash of who its request says that it is.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+pub(crate) struct CallerKey(u64);
+
+impl CallerKey {
+    pub fn of(request: &[u8]) -> Option<Self> {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Some(Self(HASHER.hash_one(Message::parse(request)?.caller()?)))
+    }
+}
+
 /// Room that was granted, to be given back.
 #[derive(Debug)]
 pub(crate) struct Ticket {
     source: Source,
+    caller: Option<CallerKey>,
     cost: usize,
 }
 
 /// A source gets more only while it holds less than is free. One flooding source therefore stops at half the
 /// room and `n` of them at `n / (n + 1)`, and a newcomer finds some. Forged addresses can defeat that, so a
 /// quarter of the room is for trusted sources alone.
+///
+/// A source whose share is gone gets a third more for its modest callers, so that a few who redial can't shut out
+/// the rest of their trunk. Calls that name no caller may be either, and get part of that.
 #[derive(Debug)]
 pub(crate) struct Admission {
     capacity: usize,
     used: usize,
     held: HashMap<Source, usize>,
+    held_by_caller: HashMap<(Source, CallerKey), usize>,
 }
 
 impl Admission {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, used: 0, held: HashMap::new() }
+        Self { capacity, used: 0, held: HashMap::new(), held_by_caller: HashMap::new() }
     }
 
     pub fn admit(&mut self, address: IpAddr, trusted: bool, cost: usize) -> Option<Ticket> {
-        let (source, reserved) = (Source::from(address), if trusted { 0 } else { self.capacity / 4 });
-        let free = (self.capacity - reserved).saturating_sub(self.used);
-        if self.held.get(&source).copied().unwrap_or(0) >= free {
+        self.take(address.into(), None, trusted, cost, 2)
+    }
+
+    pub fn admit_caller(
+        &mut self,
+        address: IpAddr,
+        caller: Option<CallerKey>,
+        trusted: bool,
+        cost: usize,
+    ) -> Option<Ticket> {
+        let source = Source::from(address);
+        let halves = match caller.map(|caller| self.held_by_caller.get(&(source, caller))) {
+            Some(Some(held)) if *held >= MODEST => 2,
+            None => 3,
+            Some(_) => 4,
+        };
+        self.take(source, caller, trusted, cost, halves)
+    }
+
+    /// Grants room while the source holds less than so many `halves` of what is free.
+    fn take(
+        &mut self,
+        source: Source,
+        caller: Option<CallerKey>,
+        trusted: bool,
+        cost: usize,
+        halves: usize,
+    ) -> Option<Ticket> {
+        let reserved = if trusted { 0 } else { self.capacity / 4 };
+        let share = (self.capacity - reserved).saturating_sub(self.used).saturating_mul(halves) / 2;
+        if self.held.get(&source).copied().unwrap_or(0) >= share {
             return None;
         }
         *self.held.entry(source).or_default() += cost;
+        if let Some(caller) = caller {
+            *self.held_by_caller.entry((source, caller)).or_default() += cost;
+        }
         self.used += cost;
-        Some(Ticket { source, cost })
+        Some(Ticket { source, caller, cost })
     }
 
-    pub fn release(&mut self, ticket: Ticket) {
-        self.used -= ticket.cost;
-        if let Some(held) = self.held.get_mut(&ticket.source) {
-            *held -= ticket.cost;
-            if *held == 0 {
-                self.held.remove(&ticket.source);
-            }
+    pub fn release(&mut self, Ticket { source, caller, cost }: Ticket) {
+        self.used -= cost;
+        give_back(&mut self.held, source, cost);
+        if let Some(caller) = caller {
+            give_back(&mut self.held_by_caller, (source, caller), cost);
+        }
+    }
+}
+
+fn give_back<K: Eq + Hash>(held: &mut HashMap<K, usize>, holder: K, cost: usize) {
+    if let Entry::Occupied(mut entry) = held.entry(holder) {
+        *entry.get_mut() -= cost;
+        if *entry.get() == 0 {
+            entry.remove();
         }
     }
 }

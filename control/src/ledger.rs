@@ -63,6 +63,12 @@ impl Ledger {
         match (snapshot.milestone, &record.routes[..]) {
             (Milestone::Started, _) => metrics.calls.with_label_values(&[kind]).inc(),
             (Milestone::Offered, [earlier @ .., latest]) => self.offered(record, earlier.last(), latest),
+            // The caller was asked for a longer session timer and dials again, which should wake nobody.
+            (Milestone::Ended, [.., last])
+                if record.outcome == Outcome::Failed && last.result.as_deref() == Some("422") =>
+            {
+                metrics.outcomes.with_label_values(&[kind, "retried"]).inc();
+            }
             (Milestone::Ended, routes) => {
                 metrics.outcomes.with_label_values(&[kind, record.outcome.as_str()]).inc();
                 if let Some(last) =

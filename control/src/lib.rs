@@ -25,4 +25,4 @@ mod turns;
 
 pub use centres::Watching;
 pub use net::TlsFiles;
-pub use process::{Centre, Options, Process, StartError};
+pub use process::{Centre, Options, PeerOptions, Process, StartError};

@@ -27,7 +27,7 @@ pub(crate) struct Planner {
 impl Planner {
     async fn locate(&self, Enquiry { request, source, .. }: &Enquiry) -> Located {
         let geolocation: Vec<_> = request.all(Name::Geolocation).collect();
-        let (content_type, body) = (request.get(Name::ContentType), request.body());
+        let (content_type, body) = (request.get(Name::ContentType), request.content());
         self.mapper
             .locate(&Evidence { geolocation: &geolocation, content_type, body, source: source.ip() })
             .await
@@ -47,9 +47,11 @@ impl Planner {
         if let Some(claim) = claim {
             location.mismatch = self.mismatch(claim, &decision).await;
         }
-        // A line with a registered address can't choose its centre either.
-        let chosen =
-            self.chosen_by(&enquiry.request).filter(|_| located.source != LocationSource::Subscriber);
+        // A line with a registered address can't choose its centre either, though a centre can transfer it.
+        let transferred =
+            record.centre.as_ref().and_then(|uri| self.centres.known.load().get(uri.key()).cloned());
+        let may_choose = located.source != LocationSource::Subscriber;
+        let chosen = transferred.or_else(|| self.chosen_by(&enquiry.request).filter(|_| may_choose));
         chosen.iter().for_each(|chosen| self.put_first(chosen, &mut decision));
         let service_number = decision.routes.first().and_then(|route| route.centre.number.clone());
 
@@ -168,6 +170,6 @@ impl policy::Request for Message {
     }
 
     fn body(&self) -> &[u8] {
-        Message::body(self)
+        self.content()
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::anyhow;
 use bluelight_classifier::ServiceUrn;
@@ -16,6 +17,7 @@ use jiff::tz::TimeZone;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, Visitor};
 
+use super::engine::EngineArgs;
 use super::{Config, OneOrMany};
 use crate::failure::{Failure, Outcome};
 
@@ -95,8 +97,8 @@ pub struct RoutingKeys {
 
 impl RoutingArgs {
     /// The settings that the flags and the file give together.
-    pub fn settings(&self, config: &Config) -> Outcome<Settings> {
-        let settings = self.merge(config);
+    pub fn settings(&self, config: &Config, engine: &EngineArgs) -> Outcome<Settings> {
+        let settings = self.merge(config, engine);
         if settings.tables.is_empty() && settings.lost.servers.is_empty() && settings.default_route.is_none()
         {
             return Err(Failure::usage(anyhow!(
@@ -107,8 +109,8 @@ impl RoutingArgs {
     }
 
     /// The same, even if they give nothing to route by.
-    pub fn merge(&self, config: &Config) -> Settings {
-        let keys = &config.routing;
+    pub fn merge(&self, config: &Config, engine: &EngineArgs) -> Settings {
+        let (keys, rules) = (&config.routing, Arc::new(engine.rules(config)));
         let flagged = self.property.iter().rev().fold(Properties::default(), Properties::or);
         let lists = [
             (&self.boundaries, &keys.boundaries),
@@ -128,7 +130,11 @@ impl RoutingArgs {
             }
         });
         let with_properties = |table: TableFile| TableFile {
-            properties: flagged.clone().or(&table.properties).or(&keys.property),
+            properties: flagged
+                .clone()
+                .or(&table.properties)
+                .or(&keys.property)
+                .dialled_under(Arc::clone(&rules)),
             ..table
         };
 

@@ -3,9 +3,11 @@
 #![allow(clippy::panic, clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod api;
+mod bodies;
 mod control;
 mod handoff;
 mod kernel;
+mod name_faults;
 mod names;
 mod peers;
 #[path = "../../control/tests/simulated/phone.rs"]
@@ -15,4 +17,6 @@ mod routing;
 mod sockets;
 mod startup;
 mod status;
+mod streams;
 mod transports;
+mod wrong_centre;

@@ -1,15 +1,20 @@
 //! The parts of a message body (RFC 2046), found even when the sender got the boundary wrong.
 
 use std::borrow::Cow;
+use std::io::Read;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
+use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use memchr::memmem;
 
 use crate::text;
 
 const MAX_DEPTH: usize = 8;
 const MAX_PARTS: usize = 256;
+
+/// The most that a body, or all its parts together, are inflated to: as much as a message may hold in the clear.
+pub const MAX_INFLATED: usize = bluelight_classifier::limits::MESSAGE_BYTES;
 
 /// A part that is not itself a multipart.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -20,7 +25,7 @@ pub struct Part<'a> {
     pub charset: Option<String>,
     /// Without the angle brackets.
     pub content_id: Option<String>,
-    /// The content, with any transfer encoding undone.
+    /// The content, with any transfer encoding and content encoding undone.
     pub body: Cow<'a, [u8]>,
 }
 
@@ -50,12 +55,45 @@ fn collect<'a>(headers: &Headers, body: &'a [u8], depth: usize, found: &mut Vec<
             return;
         }
     }
+    let body = undo_transfer_encoding(&headers.transfer_encoding, body);
+    let copied =
+        || found.iter().filter(|part| matches!(part.body, Cow::Owned(_))).map(|part| part.body.len()).sum();
+    let encoding = Some(&headers.content_encoding).filter(|encoding| !encoding.is_empty());
+    let inflated = encoding.and_then(|it| inflate(it, &body, MAX_INFLATED.saturating_sub(copied())));
     found.push(Part {
         media_type,
         charset: parameter(&headers.content_type, "charset").map(str::to_owned),
         content_id: headers.content_id.clone(),
-        body: undo_transfer_encoding(&headers.transfer_encoding, body),
+        body: inflated.map_or(body, Cow::Owned),
     });
+}
+
+/// `body` with the codings of a Content-Encoding undone, and cut at `limit` bytes. A damaged stream gives what comes
+/// before the damage. `None` if there is nothing to undo, or it can't be undone.
+pub fn inflate(content_encoding: &str, body: &[u8], limit: usize) -> Option<Vec<u8>> {
+    /// Each coding may cost the whole limit.
+    const MAX_CODINGS: usize = 2;
+    let is_coding = |name: &&str| !name.trim().is_empty() && !name.trim().eq_ignore_ascii_case("identity");
+    let mut inflated: Option<Vec<u8>> = None;
+    for _ in content_encoding.split(',').filter(is_coding).take(MAX_CODINGS) {
+        let (input, mut output) = (inflated.as_deref().unwrap_or(body), Vec::new());
+        // Senders mix up gzip, zlib and bare deflate, so the bytes say which it is.
+        let decoder: Box<dyn Read> = match *input {
+            [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
+            [method, flags, ..] if method & 0x0f == 8 && u16::from_be_bytes([method, flags]) % 31 == 0 => {
+                Box::new(ZlibDecoder::new(input))
+            }
+            // A proxy may have inflated it and left the field.
+            _ if str::from_utf8(input).is_ok() => break,
+            _ => Box::new(DeflateDecoder::new(input)),
+        };
+        let _ = decoder.take(limit as u64).read_to_end(&mut output);
+        if output.is_empty() {
+            break;
+        }
+        inflated = Some(output);
+    }
+    inflated
 }
 
 pub(crate) fn parameter<'a>(content_type: &'a str, name: &str) -> Option<&'a str> {
@@ -102,6 +140,7 @@ struct Headers {
     content_type: String,
     content_id: Option<String>,
     transfer_encoding: String,
+    content_encoding: String,
 }
 
 impl Headers {
@@ -140,6 +179,7 @@ impl Headers {
             content_type: field("content-type").or_else(|| field("c")).unwrap_or_default().into(),
             content_id: field("content-id").map(|id| id.trim_matches(['<', '>', ' ']).into()),
             transfer_encoding: field("content-transfer-encoding").unwrap_or_default().to_ascii_lowercase(),
+            content_encoding: field("content-encoding").unwrap_or_default().into(),
         };
         (headers, &piece[length..])
     }
@@ -211,6 +251,20 @@ mod tests {
                 "{content_type}\n{body}"
             );
         }
+    }
+
+    #[test]
+    fn inflating_is_bounded_for_a_body_and_for_all_its_parts() {
+        let mut bomb = Vec::new();
+        flate2::read::GzEncoder::new(&vec![b'a'; 1 << 20][..], Default::default())
+            .read_to_end(&mut bomb)
+            .unwrap();
+        assert_eq!(inflate("identity, GZIP", &bomb, 1000), Some(vec![b'a'; 1000]));
+        assert_eq!((inflate("identity", &bomb, 1000), inflate("gzip", b"v=0", 1000)), (None, None));
+        let body = [&b"--b\r\nContent-Encoding: gzip\r\n\r\n"[..], &bomb, b"\r\n"].concat().repeat(50);
+        let parts = parts(Some("multipart/mixed;boundary=b"), &body);
+        let total: usize = parts.iter().map(|part| part.body.len()).sum();
+        assert!(parts[0].body.len() == MAX_INFLATED && total < MAX_INFLATED + body.len());
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bluelight_classifier::{Class, ServiceUrn};
+use bluelight_classifier::{Class, Rules, ServiceUrn};
 
 const RFC_5031: &str = "urn:service:";
 
@@ -18,6 +18,13 @@ const RESPONDERS: [(&str, &str); 6] = [
 
 fn urn(path: &str) -> Option<ServiceUrn> {
     format!("{RFC_5031}{path}").parse().ok()
+}
+
+/// The service that a caller who dials `number` asks for.
+pub fn dialled(number: &str, rules: &Rules) -> Option<ServiceUrn> {
+    let is_number = !number.is_empty() && number.bytes().all(|byte| byte.is_ascii_digit());
+    let request = is_number.then(|| format!("INVITE tel:{number} SIP/2.0\r\n\r\n"))?;
+    rules.judge(request.as_bytes(), [0; 4].into())?.service
 }
 
 /// The name under which a service's map is kept. NENA's names for the general service mean

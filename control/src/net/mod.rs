@@ -4,6 +4,7 @@ mod dns;
 mod errands;
 mod handoff;
 mod listeners;
+mod proxy_protocol;
 mod streams;
 mod switchboard;
 mod tls;

@@ -1,12 +1,12 @@
 //! TCP and TLS connections, in both directions. Each is a task with a bounded queue.
 
 use std::collections::HashMap;
-use std::io::{self, ErrorKind};
+use std::io::{self, Cursor, ErrorKind};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bluelight_classifier::Rules;
+use bluelight_classifier::{NetworkSet, Rules};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive, Type};
@@ -18,8 +18,8 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::RelayHandle;
-use crate::admission::Admission;
+use super::{RelayHandle, proxy_protocol};
+use crate::admission::{Admission, Ticket};
 use crate::flow::{Flow, Transport};
 use crate::sip::{Deframer, Frame};
 use crate::throttle::Throttle;
@@ -43,6 +43,8 @@ const IDLE_LIMIT: Duration = Duration::from_secs(12 * 3600);
 const HALF_CLOSED: Duration = Duration::from_millis(500);
 
 static FAILED_HANDSHAKES: Throttle = Throttle::new(Duration::from_secs(5));
+static UNREADABLE: Throttle = Throttle::new(Duration::from_secs(5));
+static UNLISTED_BALANCERS: Throttle = Throttle::new(Duration::from_secs(5));
 
 type Key = (Transport, SocketAddr, Option<Arc<str>>);
 type Queued = (Bytes, Option<OwnedSemaphorePermit>);
@@ -58,6 +60,8 @@ pub(crate) struct Streams {
     admission: Mutex<Admission>,
     connector: TlsConnector,
     rules: Arc<Rules>,
+    /// Whose PROXY protocol headers are believed.
+    balancers: NetworkSet,
     relay: RelayHandle,
     runtime: Handle,
 }
@@ -67,14 +71,20 @@ fn key(flow: &Flow) -> Key {
 }
 
 impl Streams {
-    pub fn new(connector: TlsConnector, rules: Arc<Rules>, relay: RelayHandle, runtime: Handle) -> Arc<Self> {
+    pub fn new(
+        connector: TlsConnector,
+        rules: Arc<Rules>,
+        balancers: NetworkSet,
+        relay: RelayHandle,
+        runtime: Handle,
+    ) -> Arc<Self> {
         use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
         let files = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: files, maximum: files });
         // Half of the descriptors stay for centres, HTTP and storage.
         let capacity = files.map_or(MAX_CONNECTIONS, |files| MAX_CONNECTIONS.min(files as usize / 2));
         let admission = Mutex::new(Admission::new(capacity));
-        Arc::new(Self { links: Mutex::default(), admission, connector, rules, relay, runtime })
+        Arc::new(Self { links: Mutex::default(), admission, connector, rules, balancers, relay, runtime })
     }
 
     /// Sends over the flow's connection, or else a new one. False if the peer isn't reading.
@@ -96,14 +106,14 @@ impl Streams {
     }
 
     async fn connect(self: Arc<Self>, flow: Flow, link: Link, mut queue: mpsc::UnboundedReceiver<Queued>) {
-        let result = async {
+        let dial = async {
             let socket =
                 TcpSocket::from_std_stream(super::listeners::socket(flow.peer, Type::STREAM)?.into());
             // If the address is another node's, the kernel chooses one.
             let _ = socket.bind(SocketAddr::new(flow.local.ip(), 0));
             let stream = tuned(timeout(PATIENCE, socket.connect(flow.peer)).await??);
             if flow.transport == Transport::Tcp {
-                return self.converse(stream, &flow, &link, &mut queue, true).await;
+                return Ok(self.converse(stream, &flow, &link, &mut queue, true).await);
             }
             let name = flow.name.as_deref().map_or_else(|| flow.peer.ip().to_string(), str::to_owned);
             let name = ServerName::try_from(name).map_err(io::Error::other)?;
@@ -113,12 +123,19 @@ impl Streams {
                     tracing::warn!(%error, "a TLS connection could not be made");
                 }
             };
-            self.converse(handshake.inspect_err(warn)?, &flow, &link, &mut queue, true).await
+            io::Result::Ok(self.converse(handshake.inspect_err(warn)?, &flow, &link, &mut queue, true).await)
         };
-        if let Err(error) = result.await {
-            tracing::debug!(peer = %flow.peer, %error, "a connection failed");
+        match dial.await {
+            Ok(ending) => self.ended(flow, &link, ending),
+            Err(error) => {
+                tracing::debug!(peer = %flow.peer, %error, "a connection could not be made");
+                self.forget(&flow, &link);
+                queue.close();
+                while let Ok((bytes, _)) = queue.try_recv() {
+                    self.relay.run(move |relay| relay.undeliverable(bytes));
+                }
+            }
         }
-        self.close(&flow, &link, queue);
     }
 
     /// Serves a listener for ever.
@@ -132,33 +149,63 @@ impl Streams {
                 continue;
             };
             let flow = Flow::new(transport, local, peer);
-            let ticket = self.admission.lock().admit(flow.peer.ip(), self.rules.trusts(flow.peer.ip()), 1);
-            let (Some(ticket), streams, tls) = (ticket, Arc::clone(&self), tls.clone()) else { continue };
+            let (Some(ticket), streams, tls) = (self.admit(&flow), Arc::clone(&self), tls.clone()) else {
+                continue;
+            };
             tokio::spawn(async move {
-                let (stream, (link, mut queue)) = (tuned(stream), Link::new(QUEUE_BYTES.1));
-                streams.links.lock().insert(key(&flow), link.clone());
-                let is_known = streams.rules.trusts(flow.peer.ip());
-                let result = async {
-                    let Some(tls) = tls else {
-                        return streams.converse(stream, &flow, &link, &mut queue, is_known).await;
-                    };
-                    streams
-                        .converse(
-                            timeout(PATIENCE, tls.accept(stream)).await??,
-                            &flow,
-                            &link,
-                            &mut queue,
-                            is_known,
-                        )
-                        .await
-                };
-                if let Err(error) = result.await {
-                    tracing::debug!(%peer, %error, "a connection failed");
+                let mut ticket = ticket;
+                if let Err(error) = streams.serve(tuned(stream), flow, tls, &mut ticket).await {
+                    log_failure(peer, &error);
                 }
-                streams.close(&flow, &link, queue);
                 streams.admission.lock().release(ticket);
             });
         }
+    }
+
+    fn admit(&self, flow: &Flow) -> Option<Ticket> {
+        let peer = flow.peer.ip();
+        self.admission.lock().admit(peer, self.rules.trusts(peer) || self.balancers.contains(peer), 1)
+    }
+
+    /// Serves a connection that was accepted. An error is one from before it could carry SIP.
+    async fn serve(
+        &self,
+        mut stream: TcpStream,
+        mut flow: Flow,
+        tls: Option<TlsAcceptor>,
+        ticket: &mut Ticket,
+    ) -> io::Result<()> {
+        let first = if self.rules.trusts(flow.peer.ip()) { IDLE_LIMIT } else { 6 * PATIENCE };
+        let first = if tls.is_some() { PATIENCE } else { first };
+        let preamble = timeout(first, proxy_protocol::read(&mut stream)).await??;
+        match preamble.client {
+            Some(client) if self.balancers.contains(flow.peer.ip()) => {
+                flow = Flow::new(flow.transport, flow.local, client);
+                let own = self.admit(&flow).ok_or(ErrorKind::QuotaExceeded)?;
+                self.admission.lock().release(std::mem::replace(ticket, own));
+            }
+            Some(_) if UNLISTED_BALANCERS.allows() => tracing::warn!(
+                peer = %flow.peer,
+                "ignored a PROXY protocol header: if this is a load balancer, list it in proxy_protocol"
+            ),
+            _ => {}
+        }
+        let (reader, writer) = stream.split();
+        let stream = tokio::io::join(Cursor::new(preamble.rest).chain(reader), writer);
+        let (is_known, (link, mut queue)) = (self.rules.trusts(flow.peer.ip()), Link::new(QUEUE_BYTES.1));
+        let ending = match tls {
+            Some(tls) => {
+                let stream = timeout(PATIENCE, tls.accept(stream)).await?.map_err(io::Error::other)?;
+                self.links.lock().insert(key(&flow), link.clone());
+                self.converse(stream, &flow, &link, &mut queue, is_known).await
+            }
+            None => {
+                self.links.lock().insert(key(&flow), link.clone());
+                self.converse(stream, &flow, &link, &mut queue, is_known).await
+            }
+        };
+        self.ended(flow, &link, ending);
+        Ok(())
     }
 
     /// Reads and writes until the connection ends. A trusted peer, or one that the relay
@@ -193,10 +240,21 @@ impl Streams {
         first: Duration,
     ) -> io::Result<()> {
         let (mut deframer, in_flight) = (Deframer::default(), Arc::new(Semaphore::new(MESSAGES_IN_FLIGHT)));
-        let mut deadline = Instant::now() + first;
-        while timeout_at(deadline, reader.read_buf(deframer.buffer())).await?? > 0 {
-            while let Some(frame) = deframer.next_frame().map_err(|_| ErrorKind::InvalidData)? {
-                deadline = Instant::now() + IDLE_LIMIT;
+        let (mut deadline, mut flush_at) = (Instant::now() + first, None);
+        loop {
+            let read = timeout_at(flush_at.unwrap_or(deadline), reader.read_buf(deframer.buffer())).await;
+            let has_ended = matches!(read, Ok(Ok(0) | Err(_)));
+            let mut is_stalled = read.is_err();
+            if is_stalled && flush_at.is_none() {
+                return Err(ErrorKind::TimedOut.into());
+            }
+            let not_sip = |_| io::Error::new(ErrorKind::InvalidData, "what it sends is not SIP");
+            while let Some(frame) = deframer
+                .next_frame()
+                .map_err(not_sip)?
+                .or_else(|| (has_ended || is_stalled).then(|| deframer.flush())?)
+            {
+                (deadline, flush_at, is_stalled) = (Instant::now() + IDLE_LIMIT, None, false);
                 let (permit, flow) = (Arc::clone(&in_flight).acquire_owned().await.ok(), flow.clone());
                 match frame {
                     Frame::Ping => drop(link.queue.send((Bytes::from_static(b"\r\n"), permit))),
@@ -206,24 +264,39 @@ impl Streams {
                     }),
                 }
             }
+            if has_ended {
+                return read?.map(drop);
+            }
             if deframer.is_within_a_message() {
                 deadline = deadline.min(Instant::now() + 3 * PATIENCE);
             }
+            let due = deframer.patience().map(|patience| deadline.min(Instant::now() + patience));
+            flush_at = flush_at.filter(|_| deframer.may_have_missed_an_end()).or(due);
         }
-        Ok(())
     }
 
-    /// Forgets a connection, and tells the relay what was never sent.
-    fn close(&self, flow: &Flow, link: &Link, mut queue: mpsc::UnboundedReceiver<Queued>) {
+    /// A connection that carried SIP has ended. The relay sends again whatever still has no final response.
+    fn ended(&self, flow: Flow, link: &Link, ending: io::Result<()>) {
+        self.forget(&flow, link);
+        // Many peers close TLS without saying so.
+        let error = ending.err().filter(|error| error.kind() != ErrorKind::UnexpectedEof);
+        error.iter().for_each(|error| log_failure(flow.peer, error));
+        self.relay.run(move |relay| relay.disconnected(&flow, error.is_some()));
+    }
+
+    fn forget(&self, flow: &Flow, link: &Link) {
         let mut links = self.links.lock();
         if links.get(&key(flow)).is_some_and(|current| current.queue.same_channel(&link.queue)) {
             links.remove(&key(flow));
         }
-        drop(links);
-        queue.close();
-        while let Ok((bytes, _)) = queue.try_recv() {
-            self.relay.run(move |relay| relay.undeliverable(bytes));
-        }
+    }
+}
+
+fn log_failure(peer: SocketAddr, error: &io::Error) {
+    if error.kind() == ErrorKind::InvalidData && UNREADABLE.allows() {
+        tracing::warn!(%peer, "closed a connection: {error}");
+    } else {
+        tracing::debug!(%peer, %error, "a connection failed");
     }
 }
 

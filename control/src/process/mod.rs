@@ -17,7 +17,7 @@ use bluelight_policy::{EventLog, Identity, Policies};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-pub use options::{Centre, Options, StartError};
+pub use options::{Centre, Options, PeerOptions, StartError};
 pub(crate) use reload::Reloader;
 
 use crate::centres::Centres;
@@ -58,6 +58,11 @@ pub struct Process {
 impl Process {
     /// Loads the tables, binds every listener, and starts serving.
     pub fn start(options: Options) -> Result<Self, StartError> {
+        Self::start_with(options, PeerOptions::default())
+    }
+
+    /// The same, with other than the usual options for peers.
+    pub fn start_with(options: Options, peers: PeerOptions) -> Result<Self, StartError> {
         let (handle, errands) = errand_queue().map_err(StartError::system)?;
         let state = options.state.as_deref().map(state::claim).transpose()?.flatten();
         let planner = Arc::new(planner(&options, handle.clone())?);
@@ -99,7 +104,13 @@ impl Process {
         let workers = runtime("routing", cores.clamp(2, 8)).map_err(StartError::system)?;
         let web = runtime("http", (cores / 2).clamp(1, 4)).map_err(StartError::system)?;
         let rules = Arc::new(rules);
-        let streams = Streams::new(connector, Arc::clone(&rules), handle.clone(), workers.handle().clone());
+        let streams = Streams::new(
+            connector,
+            Arc::clone(&rules),
+            peers.proxy_protocol.into_iter().collect(),
+            handle.clone(),
+            workers.handle().clone(),
+        );
 
         let mut listening: Vec<_> = addresses.plain.iter().map(|address| ("sip", *address)).collect();
         listening.extend(addresses.secure.iter().map(|address| ("sip_tls", *address)));

@@ -13,7 +13,7 @@ use bluelight_policy::{LogSettings, PolicySettings};
 use crate::centres::Watching;
 use crate::http::Credential;
 use crate::net::TlsFiles;
-use crate::relay::Settings;
+use crate::relay::{Settings, UnansweredLimits};
 
 /// Everything that the control process needs.
 #[derive(Debug)]
@@ -54,6 +54,22 @@ pub struct Options {
     pub log_events: LogSettings,
     /// Who may use the API.
     pub credentials: Vec<Credential>,
+}
+
+/// What the control process allows the peers that send it calls.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PeerOptions {
+    /// How many unanswered calls each may have at a centre.
+    pub unanswered: UnansweredLimits,
+    /// The load balancers whose PROXY protocol headers are believed.
+    pub proxy_protocol: Vec<Network>,
+}
+
+impl Default for PeerOptions {
+    fn default() -> Self {
+        Self { unanswered: UnansweredLimits::USUAL, proxy_protocol: Vec::new() }
+    }
 }
 
 /// What is configured for one centre.

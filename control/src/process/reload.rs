@@ -50,7 +50,12 @@ impl Reloader {
     fn note_tables(&self) {
         let (tables, policies) = (self.planner.mapper.tables(), self.planner.policies.load());
         let (watches, networks) = self.planner.centres.survey(&self.planner.mapper, &policies);
-        self.planner.relay.run(move |relay| relay.watch(watches, networks));
+        let known: Vec<_> =
+            self.planner.centres.known.load().values().map(|route| route.uri.clone()).collect();
+        self.planner.relay.run(move |relay| {
+            relay.watch(watches, networks);
+            relay.know_centres(&known);
+        });
         tables
             .warnings()
             .iter()

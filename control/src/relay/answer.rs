@@ -1,36 +1,31 @@
 //! Responses to a call's first request, on their way back to its sender.
 
-use std::net::IpAddr;
+use bluelight_classifier::handoff::ROUTE_PARAMETER;
 
+use super::ack::Unacknowledged;
+use super::calls::Call;
 use super::leg::{Leg, Side};
 use super::token::{Token, token_in};
 use super::{Milestone, Purpose, Relay, Timer};
-use crate::flow::{Destination, Flow, Transport};
-use crate::records::{Kind, Outcome, RecordId};
-use crate::sip::{Draft, Message, Name, Sdp, Status};
-use crate::transaction::{ClientId, ServerId, Stamp};
+use crate::flow::Flow;
+use crate::records::{Attempt, Kind, Outcome, RecordId};
+use crate::sip::{Address, Draft, Message, Name, Sdp, Status, Uri};
+use crate::transaction::{ClientId, Stamp};
 
 impl Relay {
-    /// A target has accepted the call.
+    /// A target has accepted the call. One that was passed over may still be the first to.
     pub(super) fn answered(&mut self, id: RecordId, client: ClientId, response: &Message, flow: &Flow) {
-        let Some(call) = self.calls.get_mut(id) else { return };
-        let Some(setup) = call.setup.as_deref_mut() else { return };
-        if self.servers.request(setup.server).is_none() {
+        let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) else {
             return self.dismiss(response, flow);
-        }
-        let routes = &mut call.record.routes;
-        if let Some(earlier) =
-            setup.attempts.iter().find(|(attempt, _)| *attempt == client).map(|(_, at)| *at)
-            && earlier + 1 < routes.len()
+        };
+        let offer = setup.offers.iter().find(|offer| offer.client == client);
+        if let Some((_, place)) = offer.and_then(|offer| offer.route.as_ref())
+            && let [earlier, .., last] = &mut record.routes[*place..]
         {
-            routes.last_mut().into_iter().for_each(|last| last.result = Some("cancelled".to_owned()));
-            let late =
-                crate::records::Attempt { why: "it answered late".to_owned(), ..routes[earlier].clone() };
-            call.record.centre = Some(late.centre.clone());
-            routes.push(late);
-        }
-        if let Some(other) = setup.attempt.filter(|attempt| *attempt != client) {
-            self.clients.cancel(other, &mut self.outbox);
+            last.result.get_or_insert_with(|| "cancelled".to_owned());
+            let late = Attempt { why: "it answered late".to_owned(), ..earlier.clone() };
+            record.centre = Some(late.centre.clone());
+            record.routes.push(late);
         }
         self.pass_on(id, response, Some(flow));
     }
@@ -105,7 +100,17 @@ impl Relay {
             let token = token_in(route).and_then(|text| self.key.open(text, response.call_id()));
             token.is_some_and(|token| id.is_none_or(|id| id == token.call))
         };
-        response.list(Name::RecordRoute).take_while(|route| !is_own(route)).collect()
+        let mut routes: Vec<_> = response.list(Name::RecordRoute).collect();
+        // If a peer has damaged the token, the relay's own value is known by what is left of it, or by its host.
+        let here = || response.vias().next().filter(|_| response.is("INVITE")).map(|via| via.sent_by().0);
+        let names_here = |route: &&str| {
+            route.contains(ROUTE_PARAMETER)
+                || Uri::parse(Address::parse(route).uri).is_some_and(|it| Some(it.host) == here())
+        };
+        let own =
+            routes.iter().position(|route| is_own(route)).or_else(|| routes.iter().position(names_here));
+        routes.truncate(own.unwrap_or(routes.len()));
+        routes
     }
 
     /// Makes the sender of `response` the call's other end, and returns the ways to it.
@@ -123,39 +128,20 @@ impl Relay {
         if dialog.kept.is_some() {
             leg.sdp = Sdp::of(response).or_else(|| before?.sdp.clone());
         }
-        if side == Side::Centre {
-            leg.flows = self.flows_to_centre(leg.next_uri(), flow);
+        if side == Side::Centre || dialog.line.is_proxied {
+            leg.reroute(&mut self.clients);
         }
         let flows = leg.flows.clone();
         self.calls.set_leg(id, side, Some(leg));
         flows
     }
 
-    /// The ways to a centre whose dialog leads to `next_uri`, and which was reached by `flow`. A name, or a
-    /// private address behind a public one, is left to whoever is at the end of `flow`.
-    pub(super) fn flows_to_centre(&mut self, next_uri: &str, flow: &Flow) -> Vec<Flow> {
-        let is_private = |address: IpAddr| match address {
-            IpAddr::V4(v4) => {
-                v4.is_private() || v4.is_loopback() || v4.is_link_local() || v4.is_unspecified()
-            }
-            IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback() || v6.is_unspecified(),
-        };
-        let is_stream_of = |address: IpAddr| flow.is_reliable() && address == flow.peer.ip();
-        let direct = Destination::of(next_uri).and_then(|next| next.literal()).filter(|server| {
-            let (address, peer) = (server.address.ip(), flow.peer.ip());
-            let behind_nat =
-                is_private(address) && (!is_private(peer) || address.is_loopback() != peer.is_loopback());
-            let elsewhere =
-                server.address != flow.peer && !is_stream_of(address) && !address.is_unspecified();
-            elsewhere && !behind_nat && flow.transport != Transport::Tls
-        });
-        direct.and_then(|server| self.clients.flow_to(server)).into_iter().chain([flow.clone()]).collect()
-    }
-
     /// The call's first request has succeeded.
     pub(super) fn establish(&mut self, id: RecordId, status: Status, responder: Option<&Flow>) {
+        let setup = self.take_setup(id);
         let Some(call) = self.calls.get_mut(id) else { return };
-        let is_dialog = call.setup.take().is_none_or(|setup| setup.request.is("INVITE"));
+        call.dialog.unacknowledged = setup.as_ref().map(|it| Unacknowledged::new(it.server, &it.request));
+        let is_dialog = setup.is_none_or(|setup| setup.request.is("INVITE"));
         (call.record.outcome, call.record.answered) = (Outcome::Answered, Some(self.timestamp));
         if let Some(attempt) = call.record.routes.last_mut().filter(|_| call.record.kind != Kind::Test) {
             attempt.result = Some(status.to_string());
@@ -164,7 +150,6 @@ impl Relay {
             call.dialog.line.centre = Some(flow.peer.ip());
         }
         let expires = call.dialog.expires;
-        self.timers.cancel(Timer::Setup(id));
         if is_dialog {
             self.timers.set(Timer::Expiry(id), self.instant_of(expires));
             self.save(id, Milestone::Answered);
@@ -173,40 +158,28 @@ impl Relay {
         }
     }
 
-    /// The target has repeated its 2xx, so it has had no ACK.
-    pub(super) fn repeat_answer(&mut self, id: RecordId, server: ServerId, response: &Message, flow: &Flow) {
-        let call = self.calls.with_leg(response.call_id(), response.tag(Name::To));
-        if call.is_some_and(|(found, _)| found == id)
-            || self.calls.get(id).is_none() && self.servers.succeeded(server)
-        {
-            self.servers.repeat(server, &mut self.outbox);
-        } else {
-            self.acknowledge(
-                &Leg::to_responder(response, &self.routes_beyond(response, Some(id)), flow),
-                response,
-            );
-        }
-    }
-
-    /// Sends the ACK for a 2xx that goes no further.
-    pub(super) fn acknowledge(&mut self, leg: &Leg, response: &Message) {
-        let ack = leg.numbered("ACK", response.cseq().number).finish();
-        if let Some(flow) = leg.flows.first() {
-            self.clients.send_once(&ack, flow, &mut self.outbox);
-        }
+    pub(super) fn leg_to_responder(&mut self, response: &Message, id: Option<RecordId>, flow: &Flow) -> Leg {
+        let mut leg = Leg::to_responder(response, &self.routes_beyond(response, id), flow);
+        leg.reroute(&mut self.clients);
+        leg
     }
 
     /// Hangs up on a 2xx that nobody is waiting for, so that no call taker is left on a dead line.
     pub(super) fn dismiss(&mut self, response: &Message, flow: &Flow) {
-        if response.is("INVITE") {
-            let mut leg = Leg::to_responder(response, &self.routes_beyond(response, None), flow);
-            self.acknowledge(&leg, response);
+        if !response.is("INVITE") {
+            return;
+        }
+        let mut leg = self.leg_to_responder(response, None, flow);
+        self.acknowledge(&leg, response);
+        // The late 2xx to a re-INVITE is no reason to end its call.
+        let call = self.calls.with_leg(&leg.call_id, leg.tag()).and_then(|(id, _)| self.calls.get(id));
+        if call.is_none_or(|call| call.setup.is_some()) {
             self.hang_up_on(&mut leg);
         }
     }
 
     pub(super) fn hang_up_on(&mut self, leg: &mut Leg) {
-        self.send(leg.request("BYE").finish(), leg.flows.clone(), Vec::new(), Purpose::Parting);
+        self.send(leg.request("BYE").finish(), leg.path(), Vec::new(), Purpose::Parting);
     }
 
     /// Forwards a centre's response to an INVITE that an earlier process sent, by the token that it echoes.
@@ -219,9 +192,21 @@ impl Relay {
             .and_then(token_in)
             .and_then(|text| self.key.open(text, response.call_id()));
         let Some(Token { call, towards: Side::Caller, flows }) = token else { return };
-        let wanted = response.is("INVITE") && response.status() != Some(Status::TRYING);
-        let Some(back) = flows.first().filter(|_| wanted) else { return };
-        let onward = Token { call, towards: Side::Centre, flows: vec![flow.clone()] };
+        // A 487 answers the earlier process's CANCEL, and the call may be ringing elsewhere.
+        let is_news = |status: &Status| ![Status::TRYING, Status::TERMINATED].contains(status);
+        let Some(status) = response.status().filter(is_news).filter(|_| response.is("INVITE")) else {
+            return;
+        };
+        let dialog = self.calls.get(call).map(|call| &call.dialog);
+        let is_anothers = dialog.is_some_and(|dialog| !dialog.has_responder(response));
+        let Some(back) = flows.last().filter(|_| !is_anothers) else {
+            if status.is_success() {
+                self.dismiss(response, flow);
+            }
+            return;
+        };
+        let centre = self.leg_to_responder(response, None, flow);
+        let onward = Token { call, towards: Side::Centre, flows: centre.flows.clone() };
         let own =
             Stamp::RecordRoute(self.key.seal(&onward, response.call_id())).value(&self.clients.here(back));
         let mut draft = Draft::of(response);
@@ -229,8 +214,8 @@ impl Relay {
         routes[beyond.len()] = &own;
         draft.set_all(Name::RecordRoute, routes);
         self.outbox.send(back, draft.finish());
-        if response.status().is_some_and(Status::is_success) {
-            self.revive(call, response, back, Leg::to_responder(response, &beyond, flow));
+        if status.is_success() {
+            self.revive(call, response, &flows, centre);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::calls::{Call, Dialog};
 use super::intake::{Arrival, Reception};
-use super::leg::{Leg, Side};
+use super::leg::Side;
 use super::offer::police;
 use super::setup::{CALL_LIMIT, Demand, Setup};
 use super::token::Token;
@@ -55,13 +55,14 @@ impl Relay {
         }
         let token =
             self.key.seal(&Token { call: id, towards: Side::Centre, flows: Vec::new() }, request.call_id());
-        let (stamps, flows) = (vec![Stamp::RecordRoute(token)], vec![line.flow.clone()]);
+        let (stamps, path) = (vec![Stamp::RecordRoute(token)], line.flow.clone().into());
         let mut setup = Setup::new(arrival, self.settings.ring_limit);
-        setup.attempt = Some(self.send(draft.finish(), flows, stamps, Purpose::Attempt(id, arrival.server)));
+        setup.offered(self.send(draft.finish(), path, stamps, Purpose::Attempt(id, arrival.server)), None);
 
         let mut dialog = Dialog::new(Side::Centre, line, self.after(CALL_LIMIT), request.bytes().len());
         (dialog.anchored, dialog.mask) = (true, mask);
-        self.follow(Call { record, dialog, setup: Some(setup) }, Leg::to_sender(request, &arrival.flow));
+        let leg = self.leg_to_sender(arrival);
+        self.follow(Call { record, dialog, setup: Some(setup) }, leg);
         Reception::Taken
     }
 }

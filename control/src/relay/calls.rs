@@ -1,12 +1,13 @@
 //! The calls in progress.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::ack::Unacknowledged;
 use super::keep::Kept;
 use super::leg::{Leg, Side};
 use super::mask::Mask;
@@ -14,6 +15,7 @@ use super::setup::Setup;
 use super::windows::Line;
 use crate::admission::{Source, crowded_out};
 use crate::records::{Record, RecordId};
+use crate::sip::{Message, Name};
 
 /// The most calls that are followed. A call counts once more for each 8 KiB of its first request.
 const CAPACITY: usize = 100_000;
@@ -41,16 +43,34 @@ pub(super) struct Dialog {
     /// When the relay ends or forgets the call.
     pub expires: Timestamp,
     pub weight: usize,
+    #[serde(skip)]
+    pub unacknowledged: Option<Unacknowledged>,
 }
 
 impl Dialog {
     pub fn new(initiator: Side, line: Line, expires: Timestamp, request_bytes: usize) -> Self {
         let weight = 1 + request_bytes / 8192;
-        Self { initiator, legs: [None, None], anchored: false, mask: None, kept: None, line, expires, weight }
+        Self {
+            initiator,
+            legs: [None, None],
+            anchored: false,
+            mask: None,
+            kept: None,
+            line,
+            expires,
+            weight,
+            unacknowledged: None,
+        }
     }
 
     pub fn leg(&self, side: Side) -> Option<&Leg> {
         self.legs[side as usize].as_ref()
+    }
+
+    /// Whether `response` is from the end that answered the first request.
+    pub fn has_responder(&self, response: &Message) -> bool {
+        let leg = self.leg(self.initiator.other());
+        leg.is_some_and(|leg| leg.call_id == response.call_id() && leg.tag() == response.tag(Name::To))
     }
 
     /// Not for changing the Call-ID or the remote tag, by which the leg is found.
@@ -61,9 +81,9 @@ impl Dialog {
 
 #[derive(Default)]
 pub(super) struct Calls {
-    by_id: HashMap<RecordId, Box<Call>>,
+    by_id: foldhash::HashMap<RecordId, Box<Call>>,
     /// By a keyed hash of a leg's Call-ID and remote tag.
-    by_leg: HashMap<u64, (RecordId, Side)>,
+    by_leg: foldhash::HashMap<u64, (RecordId, Side)>,
     hasher: RandomState,
     /// Calls whose connection is kept, by the caller's number.
     pub held: BTreeSet<(String, RecordId)>,
@@ -81,6 +101,15 @@ impl Calls {
 
     pub fn get_mut(&mut self, id: RecordId) -> Option<&mut Call> {
         self.by_id.get_mut(&id).map(Box::as_mut)
+    }
+
+    /// What a call has until its first request has its final response.
+    pub fn setup(&mut self, id: RecordId) -> Option<&mut Setup> {
+        self.get_mut(id)?.setup.as_deref_mut()
+    }
+
+    pub fn leg_mut(&mut self, id: RecordId, side: Side) -> Option<&mut Leg> {
+        self.get_mut(id)?.dialog.leg_mut(side)
     }
 
     /// The call that has an end with this Call-ID and tag, and which end that is.

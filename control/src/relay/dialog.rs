@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::intake::{Arrival, Reception};
-use super::leg::Side;
+use super::leg::{Leg, Side};
 use super::mask::Mask;
 use super::offer::police;
 use super::plan::Enquiry;
-use super::token::token_in;
+use super::token::{token_in, token_in_uri, token_of};
 use super::{Cancellable, Milestone, Output, Purpose, Relay};
-use crate::flow::Flow;
+use crate::flow::{Destination, Flow};
 use crate::records::{RecordId, Whereabouts};
-use crate::sip::{Address, Draft, Name, Status};
-use crate::transaction::{Event, ServerId, Stamp};
+use crate::sip::{Address, Draft, Message, Name, Status};
+use crate::transaction::{Event, Path, ServerId, Stamp};
 
 /// The most enquiries that no transaction bounds.
 pub(super) const MAX_SIDE_ENQUIRIES: usize = 1024;
@@ -34,12 +34,21 @@ pub(super) struct Forwarded {
     towards: Side,
     anchored: bool,
     mask: Option<Arc<Mask>>,
+    /// The sender's Contact before the request changed it.
+    former_target: Option<String>,
+}
+
+/// The new Contact that a request, or the response to it, gives its sender (RFC 3261 section 12.2, RFC 6665).
+fn refreshed_target<'a>(message: &'a Message, leg: &Leg) -> Option<&'a str> {
+    let refreshes = ["INVITE", "UPDATE", "SUBSCRIBE", "NOTIFY"].into_iter().any(|method| message.is(method));
+    let contact = refreshes.then(|| message.address(Name::Contact).uri)?;
+    (!contact.is_empty() && contact != leg.target).then_some(contact)
 }
 
 impl Relay {
     /// By the request's token; or, for a user agent that ignores Record-Route, by its dialog and its address.
     pub(super) fn find_dialog(&self, Arrival { request, flow, .. }: &Arrival) -> Option<Found> {
-        if let Some(text) = [request.uri()].into_iter().chain(request.list(Name::Route)).find_map(token_in) {
+        if let Some(text) = token_of(request) {
             let token = self.key.open(text, request.call_id())?;
             return Some(Found { call: token.call, towards: token.towards, flows: Some(token.flows) });
         }
@@ -57,21 +66,32 @@ impl Relay {
         let (id, server, request) = (found.call, arrival.server, &*arrival.request);
         let dialog = self.calls.get(id).map(|call| &call.dialog);
         let (anchored, mask) = dialog.map_or((false, None), |dialog| (dialog.anchored, dialog.mask.clone()));
-        let is_member = self.note_sender(&arrival, &found);
+        let sender =
+            dialog.and_then(|dialog| dialog.leg(found.towards.other())).filter(|leg| leg.sent(request));
+        let is_member = sender.is_some();
+        let former_target = self.note_sender(&arrival, &found);
+        if is_member && request.is("BYE") {
+            self.confirm(id, found.towards.other());
+        }
         if anchored && is_member && self.intercept(id, &arrival, found.towards.other()) {
             return Reception::Taken;
         }
-        let Some((draft, flows, stamps)) = self.onward(&arrival, &found).filter(|_| is_member || !anchored)
+        let Some((draft, path, stamps)) = self.onward(&arrival, &found).filter(|_| is_member || !anchored)
         else {
             self.reply(server, Status::DOES_NOT_EXIST);
             return Reception::Taken;
         };
-        let forwarded = Forwarded { server, call: id, towards: found.towards, anchored, mask };
-        let client = self.send(draft.finish(), flows, stamps, Purpose::Forward(forwarded));
+        let forwarded = Forwarded { server, call: id, towards: found.towards, anchored, mask, former_target };
+        let client = self.send(draft.finish(), path, stamps, Purpose::Forward(forwarded));
         self.servers.set_owner(server, Cancellable::Request(client));
         if is_member && request.is("BYE") {
             self.hung_up(id, found.towards.other());
         } else if is_member {
+            if let Some(call) =
+                self.calls.get(id).filter(|_| request.is("REFER") && found.towards == Side::Caller)
+            {
+                self.transfers.expect(request, call, self.outbox.now);
+            }
             self.look_for_location(id, &arrival, found.towards.other());
             if anchored {
                 self.save(id, Milestone::Changed);
@@ -81,6 +101,8 @@ impl Relay {
     }
 
     pub(super) fn forward_ack(&mut self, arrival: &Arrival, found: &Found) {
+        self.confirm(found.call, found.towards.other());
+        self.note_sender(arrival, found);
         if let Some(dialog) =
             self.calls.get(found.call).map(|call| &call.dialog).filter(|dialog| dialog.anchored)
         {
@@ -93,43 +115,49 @@ impl Relay {
             }
         }
         let has_hops = arrival.request.number(Name::MaxForwards) != Some(0);
-        if let Some((draft, flows, _)) = self.onward(arrival, found).filter(|_| has_hops) {
-            // No response will say that the first way failed.
-            flows
-                .iter()
-                .take(1)
-                .for_each(|flow| self.clients.send_once(&draft.finish(), flow, &mut self.outbox));
+        if let Some((draft, path, _)) = self.onward(arrival, found).filter(|_| has_hops) {
+            // A second ACK means that the 2xx was repeated, and so that the first was lost.
+            let (leg, number) =
+                (self.calls.leg_mut(found.call, found.towards), arrival.request.cseq().number);
+            let may_be_lost = leg.is_none_or(|leg| leg.acknowledged.replace(number) == Some(number));
+            self.send_ack(draft.finish(), path, may_be_lost);
         }
     }
 
-    /// Whether the request is from the present end of a known call. If so, notes where that end now is.
-    fn note_sender(&mut self, Arrival { request, flow, .. }: &Arrival, found: &Found) -> bool {
+    /// If the request is from the present end of a known call, notes where that end now is. Returns its former
+    /// Contact if the request gives a new one.
+    fn note_sender(&mut self, Arrival { request, flow, .. }: &Arrival, found: &Found) -> Option<String> {
         let side = found.towards.other();
-        let leg = self.calls.get_mut(found.call).and_then(|call| call.dialog.leg_mut(side));
-        let Some(leg) = leg.filter(|leg| leg.sent(request)) else { return false };
-        let contact = request.address(Name::Contact).uri;
-        let moved =
-            (request.is("INVITE") || request.is("UPDATE")) && !contact.is_empty() && contact != leg.target;
-        if moved {
-            contact.clone_into(&mut leg.target);
+        let leg = self.calls.leg_mut(found.call, side).filter(|leg| leg.sent(request))?;
+        let former =
+            refreshed_target(request, leg).map(|new| std::mem::replace(&mut leg.target, new.to_owned()));
+        let is_new_flow = leg.flows.last() != Some(flow);
+        if side == Side::Caller && (former.is_some() || is_new_flow) {
+            leg.heard_by(request, flow, &mut self.clients);
+        } else if former.is_some() {
+            leg.reroute(&mut self.clients);
+        } else {
+            return None;
         }
-        if side == Side::Caller {
-            leg.flows = vec![flow.clone()];
-        } else if moved && let Some(reached_by) = leg.flows.last().cloned() {
-            let next_uri = leg.next_uri().to_owned();
-            let flows = self.flows_to_centre(&next_uri, &reached_by);
-            let leg = self.calls.get_mut(found.call).and_then(|call| call.dialog.leg_mut(side));
-            leg.into_iter().for_each(|leg| leg.flows.clone_from(&flows));
+        if !request.is("BYE") {
+            self.save(found.call, Milestone::Changed);
         }
-        true
+        former
+    }
+
+    /// Gives one end a new Contact, which a response has brought or a refusal has restored.
+    fn retarget(&mut self, id: RecordId, side: Side, target: &str) {
+        let Some(leg) = self.calls.leg_mut(id, side) else { return };
+        let former = std::mem::replace(&mut leg.target, target.to_owned());
+        // A change of user name or parameters leaves an end where it was, which may be behind a NAT.
+        if leg.route.is_empty() && Destination::of(&former) != Destination::of(target) {
+            leg.reroute(&mut self.clients);
+        }
+        self.save(id, Milestone::Changed);
     }
 
     /// The request as the other end must get it, the ways there, and what to stamp on it.
-    fn onward<'a>(
-        &mut self,
-        arrival: &'a Arrival,
-        found: &Found,
-    ) -> Option<(Draft<'a>, Vec<Flow>, Vec<Stamp>)> {
+    fn onward<'a>(&mut self, arrival: &'a Arrival, found: &Found) -> Option<(Draft<'a>, Path, Vec<Stamp>)> {
         let (request, mut stamps) = (&*arrival.request, Vec::new());
         let (mut draft, method) = (Draft::of(request), request.method());
         police(&mut draft, request, arrival.trusted);
@@ -137,7 +165,7 @@ impl Relay {
             draft.remove(Name::OperatorServices);
         }
         let dialog = self.calls.get_mut(found.call).map(|call| &mut call.dialog);
-        let flows = match (dialog, &found.flows) {
+        let path = match (dialog, &found.flows) {
             (Some(dialog), _) if dialog.anchored => {
                 if let Some(mask) = dialog.mask.as_ref().filter(|_| found.towards == Side::Centre) {
                     mask.apply(&mut draft, request);
@@ -154,27 +182,31 @@ impl Relay {
                     draft.set(Name::RAck, format_args!("{rseq} {invite} INVITE"));
                 }
                 leg.adopt(draft.remove(Name::RecordRoute), method, cseq);
-                leg.flows.clone()
+                leg.path()
             }
             (dialog, Some(flows)) => {
                 let mut routes: Vec<&str> = request.list(Name::Route).collect();
-                if token_in(request.uri()).is_some() {
+                let mut target = request.uri();
+                if token_in_uri(target).is_some() {
                     // A strict router came before (RFC 3261 section 16.4).
-                    draft.retarget(method, Address::parse(routes.pop()?).uri);
+                    target = Address::parse(routes.pop()?).uri;
                 } else {
                     routes.drain(..=routes.iter().position(|route| token_in(route).is_some())?);
                 }
-                draft.set_all(Name::Route, routes);
-                let leg = dialog.and_then(|dialog| dialog.leg_mut(found.towards));
-                leg.filter(|leg| leg.tag() == request.tag(Name::To)).map_or(flows, |leg| &leg.flows).clone()
+                draft.route(method, target, &routes);
+                let leg = dialog.and_then(|dialog| dialog.leg(found.towards));
+                match leg.filter(|leg| leg.tag() == request.tag(Name::To)) {
+                    Some(leg) => leg.path(),
+                    None => Path { name: None, flows: flows.clone() },
+                }
             }
             (dialog, None) => {
                 let leg = dialog?.leg(found.towards)?;
                 leg.aim(&mut draft, method);
-                leg.flows.clone()
+                leg.path()
             }
         };
-        (!flows.is_empty()).then_some((draft, flows, stamps))
+        (!path.flows.is_empty()).then_some((draft, path, stamps))
     }
 
     pub(super) fn forward_event(&mut self, forwarded: &Forwarded, event: Event) {
@@ -184,7 +216,7 @@ impl Relay {
             Event::Repeated(..) => return self.servers.repeat(server, &mut self.outbox),
             Event::Failed(Status::TIMEOUT) => return self.reply(server, Status::TIMEOUT),
             Event::Failed(_) => return self.reply(server, Status::SERVER_ERROR),
-            Event::Silent | Event::Forked(..) => return,
+            Event::Silent | Event::Closed | Event::Forked(..) => return,
         };
         let status = response.status().filter(|status| *status != Status::TRYING);
         let (Some(status), Some((request, back))) = (status, self.servers.request(server)) else { return };
@@ -202,13 +234,13 @@ impl Relay {
             self.calls.get_mut(id).map(|call| &mut call.dialog).filter(|_| status.is_success())
         {
             dialog.carry_session(&mut draft, &response, towards.other());
-            let contact = response.address(Name::Contact).uri;
-            let refreshes = (request.is("INVITE") || request.is("UPDATE")) && !contact.is_empty();
-            dialog
-                .leg_mut(towards)
-                .filter(|_| refreshes)
-                .into_iter()
-                .for_each(|leg| contact.clone_into(&mut leg.target));
+            let leg = dialog.leg(towards).filter(|leg| leg.tag() == response.tag(Name::To));
+            if let Some(target) = leg.and_then(|leg| refreshed_target(&response, leg)) {
+                self.retarget(id, towards, target);
+            }
+        } else if let Some(former) = forwarded.former_target.as_ref().filter(|_| status.code() >= 300) {
+            // RFC 6141 section 4: a request that is refused changes no target.
+            self.retarget(id, towards.other(), former);
         }
         self.servers.respond(server, status, draft.finish(), &mut self.outbox);
     }

@@ -53,18 +53,18 @@ impl HandBacks {
 }
 
 impl Relay {
-    /// Whether a call that is being set up has a server to go back to.
+    /// Whether a call that is being set up has a server to go back to, and no refusal that its caller can act on.
     pub(super) fn can_hand_back(&self, id: RecordId) -> bool {
         let call = self.calls.get(id).filter(|call| call.dialog.initiator == Side::Caller);
-        let request = call.and_then(|call| self.servers.request(call.setup.as_ref()?.server));
+        let setup = call.and_then(|call| call.setup.as_ref()).filter(|setup| !setup.invites_a_retry());
+        let request = setup.and_then(|setup| self.servers.request(setup.server));
         request.is_some_and(|(_, flow)| flow.wire.is_some()) && self.hand_backs.waiting.len() < CAPACITY
     }
 
     /// Ends the relay's part in a call without a word to the caller, and puts its request back on the wire.
     pub(super) fn hand_back(&mut self, id: RecordId) {
-        let Some(call) = self.calls.get_mut(id) else { return };
-        let Some(Setup { server, request, .. }) = call.setup.take().map(|setup| *setup) else { return };
-        call.record.outcome = Outcome::Failed;
+        let Some(Setup { server, request, .. }) = self.take_setup(id).map(|setup| *setup) else { return };
+        self.calls.get_mut(id).into_iter().for_each(|call| call.record.outcome = Outcome::Failed);
         self.end(id, Some(Happening::HandedBack));
         let Some(flow) = self.servers.disown(server) else { return };
         let key = self.hand_backs.id_of(&request);

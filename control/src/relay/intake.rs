@@ -4,14 +4,18 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use bluelight_classifier::{Class, Reason, ServiceUrn, Verdict};
+use bluelight_mapping::SipUri;
 use bytes::Bytes;
 
+use super::leg::Leg;
 use super::setup::Demand;
-use super::token::token_in;
+use super::token::token_of;
 use super::{Cancellable, Output, Relay};
+use crate::admission::CallerKey;
 use crate::flow::Flow;
-use crate::sip::{Draft, Host, Message, Name, Status, Uri};
-use crate::transaction::{Branch, LoopMark, ServerId};
+use crate::sip::{Address, Draft, Host, Message, Name, Status, Uri};
+pub(super) use crate::transaction::Arrival;
+use crate::transaction::{Branch, LoopMark};
 
 const ALLOWED: &str =
     "INVITE, ACK, CANCEL, BYE, MESSAGE, OPTIONS, UPDATE, PRACK, INFO, REFER, SUBSCRIBE, NOTIFY";
@@ -23,16 +27,6 @@ pub enum Reception {
     Taken,
     /// It hasn't. A message from the fast path should go on to where it was addressed.
     Declined,
-}
-
-/// A request that no transaction has seen before.
-#[derive(Clone, Debug)]
-pub(super) struct Arrival {
-    pub server: ServerId,
-    pub request: Arc<Message>,
-    /// The way back to its sender.
-    pub flow: Flow,
-    pub trusted: bool,
 }
 
 impl Relay {
@@ -54,7 +48,7 @@ impl Relay {
         if Branch::of(&response).is_none() {
             return Reception::Declined;
         }
-        if let Some(stray) = self.clients.receive(response, flow, &mut self.outbox) {
+        if let Some(stray) = self.clients.receive(response, &mut self.outbox) {
             self.forward_stray(&stray, flow);
         }
         Reception::Taken
@@ -65,6 +59,7 @@ impl Relay {
         if flow.wire.is_some() && Branch::of(&received).is_some() {
             return Reception::Declined;
         }
+        let asked_for = received.vias().next().map(|via| via.response_address(flow.peer));
         let request = Arc::new(completed(received, &flow));
         // It was diverted before the fast path knew that the call is its own again.
         if flow.wire.is_some() && self.hand_backs.contains(&request) {
@@ -78,12 +73,15 @@ impl Relay {
             }
         }
         let (server, trusted) = (self.servers.id_of(&request, &flow), self.rules.trusts(flow.peer.ip()));
-        let arrival = Arrival { server, request, flow, trusted };
+        // A Via that names another host may be behind a NAT, or may mean what it says. Both places get responses.
+        let copy_to = asked_for.filter(|address| !flow.is_reliable() && *address != flow.peer);
+        let caller = if request.is("ACK") { None } else { CallerKey::of(request.bytes()) };
+        let arrival = Arrival { server, request, flow, copy_to, trusted, caller };
         if arrival.request.is("ACK") {
             self.receive_ack(&arrival)
         } else if arrival.request.is("CANCEL") {
             self.receive_cancel(&arrival)
-        } else if self.servers.absorb(server, &arrival.flow, &mut self.outbox) {
+        } else if self.servers.absorb(&arrival, &mut self.outbox) {
             Reception::Taken
         } else {
             self.receive_new(arrival)
@@ -92,7 +90,8 @@ impl Relay {
 
     fn receive_ack(&mut self, arrival: &Arrival) -> Reception {
         let invite = self.servers.invite_of(arrival.server);
-        if invite.is_some_and(|invite| self.servers.acknowledge(invite)) {
+        // Only the INVITE's own branch proves that an ACK is for its refusal, and not for another try's 2xx.
+        if invite.is_some_and(|invite| self.servers.acknowledge(invite) && invite == arrival.server) {
             return Reception::Taken;
         }
         match self.find_dialog(arrival) {
@@ -110,7 +109,7 @@ impl Relay {
         self.reply_statelessly(arrival, Status::OK, None);
         match self.servers.owner(invite) {
             Some(Cancellable::Setup(id)) => self.abandon(id),
-            Some(Cancellable::Request(client)) => drop(self.clients.cancel(client, &mut self.outbox)),
+            Some(Cancellable::Request(client)) => self.clients.cancel(client, &mut self.outbox),
             None => {}
         }
         Reception::Taken
@@ -118,8 +117,7 @@ impl Relay {
 
     fn receive_new(&mut self, arrival: Arrival) -> Reception {
         let request = Arc::clone(&arrival.request);
-        let has_token =
-            request.list(Name::Route).chain([request.uri()]).any(|route| token_in(route).is_some());
+        let has_token = token_of(&request).is_some();
         let in_dialog = !request.tag(Name::To).is_empty();
         if in_dialog && let Some(found) = self.find_dialog(&arrival) {
             return self.forward(arrival, found);
@@ -142,6 +140,9 @@ impl Relay {
         {
             return self.refuse(&arrival, Status::FORBIDDEN);
         }
+        if let Some((centre, demand)) = self.transfers.find(&request, &arrival.flow, self.outbox.now) {
+            return self.admit(&arrival).unwrap_or_else(|| self.begin(arrival, demand, Some(centre)));
+        }
         let verdict = self.rules.judge(request.bytes(), arrival.flow.peer.ip());
         let is_emergency = |verdict: &Verdict| matches!(verdict.class, Class::Emergency | Class::Test);
         // A call-back may carry an emergency's markers, but it is addressed to a caller.
@@ -162,7 +163,7 @@ impl Relay {
 
     fn receive_emergency(&mut self, arrival: Arrival, verdict: &Verdict) -> Reception {
         let demand = Demand::of(verdict, &arrival.request, &self.rules);
-        if LoopMark::new(demand.service.as_str()).is_on(&arrival.request) {
+        if has_looped(&arrival.request, demand.service) {
             return self.refuse(&arrival, Status::LOOP);
         }
         match self.held_call_of(&arrival, Some(demand)) {
@@ -170,9 +171,9 @@ impl Relay {
             // Until a centre has been offered the call, the caller must go on retransmitting: if this process
             // dies, that is what reaches the servers.
             None if arrival.flow.wire.is_some() => {
-                self.admit_silently(&arrival).unwrap_or_else(|| self.begin(arrival, demand))
+                self.admit_silently(&arrival).unwrap_or_else(|| self.begin(arrival, demand, None))
             }
-            None => self.admit(&arrival).unwrap_or_else(|| self.begin(arrival, demand)),
+            None => self.admit(&arrival).unwrap_or_else(|| self.begin(arrival, demand, None)),
         }
     }
 
@@ -206,7 +207,7 @@ impl Relay {
         if arrival.request.number(Name::MaxForwards) == Some(0) {
             return Some(self.refuse(arrival, Status::TOO_MANY_HOPS));
         }
-        let is_open = self.servers.open(arrival.server, &arrival.request, &arrival.flow, arrival.trusted);
+        let is_open = self.servers.open(arrival);
         (!is_open).then(|| self.refuse(arrival, Status::OVERLOADED))
     }
 
@@ -229,8 +230,22 @@ impl Relay {
         if let Some((name, value)) = field {
             response.add(name, value);
         }
-        self.outbox.send(&arrival.flow, response.finish());
+        arrival.respond(response.finish(), &mut self.outbox);
     }
+
+    pub(super) fn leg_to_sender(&mut self, Arrival { request, flow, .. }: &Arrival) -> Leg {
+        let mut leg = Leg::to_sender(request, flow);
+        leg.heard_by(request, flow, &mut self.clients);
+        leg
+    }
+}
+
+/// Whether the request is on its way to a centre that the relay has already sent it to. One that names no centre
+/// is judged once it has been mapped.
+fn has_looped(request: &Message, service: ServiceUrn) -> bool {
+    let next = request.list(Name::Route).next().map_or(request.uri(), |route| Address::parse(route).uri);
+    request.vias().count() > 1
+        && next.parse().is_ok_and(|next: SipUri| LoopMark::new(service.as_str(), next.key()).is_on(request))
 }
 
 /// `request` with its source noted in Via, and with any field that transactions need and its sender left out.

@@ -63,8 +63,8 @@ pub struct Snapshot {
 /// The part of a call that a later process needs and no reader of records does.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Resumable {
-    dialog: Option<Dialog>,
-    window: Option<Window>,
+    dialog: Option<Box<Dialog>>,
+    window: Option<Box<Window>>,
 }
 
 impl Resumable {
@@ -96,7 +96,8 @@ impl Relay {
     }
 
     fn snapshot(&mut self, record: Record, dialog: Option<Dialog>, milestone: Milestone) {
-        let window = self.windows.get(record.id).cloned();
+        let window = self.windows.get(record.id).cloned().map(Box::new);
+        let dialog = dialog.map(Box::new);
         let resumable = (dialog.is_some() || window.is_some()).then_some(Resumable { dialog, window });
         self.journal.issued += 1;
         let snapshot = Snapshot { serial: self.journal.issued, milestone, record, resumable };
@@ -105,10 +106,12 @@ impl Relay {
 
     /// Stops following a call.
     pub(super) fn end(&mut self, id: RecordId, how: Option<Happening>) {
+        self.take_setup(id);
         self.open_window(id);
         let Some(call) = self.calls.remove(id) else { return };
         let Call { mut record, dialog, .. } = *call;
         self.timers.cancel(Timer::Setup(id));
+        self.timers.cancel(Timer::Ack(id));
         self.timers.cancel(Timer::Expiry(id));
         how.into_iter().for_each(|what| record.note(self.timestamp, what));
         record.close(self.timestamp);
@@ -140,7 +143,7 @@ impl Relay {
         journal.waiting.push_back((journal.issued, now + PATIENCE, server, status, response));
     }
 
-    /// Every snapshot up to `serial` is stored.
+    /// Every snapshot up to `serial` is stored, but perhaps those of calls that are still being set up.
     pub fn stored(&mut self, serial: u64) {
         self.journal.stored = serial;
         self.release_responses(serial);
@@ -172,8 +175,8 @@ impl Relay {
     pub fn restore(&mut self, mut record: Record, resumable: Option<Resumable>) {
         let (id, Resumable { dialog, window }) =
             (record.id, resumable.unwrap_or(Resumable { dialog: None, window: None }));
-        window.into_iter().for_each(|window| self.restore_window(id, window));
-        let Some(mut dialog) = dialog else {
+        window.into_iter().for_each(|window| self.restore_window(id, *window));
+        let Some(mut dialog) = dialog.map(|dialog| *dialog) else {
             if record.ended.is_none() {
                 record.note(self.timestamp, Happening::Forgotten);
                 record.close(self.timestamp);
@@ -194,11 +197,13 @@ impl Relay {
 
     /// Follows an interrupted call again, now that its centre has answered. The caller's INVITE is gone, so its leg
     /// is made from `answer`, and has no Contact to call back.
-    pub(super) fn revive(&mut self, id: RecordId, answer: &Message, to_caller: &Flow, centre: Leg) {
+    pub(super) fn revive(&mut self, id: RecordId, answer: &Message, ways_back: &[Flow], centre: Leg) {
+        let Some(to_caller) = ways_back.last() else { return };
         let Some(mut record) = self.journal.interrupted.remove(&id) else { return };
         (record.ended, record.events) = (None, Vec::new());
         let mut caller = Leg::to_sender(answer, to_caller);
         (caller.target, caller.route) = (answer.address(Name::From).uri.to_owned(), Vec::new());
+        caller.flows = ways_back.to_vec();
         let mut line = Line::of(answer, to_caller, self.profile.service_number(record.service));
         line.follow(&caller);
         let (dialog, flow) =

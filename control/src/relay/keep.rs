@@ -167,8 +167,8 @@ impl Relay {
         let mut request = leg.request(if sdp.is_some() { "INVITE" } else { "INFO" });
         request.add(Name::OwnCall, id).add(Name::OwnConnection, if is_held { "held" } else { "resumed" });
         request.set_body(Sdp::TYPE, sdp.map(Sdp::into_bytes).unwrap_or_default());
-        let flows = leg.flows.clone();
-        self.send(request.finish(), flows, vec![Stamp::Contact(id.to_string())], Purpose::Tell(id));
+        let path = leg.path();
+        self.send(request.finish(), path, vec![Stamp::Contact(id.to_string())], Purpose::Tell(id));
     }
 
     pub(super) fn tell_event(&mut self, id: RecordId, event: Event) {
@@ -177,7 +177,7 @@ impl Relay {
             Event::Response(response, _) if !response.status().is_some_and(Status::is_final) => return,
             Event::Response(response, _) | Event::Repeated(response, _) => Some(response),
             Event::Failed(_) => None,
-            Event::Silent | Event::Forked(..) => return,
+            Event::Silent | Event::Closed | Event::Forked(..) => return,
         };
         let status = response.as_ref().and_then(Message::status);
         let accepted = response.filter(|_| status.is_some_and(Status::is_success));

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::flow::Flow;
+use crate::flow::{Destination, Flow};
 use crate::records::Happening;
-use crate::sip::{Address, Draft, Message, Name, Sdp};
+use crate::sip::{Address, Draft, Host, Message, Name, Sdp, Uri};
+use crate::transaction::{Clients, Path};
 
 /// An end of a call. In a call-back, too, the `Caller` is the one who made the emergency call.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
@@ -41,7 +42,14 @@ pub(super) struct Leg {
     pub target: String,
     /// The proxies between the relay and it.
     pub route: Vec<String>,
+    /// The ways to its next hop. The last is the one that its messages have been travelling by.
     pub flows: Vec<Flow>,
+    /// Whether its next hop has a name, to be looked up and tried before the flows.
+    #[serde(default)]
+    pub is_named: bool,
+    /// The sequence number of the last ACK that was forwarded to it.
+    #[serde(skip)]
+    pub acknowledged: Option<u32>,
     /// The last sequence number sent to it.
     pub cseq: u32,
     /// The last INVITE that was forwarded to it: its number as received, and as sent.
@@ -61,6 +69,8 @@ impl Leg {
             target: contact.into_iter().find(|uri| !uri.is_empty()).unwrap_or_default().to_owned(),
             route: request.list(Name::RecordRoute).map(str::to_owned).collect(),
             flows: vec![flow.clone()],
+            is_named: false,
+            acknowledged: None,
             cseq: 0,
             invite: None,
             sdp: None,
@@ -80,6 +90,8 @@ impl Leg {
             target: contact.map_or_else(|| format!("sip:{}", flow.peer), str::to_owned),
             route,
             flows: vec![flow.clone()],
+            is_named: false,
+            acknowledged: None,
             cseq,
             invite: Some((cseq, cseq)),
             sdp: None,
@@ -102,6 +114,38 @@ impl Leg {
         self.route.first().map_or(&self.target, |route| Address::parse(route).uri)
     }
 
+    pub fn path(&self) -> Path {
+        let name = self.is_named.then(|| Destination::of(self.next_uri())).flatten();
+        Path { name, flows: self.flows.clone() }
+    }
+
+    /// Works out the ways to this end afresh from its route set and its Contact.
+    pub fn reroute<P: Clone>(&mut self, clients: &mut Clients<P>) {
+        if let Some(known) = self.flows.last() {
+            let Path { name, flows } = clients.path_to(self.next_uri(), known);
+            (self.is_named, self.flows) = (name.is_some(), flows);
+        }
+    }
+
+    /// Notes that `request` came from this end by `flow`. If it came straight from the next hop, the address that
+    /// it really came from is better than the one that the next hop believes it has.
+    pub fn heard_by<P: Clone>(&mut self, request: &Message, flow: &Flow, clients: &mut Clients<P>) {
+        (self.is_named, self.flows) = (false, vec![flow.clone()]);
+        let (Some(next), Some(via)) = (Uri::parse(self.next_uri()), request.vias().next()) else { return };
+        let ((host, port), usual) = (via.sent_by(), flow.transport.default_port());
+        let is_the_sender = next.host == host && next.port.unwrap_or(usual) == port.unwrap_or(usual);
+        let is_behind_nat = self.route.is_empty()
+            && request.vias().count() == 1
+            && matches!(host, Host::Address(address) if address != flow.peer.ip());
+        // With no Contact the target is only the address in From.
+        let has_no_contact = self.route.is_empty()
+            && self.target == Address::parse(&self.remote).uri
+            && matches!(next.host, Host::Name(_));
+        if !is_the_sender && !is_behind_nat && !has_no_contact {
+            self.reroute(clients);
+        }
+    }
+
     /// Whether `request` came from this end.
     pub fn sent(&self, request: &Message) -> bool {
         self.call_id == request.call_id() && self.tag() == request.tag(Name::From)
@@ -109,7 +153,7 @@ impl Leg {
 
     /// Gives a request this leg's Request-URI and Route.
     pub fn aim(&self, draft: &mut Draft, method: &str) {
-        draft.retarget(method, &self.target).set_all(Name::Route, &self.route);
+        draft.route(method, &self.target, &self.route);
     }
 
     /// Makes a request part of this leg's dialog.

@@ -73,7 +73,7 @@ impl Mask {
         if let Some(status) = message.status() {
             draft.restate(status);
         }
-        let parts = mime::parts(message.get(Name::ContentType), message.body());
+        let parts = mime::parts(message.get(Name::ContentType), message.content());
         match (Sdp::of(message), parts.into_iter().find(|part| OWN_WORDS.contains(&part.media_type.as_str())))
         {
             (Some(sdp), _) => draft.set_body(Sdp::TYPE, self.hide(&sdp).into_bytes()),

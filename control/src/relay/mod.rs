@@ -5,10 +5,12 @@
 //! forward it. A call is *anchored* when the two ends must see different things: when its connection is kept,
 //! or an identity is hidden or replaced. The relay then has a dialog with each end and translates between them.
 
+mod ack;
 mod answer;
 mod callback;
 mod calls;
 mod dialog;
+mod failover;
 mod hand_back;
 mod intake;
 mod journal;
@@ -19,11 +21,15 @@ mod observe;
 mod offer;
 mod plan;
 mod publish;
+mod queues;
+mod recent;
 mod reconnect;
 mod settings;
 mod setup;
 mod test_call;
 mod token;
+mod transfer;
+mod waiting;
 mod watch;
 mod windows;
 
@@ -40,6 +46,7 @@ pub use intake::Reception;
 pub use journal::{Milestone, Resumable, Snapshot};
 pub use plan::{Diversion, Enquiry, Failure, Itinerary, Plan, Step, Target};
 pub use publish::OwnState;
+pub use queues::UnansweredLimits;
 pub use reconnect::NotHeld;
 pub use settings::{CentreSettings, Settings};
 pub use token::RouteKey;
@@ -52,8 +59,8 @@ use crate::records::RecordId;
 use crate::sip::{Message, Status};
 use crate::timers::Timers;
 use crate::transaction::{
-    Branch, ClientId, Clients, Event, LoopMark, NextHop, Order, Outbox, Policy, ServerId, Servers, Stamp,
-    Transmit,
+    Branch, ClientId, Clients, Event, LoopMark, NextHop, Order, Outbox, Path, Policy, ServerId, Servers,
+    Stamp, Transmit,
 };
 
 /// The time: one clock for intervals, and one for records.
@@ -140,6 +147,8 @@ enum Timer {
     Setup(RecordId),
     /// A call has lasted, or been held, for too long.
     Expiry(RecordId),
+    /// A 2xx has had no ACK from the caller.
+    Ack(RecordId),
     Window(RecordId),
     HandBack(hand_back::HandBackId),
     Watch(watch::WatchId),
@@ -174,6 +183,10 @@ pub struct Relay {
     servers: Servers<Cancellable>,
     clients: Clients<Purpose>,
     calls: calls::Calls,
+    queues: queues::Queues,
+    transfers: transfer::Transfers,
+    /// The calls that have had their one 422, by Call-ID and From tag.
+    told_to_retry: recent::Recent<()>,
     windows: windows::Windows,
     hand_backs: hand_back::HandBacks,
     journal: journal::Journal,
@@ -196,6 +209,9 @@ impl Relay {
             servers: Servers::new(settings.max_pending),
             clients: Clients::new(interfaces, policy),
             calls: calls::Calls::default(),
+            queues: queues::Queues::default(),
+            transfers: transfer::Transfers::default(),
+            told_to_retry: recent::Recent::default(),
             windows: windows::Windows::default(),
             hand_backs: hand_back::HandBacks::default(),
             journal: journal::Journal::default(),
@@ -214,15 +230,27 @@ impl Relay {
         }
     }
 
+    /// Has calls over these limits wait their turn. A new relay has no limits.
+    pub fn limit_unanswered(&mut self, limits: UnansweredLimits) {
+        self.queues.limits = limits;
+    }
+
+    /// Replaces the centres that one of them may transfer a call to.
+    pub fn know_centres(&mut self, centres: &[SipUri]) {
+        self.transfers.centres = centres.iter().map(|uri| uri.key().to_owned()).collect();
+    }
+
     /// Moves the time on, and runs the timers that are due. Call it before other inputs.
     pub fn advance(&mut self, now: Now) {
         (self.outbox.now, self.timestamp) = (now.instant, now.timestamp);
         self.servers.run_timers(&mut self.outbox);
         self.clients.run_timers(&mut self.outbox);
+        self.queues.run_timers(now.instant);
         while let Some(timer) = self.timers.pop_due(now.instant) {
             match timer {
                 Timer::Setup(id) => self.setup_overdue(id),
                 Timer::Expiry(id) => self.expire(id),
+                Timer::Ack(id) => self.ack_overdue(id),
                 Timer::Window(id) => self.windows.close(id),
                 Timer::HandBack(id) => self.repeat_hand_back(id),
                 Timer::Watch(id) => self.watch_due(id),
@@ -234,16 +262,27 @@ impl Relay {
 
     /// When [`advance`](Self::advance) next has work.
     pub fn next_deadline(&self) -> Option<Instant> {
-        [self.timers.earliest(), self.servers.next_deadline(), self.clients.next_deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.timers.earliest(),
+            self.servers.next_deadline(),
+            self.clients.next_deadline(),
+            self.queues.next_deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// The next thing to do.
     pub fn poll(&mut self) -> Option<Output> {
-        while let Some((client, purpose, event)) = self.clients.next_event() {
-            self.dispatch(client, purpose, event);
+        loop {
+            if let Some((client, purpose, event)) = self.clients.next_event() {
+                self.dispatch(client, purpose, event);
+            } else if let Some(id) = self.queues.next_ready() {
+                self.offer_waiting(id);
+            } else {
+                break;
+            }
         }
         self.outputs.pop_front().or_else(|| self.outbox.queue.pop_front().map(Output::Transmit))
     }
@@ -261,6 +300,16 @@ impl Relay {
         }
     }
 
+    /// The connection of `flow` has ended: in good order, or by an error if it `was_reset`.
+    pub fn disconnected(&mut self, flow: &Flow, was_reset: bool) {
+        self.clients.disconnected(flow, was_reset, &mut self.outbox);
+    }
+
+    /// How many calls wait their turn for a centre.
+    pub fn queued(&self) -> usize {
+        self.queues.len()
+    }
+
     /// How many of each thing it holds.
     pub fn census(&self) -> Census {
         let (calls, held) = (self.calls.len(), self.calls.held.len());
@@ -269,8 +318,8 @@ impl Relay {
 
     fn dispatch(&mut self, client: ClientId, purpose: Purpose, event: Event) {
         match (purpose, event) {
-            (_, Event::Forked(response, flow)) => self.dismiss(&response, &flow),
             (Purpose::Attempt(id, server), event) => self.attempt_event(id, server, client, event),
+            (_, Event::Forked(response, flow)) => self.dismiss(&response, &flow),
             (Purpose::Forward(forwarded), event) => self.forward_event(&forwarded, event),
             (Purpose::Tell(id), event) => self.tell_event(id, event),
             (Purpose::RingBack(id), event) => self.ring_back_event(id, client, event),
@@ -281,8 +330,8 @@ impl Relay {
     }
 
     /// Starts a client transaction within a dialog.
-    fn send(&mut self, request: Bytes, flows: Vec<Flow>, stamps: Vec<Stamp>, purpose: Purpose) -> ClientId {
-        let (next_hop, patience) = (NextHop::Flows(flows), self.settings.silence);
+    fn send(&mut self, request: Bytes, path: Path, stamps: Vec<Stamp>, purpose: Purpose) -> ClientId {
+        let (next_hop, patience) = (NextHop::Peer(path), self.settings.silence);
         let order = Order { request, next_hop, stamps, mark: LoopMark::default(), patience, purpose };
         self.clients.start(order, &mut self.outbox)
     }

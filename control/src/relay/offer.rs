@@ -9,7 +9,7 @@ use crate::flow::Destination;
 use crate::profile::{Profile, user_in};
 use crate::records::{Record, RecordId, clipped};
 use crate::sip::{Address, Draft, Message, Name, Uri, parameter, quoted};
-use crate::transaction::{LoopMark, NextHop, Order, Stamp};
+use crate::transaction::{ClientId, LoopMark, NextHop, Order, Stamp};
 
 /// The priority of an ordinary emergency call inside an emergency network (RFC 7135).
 const ESNET: &str = "esnet.1";
@@ -63,6 +63,12 @@ fn is_esnet(value: &str) -> bool {
 pub(super) struct History(Vec<String>);
 
 impl History {
+    /// Notes the centres that were passed over since the failure `after`.
+    pub fn note_all(&mut self, diversions: &[Diversion], after: Option<Failure>) {
+        let mut refusal = if let Some(Failure::Refused(status)) = after { Some(status.code()) } else { None };
+        diversions.iter().for_each(|diversion| self.note(diversion, refusal.take()));
+    }
+
     fn note(&mut self, diversion: &Diversion, refusal: Option<u16>) {
         let reason = format!("emergency;cause={};text={}", diversion.cause, quoted(&diversion.text));
         let mut entry = format!("{}?Reason={}", diversion.from, Uri::escape(&reason));
@@ -89,24 +95,18 @@ impl History {
 }
 
 impl Relay {
-    /// Sends a call's first request to `target`. False if there is no way to it.
-    pub(super) fn offer(&mut self, id: RecordId, target: &Target, after: Option<Failure>) -> bool {
-        let Some(setup) = self.calls.get_mut(id).and_then(|call| call.setup.as_deref_mut()) else {
-            return false;
-        };
-        let mut refusal = if let Some(Failure::Refused(status)) = after { Some(status.code()) } else { None };
-        target.diversions.iter().for_each(|diversion| setup.history.note(diversion, refusal.take()));
-        let Some(order) = self.calls.get(id).and_then(|call| self.order(call, target)) else { return false };
-        let attempt = self.clients.start(order, &mut self.outbox);
+    /// Sends a call's first request to `target`. `None` if there is no way to it.
+    pub(super) fn offer(&mut self, id: RecordId, target: Target) -> Option<ClientId> {
+        let order = self.order(self.calls.get(id)?, &target)?;
+        let client = self.clients.start(order, &mut self.outbox);
         if let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) {
-            setup.attempts.push((attempt, record.routes.len().saturating_sub(1)));
             self.servers.say_trying(setup.server, &mut self.outbox);
-            (setup.attempt, setup.ringing) = (Some(attempt), false);
             setup.ring_limit = target.ring_limit.unwrap_or(self.settings.ring_limit);
+            setup.offered(client, Some((target, record.routes.len().saturating_sub(1))));
         }
         self.calls.set_leg(id, Side::Centre, None);
         self.save(id, Milestone::Offered);
-        true
+        Some(client)
     }
 
     fn order(&self, call: &Call, target: &Target) -> Option<Order<Purpose>> {
@@ -124,7 +124,8 @@ impl Relay {
             self.present(&mut draft, record, request);
         }
         if request.is("INVITE") {
-            let flows = if dialog.anchored { Vec::new() } else { vec![dialog.line.flow.clone()] };
+            let leg = dialog.leg(Side::Caller).filter(|_| !dialog.anchored);
+            let flows = leg.map(|leg| leg.flows.clone()).unwrap_or_default();
             let token = Token { call: record.id, towards: Side::Caller, flows };
             stamps.push(Stamp::RecordRoute(self.key.seal(&token, &call_id)));
         }
@@ -145,7 +146,7 @@ impl Relay {
             request: draft.finish(),
             next_hop: NextHop::Destination(next_hop),
             stamps,
-            mark: LoopMark::new(service),
+            mark: LoopMark::new(service, target.uri.key()),
             patience: self.settings.silence,
             purpose: Purpose::Attempt(record.id, setup.server),
         })

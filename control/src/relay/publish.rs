@@ -67,9 +67,11 @@ impl Relay {
     pub fn assess(&mut self, is_shedding: bool) -> Option<OwnState> {
         // The way back is lower, so that the state doesn't flap.
         let share = if self.publisher.state == OwnState::Crowded { 8 } else { 4 };
+        // One sender's queue is no reason for others to send their calls elsewhere.
+        let pending = self.servers.open_count().saturating_sub(self.queues.len());
         let state = match is_shedding {
             true => OwnState::Shedding,
-            false if self.servers.open_count() > self.settings.max_pending / share => OwnState::Crowded,
+            false if pending > self.settings.max_pending / share => OwnState::Crowded,
             false => OwnState::Normal,
         };
         if std::mem::replace(&mut self.publisher.state, state) == state {
@@ -153,7 +155,7 @@ impl Relay {
             Package::ServiceState => service_state_body(domain, state, reason),
             _ => notice.unwrap_or_default(),
         };
-        let (mut request, flows) = (subscription.leg.request("NOTIFY"), subscription.leg.flows.clone());
+        let (mut request, path) = (subscription.leg.request("NOTIFY"), subscription.leg.path());
         request
             .add(Name::Event, &subscription.event)
             .set_body(subscription.package.media_type(), body.into_bytes());
@@ -168,7 +170,7 @@ impl Relay {
                     .add(Name::SubscriptionState, format_args!("active;expires={}", left.as_secs().max(1)))
             }
         }
-        self.send(request.finish(), flows, vec![Stamp::Contact("bluelight".to_owned())], Purpose::Notify(id));
+        self.send(request.finish(), path, vec![Stamp::Contact("bluelight".to_owned())], Purpose::Notify(id));
     }
 
     pub(super) fn notify_event(&mut self, id: RecordId, event: &Event) {

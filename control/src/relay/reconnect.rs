@@ -41,9 +41,9 @@ impl Relay {
         request.add(Name::To, format_args!("<{}>", line.address));
         request.set_body(Sdp::TYPE, offer.map(Sdp::into_bytes).unwrap_or_default());
         let token = self.key.seal(&Token { call: id, towards: Side::Centre, flows: Vec::new() }, &call_id);
-        let (stamps, flows) =
-            (vec![Stamp::RecordRoute(token), Stamp::Contact(id.to_string())], vec![line.flow.clone()]);
-        let client = self.send(request.finish(), flows, stamps, Purpose::RingBack(id));
+        let (stamps, path) =
+            (vec![Stamp::RecordRoute(token), Stamp::Contact(id.to_string())], line.flow.clone().into());
+        let client = self.send(request.finish(), path, stamps, Purpose::RingBack(id));
         asked_by.into_iter().for_each(|server| self.servers.set_owner(server, Cancellable::Request(client)));
         if let Some(call) = self.calls.get_mut(id) {
             call.dialog.kept.iter_mut().for_each(|kept| kept.ringing = Some((client, asked_by)));
@@ -62,12 +62,15 @@ impl Relay {
         let ringing = kept.and_then(|kept| kept.ringing).filter(|(ringing, _)| *ringing == client);
         let (status, asked_by) = match (event, ringing) {
             (Event::Repeated(response, flow), _) => {
-                let leg = Leg::to_responder(&response, &self.routes_beyond(&response, Some(id)), &flow);
+                let leg = self.leg_to_responder(&response, Some(id), &flow);
                 return self.acknowledge(&leg, &response);
             }
             (Event::Response(response, flow), _) if response.status().is_some_and(Status::is_success) => {
                 let Some((_, asked_by)) = ringing else { return self.dismiss(&response, &flow) };
-                let leg = Leg::to_responder(&response, &self.routes_beyond(&response, Some(id)), &flow);
+                let mut leg = Leg::to_responder(&response, &self.routes_beyond(&response, Some(id)), &flow);
+                if self.calls.get(id).is_some_and(|call| call.dialog.line.is_proxied) {
+                    leg.reroute(&mut self.clients);
+                }
                 self.acknowledge(&leg, &response);
                 return self.picked_up(id, Leg { sdp: Sdp::of(&response), invite: None, ..leg }, asked_by);
             }
@@ -161,7 +164,7 @@ impl Relay {
             leg.sdp = Sdp::of(accepted).or(leg.sdp.take());
             leg.sdp.clone()
         });
-        let mut leg = Leg { sdp: Sdp::of(request), ..Leg::to_sender(request, &arrival.flow) };
+        let mut leg = Leg { sdp: Sdp::of(request), ..self.leg_to_sender(arrival) };
         leg.answer_as(request, &tag);
         self.resume(id, leg);
         let mut response = self.own_answer(id, request, &arrival.flow, &tag);
@@ -199,7 +202,7 @@ impl Relay {
     /// A caller who dialled again can't rejoin, so their INVITE is what it would have been with no call held.
     pub(super) fn route_afresh(&mut self, arrival: Arrival, demand: Option<Demand>) {
         match demand {
-            Some(demand) => drop(self.begin(arrival, demand)),
+            Some(demand) => drop(self.begin(arrival, demand, None)),
             None => self.reply(arrival.server, Status::FORBIDDEN),
         }
     }

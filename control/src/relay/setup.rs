@@ -1,9 +1,10 @@
-//! Setting a call up: waiting for its plan, trying one target after another, and giving up.
+//! Setting a call up: its record, the wait for its plan, and the end of a call that nobody answered.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bluelight_classifier::{CallerId, Class, Rules, ServiceUrn, Verdict};
+use bluelight_mapping::SipUri;
 
 use super::calls::{Call, Dialog};
 use super::intake::{Arrival, Reception};
@@ -11,26 +12,18 @@ use super::keep::Kept;
 use super::leg::{Leg, Side};
 use super::mask::Mask;
 use super::offer::{self, History};
-use super::plan::{Enquiry, Failure, Itinerary, Plan, Step, Target};
+use super::plan::{Enquiry, Itinerary, Plan, Target};
 use super::windows::Line;
 use super::{Cancellable, Milestone, Output, Relay, Timer};
+use crate::admission::CallerKey;
 use crate::flow::Flow;
 use crate::profile::identify;
 use crate::records::{Attempt, Happening, Kind, Outcome, Record, RecordId, clipped};
 use crate::sip::{Message, Name, Sdp, Status};
-use crate::transaction::{ClientId, Event, ServerId};
+use crate::transaction::{ClientId, ServerId};
 
 /// Longer than the deadlines for location and LoST servers together. After it, the default route is taken.
 const PLANNING_LIMIT: Duration = Duration::from_secs(6);
-
-/// How long a cancelled call waits to learn whether an answer crossed the CANCEL.
-const CANCEL_LIMIT: Duration = Duration::from_secs(2);
-
-/// A centre that has said only "100 Trying" gets this many times the silence before the next is tried.
-const TRYING_FACTOR: u32 = 3;
-
-/// The most targets for one call, whatever its itinerary says.
-const MAX_ATTEMPTS: usize = 32;
 
 /// How long the relay follows a call.
 pub(super) const CALL_LIMIT: Duration = Duration::from_secs(12 * 3600);
@@ -60,22 +53,44 @@ impl Demand {
     }
 }
 
+/// Where a call that has no final response is.
+pub(super) enum Progress {
+    /// Its plan has not come.
+    Planning,
+    /// It waits its turn for this target, and has since this time.
+    Queued(Box<Target>, Instant),
+    /// This is its transaction with the present target.
+    Offered(ClientId),
+    /// It has no present target, though an earlier one may still answer.
+    Exhausted,
+}
+
+/// A call's first request, as sent to one target.
+pub(super) struct Offer {
+    pub client: ClientId,
+    /// The target, and its place among the record's routes. A call-back has none.
+    pub route: Option<(Target, usize)>,
+    /// Whether the relay cancelled it in favour of another target.
+    pub is_withdrawn: bool,
+}
+
 pub(super) struct Setup {
     pub server: ServerId,
     pub request: Arc<Message>,
     pub trusted: bool,
+    pub caller: Option<CallerKey>,
     /// Once the plan has come.
-    itinerary: Option<Box<dyn Itinerary>>,
-    /// The transaction with the present target.
-    pub attempt: Option<ClientId>,
-    /// The transaction with each target so far, and the target's place among the record's routes.
-    pub attempts: Vec<(ClientId, usize)>,
+    pub itinerary: Option<Box<dyn Itinerary>>,
+    pub progress: Progress,
+    pub offers: Vec<Offer>,
     pub ring_limit: Duration,
+    /// Whether the present target has sent more than "100 Trying".
     pub ringing: bool,
     pub history: History,
     /// The refusal to pass on if every target fails.
-    refusal: Option<Message>,
-    cancelled: bool,
+    pub refusal: Option<Message>,
+    pub cancelled: bool,
+    has_had_second_chance: bool,
 }
 
 impl Setup {
@@ -84,28 +99,65 @@ impl Setup {
             server: arrival.server,
             request: Arc::clone(&arrival.request),
             trusted: arrival.trusted,
+            caller: arrival.caller,
             itinerary: None,
-            attempt: None,
-            attempts: Vec::new(),
+            progress: Progress::Planning,
+            offers: Vec::new(),
             ring_limit,
             ringing: false,
             history: History::default(),
             refusal: None,
             cancelled: false,
+            has_had_second_chance: false,
         })
     }
 
+    pub fn offered(&mut self, client: ClientId, route: Option<(Target, usize)>) {
+        self.offers.push(Offer { client, route, is_withdrawn: false });
+        (self.progress, self.ringing) = (Progress::Offered(client), false);
+    }
+
+    /// Whether `client` is the transaction with the present target.
+    pub fn is_offered_to(&self, client: ClientId) -> bool {
+        matches!(self.progress, Progress::Offered(present) if present == client)
+    }
+
+    pub fn withdraw(&mut self, client: ClientId) {
+        self.offers.iter_mut().for_each(|offer| offer.is_withdrawn |= offer.client == client);
+    }
+
+    /// The first centre that had the call and was cancelled for being slow to answer. It is given only once.
+    pub fn second_chance(&mut self) -> Option<Target> {
+        let (target, _) = self.offers.iter().find(|offer| offer.is_withdrawn)?.route.clone()?;
+        let why = "every later route failed".to_owned();
+        let is_first_time = !std::mem::replace(&mut self.has_had_second_chance, true);
+        is_first_time.then(|| Target { why, diversions: Vec::new(), ..target })
+    }
+
+    pub fn note_refusal(&mut self, response: Message) {
+        if !self.invites_a_retry() {
+            self.refusal = Some(response);
+        }
+    }
+
     /// Whether a target has refused in a way that the caller can act on.
-    fn invites_a_retry(&self) -> bool {
+    pub fn invites_a_retry(&self) -> bool {
         self.refusal.as_ref().and_then(Message::status).is_some_and(Status::invites_a_retry)
     }
 }
 
 impl Relay {
-    /// Starts an emergency call whose transaction is open.
-    pub(super) fn begin(&mut self, arrival: Arrival, demand: Demand) -> Reception {
+    /// Starts an emergency call whose transaction is open. One that a centre has transferred starts with the
+    /// centre that it was transferred to in its record.
+    pub(super) fn begin(
+        &mut self,
+        arrival: Arrival,
+        demand: Demand,
+        transferred_to: Option<SipUri>,
+    ) -> Reception {
         let mut call = self.new_call(&arrival.request, &arrival.flow, demand);
-        let (id, mut leg) = (call.record.id, Leg::to_sender(&arrival.request, &arrival.flow));
+        call.record.centre = transferred_to;
+        let (id, mut leg) = (call.record.id, self.leg_to_sender(&arrival));
         if self.settings.keep_connection && call.record.kind == Kind::Call {
             call.dialog.kept = Some(Kept::default());
             leg.sdp = Sdp::of(&arrival.request);
@@ -155,7 +207,7 @@ impl Relay {
             acquisitions: Vec::new(),
         };
         let line = Line::of(request, flow, self.profile.service_number(demand.service));
-        let mut dialog = Dialog::new(Side::Caller, line, self.after(CALL_LIMIT), request.bytes().len());
+        let mut dialog = Dialog::new(Side::Caller, line, self.after(CALL_LIMIT), request.footprint());
         dialog.mask = mask;
         Call { record, dialog, setup: None }
     }
@@ -198,54 +250,13 @@ impl Relay {
         }
     }
 
-    /// Offers the call to its next target, if there is one. The present attempt has failed, though it may still
-    /// be open.
-    fn try_next(&mut self, id: RecordId, failure: Option<Failure>) {
-        let can_hand_back = failure.is_some() && self.can_hand_back(id);
-        let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) else { return };
-        let can_hand_back = can_hand_back && !setup.invites_a_retry();
-        let open = setup.itinerary.as_mut().filter(|_| record.routes.len() < MAX_ATTEMPTS);
-        let step = open.and_then(|itinerary| itinerary.next(failure));
-        let may_answer = |attempt| !can_hand_back || self.clients.has_responded(attempt);
-        if step.is_none() && setup.attempt.is_some_and(may_answer) {
-            // With nowhere else to go, a slow centre is better than none.
-            return self.timers.cancel(Timer::Setup(id));
-        }
-        if let (Some(attempt), Some(failure)) = (record.routes.last_mut(), failure) {
-            attempt.result = Some(failure.describe());
-        }
-        if let Some(attempt) = setup.attempt.take() {
-            self.clients.cancel(attempt, &mut self.outbox);
-        }
-        match step {
-            _ if setup.cancelled => self.give_up(id, step),
-            Some(Step::Try(target)) => {
-                record.tries(&target, self.timestamp);
-                self.timers.cancel(Timer::Setup(id));
-                if record.kind == Kind::Test {
-                    self.answer_test(id);
-                } else if !self.offer(id, &target, failure) {
-                    self.try_next(id, Some(Failure::Unreachable));
-                }
-            }
-            Some(Step::Busy) => self.conclude(id, Outcome::Busy, Status::BUSY_EVERYWHERE),
-            None if can_hand_back => self.hand_back(id),
-            None => match setup.refusal.take() {
-                Some(refusal) => self.pass_on(id, &refusal, None),
-                None if failure == Some(Failure::Silent) => {
-                    self.conclude(id, Outcome::Failed, Status::TIMEOUT)
-                }
-                None => self.conclude(id, Outcome::Failed, Status::SERVER_ERROR),
-            },
-        }
-    }
-
-    /// Ends a call that was abandoned before it had a route, noting the centre that would have had it.
-    fn give_up(&mut self, id: RecordId, step: Option<Step>) {
-        if let (Some(call), Some(Step::Try(target))) = (self.calls.get_mut(id), step) {
-            call.record.tries(&target, self.timestamp);
-        }
-        self.conclude(id, Outcome::Abandoned, Status::TERMINATED);
+    /// Ends the setting up of a call: it leaves its queue, and stops ringing wherever it still does.
+    pub(super) fn take_setup(&mut self, id: RecordId) -> Option<Box<Setup>> {
+        let setup = self.calls.get_mut(id)?.setup.take()?;
+        setup.offers.iter().for_each(|offer| self.clients.cancel(offer.client, &mut self.outbox));
+        self.queues.leave(id);
+        self.timers.cancel(Timer::Setup(id));
+        Some(setup)
     }
 
     /// Ends a call that wasn't answered, with a response of the relay's own.
@@ -255,94 +266,10 @@ impl Relay {
         if let Some(attempt) = call.record.routes.last_mut() {
             attempt.result.get_or_insert_with(|| "cancelled".to_owned());
         }
-        if let Some(setup) = call.setup.take() {
+        if let Some(setup) = self.take_setup(id) {
             self.reply(setup.server, status);
         }
         self.end(id, None);
-    }
-
-    pub(super) fn attempt_event(&mut self, id: RecordId, server: ServerId, client: ClientId, event: Event) {
-        let setup = self.calls.get_mut(id).and_then(|call| call.setup.as_deref_mut());
-        let is_current = setup.as_ref().is_some_and(|setup| setup.attempt == Some(client));
-        let (failure, setup) = match (event, setup) {
-            (Event::Repeated(response, flow), _) => return self.repeat_answer(id, server, &response, &flow),
-            // A centre that was given up on may still be the first to answer.
-            (Event::Response(response, flow), setup) if response.status().is_some_and(Status::is_success) => {
-                return match setup {
-                    Some(_) => self.answered(id, client, &response, &flow),
-                    None => self.dismiss(&response, &flow),
-                };
-            }
-            (_, None) => return,
-            _ if !is_current => return,
-            (Event::Response(response, flow), Some(setup)) => match response.status() {
-                Some(status) if status.is_final() => {
-                    if !setup.invites_a_retry() {
-                        setup.refusal = Some(response);
-                    }
-                    (Failure::Refused(status), setup)
-                }
-                _ => return self.progressed(id, &response, &flow),
-            },
-            (Event::Silent, _) => return self.try_next(id, Some(Failure::Silent)),
-            (Event::Failed(Status::TIMEOUT), Some(setup)) => (Failure::Silent, setup),
-            (Event::Failed(_) | Event::Forked(..), Some(setup)) => (Failure::Unreachable, setup),
-        };
-        setup.attempt = None;
-        if setup.cancelled {
-            self.conclude(id, Outcome::Abandoned, Status::TERMINATED);
-        } else {
-            self.try_next(id, Some(failure));
-        }
-    }
-
-    fn progressed(&mut self, id: RecordId, response: &Message, flow: &Flow) {
-        let Some(setup) = self.calls.get_mut(id).and_then(|call| call.setup.as_deref_mut()) else { return };
-        let is_trying = response.status() == Some(Status::TRYING);
-        let is_first = !setup.ringing;
-        setup.ringing |= !is_trying;
-        if is_first && !setup.cancelled {
-            let limit = if is_trying { self.settings.silence * TRYING_FACTOR } else { setup.ring_limit };
-            self.timers.set(Timer::Setup(id), self.outbox.now + limit);
-        }
-        if !is_trying {
-            self.pass_on(id, response, Some(flow));
-            if is_first {
-                self.save(id, Milestone::Alerting);
-            }
-        }
-    }
-
-    pub(super) fn setup_overdue(&mut self, id: RecordId) {
-        let Some(setup) = self.calls.get_mut(id).and_then(|call| call.setup.as_deref_mut()) else { return };
-        if setup.itinerary.is_none() && setup.attempt.is_none() {
-            let uri = self.default_route.clone();
-            let why = "no route was found in time".to_owned();
-            let target =
-                Target { uri, name: None, why, is_default: true, ring_limit: None, diversions: Vec::new() };
-            setup.itinerary = Some(Box::new([target].into_iter()));
-            self.try_next(id, None);
-        } else if setup.cancelled {
-            self.conclude(id, Outcome::Abandoned, Status::TERMINATED);
-        } else {
-            let failure = if setup.ringing { Failure::Unanswered } else { Failure::Silent };
-            self.try_next(id, Some(failure));
-        }
-    }
-
-    /// The initiator has given up before an answer.
-    pub(super) fn abandon(&mut self, id: RecordId) {
-        let Some(setup) = self.calls.get_mut(id).and_then(|call| call.setup.as_deref_mut()) else { return };
-        setup.cancelled = true;
-        let server = setup.server;
-        match setup.attempt {
-            Some(attempt) if self.clients.cancel(attempt, &mut self.outbox) => {
-                self.timers.set(Timer::Setup(id), self.outbox.now + CANCEL_LIMIT);
-            }
-            Some(_) => self.conclude(id, Outcome::Abandoned, Status::TERMINATED),
-            // The call stays until its plan comes, so that its record has a location and a centre.
-            None => self.reply(server, Status::TERMINATED),
-        }
     }
 }
 

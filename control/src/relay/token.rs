@@ -1,18 +1,22 @@
 //! The signed token in the relay's Record-Route. It holds all that is needed to forward a dialog's later
 //! requests, so dialogs outlive the process, and it leads only to the other end of the call it was made for.
+//!
+//! It is written in base 32, because a peer may change the letter case of a URI's parameters (RFC 3261 section
+//! 19.1.4). The same bytes in base 64, as version 0.1 wrote them, open too.
 
 use std::net::{IpAddr, SocketAddr};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bluelight_classifier::handoff::{ROUTE_PARAMETER, ReturnPath};
+use data_encoding::BASE32_NOPAD;
 use ring::hmac;
 use subtle::ConstantTimeEq;
 
 use super::leg::Side;
 use crate::flow::{Flow, Transport};
 use crate::records::RecordId;
-use crate::sip::{Address, Uri};
+use crate::sip::{Address, Message, Name, Uri};
 
 const VERSION: u8 = 1;
 const SIGNATURE_BYTES: usize = 16;
@@ -42,12 +46,17 @@ impl RouteKey {
         token.flows.iter().for_each(|flow| put_flow(&mut bytes, flow));
         let signature = self.sign(&bytes, call_id);
         bytes.extend(&signature.as_ref()[..SIGNATURE_BYTES]);
-        URL_SAFE_NO_PAD.encode(bytes)
+        BASE32_NOPAD.encode(&bytes)
     }
 
     /// `None` unless this key sealed `text` for this Call-ID.
     pub(super) fn open(&self, text: &str, call_id: &str) -> Option<Token> {
-        let bytes = URL_SAFE_NO_PAD.decode(text).ok()?;
+        let bytes = BASE32_NOPAD.decode(text.to_ascii_uppercase().as_bytes()).ok();
+        let opened = bytes.and_then(|bytes| self.verify(&bytes, call_id));
+        opened.or_else(|| self.verify(&URL_SAFE_NO_PAD.decode(text).ok()?, call_id))
+    }
+
+    fn verify(&self, bytes: &[u8], call_id: &str) -> Option<Token> {
         let (content, signature) = bytes.split_last_chunk::<SIGNATURE_BYTES>()?;
         if !bool::from(self.sign(content, call_id).as_ref()[..SIGNATURE_BYTES].ct_eq(signature)) {
             return None;
@@ -73,9 +82,19 @@ impl RouteKey {
 
 /// The token in a Route or Record-Route value.
 pub(super) fn token_in(route: &str) -> Option<&str> {
+    token_in_uri(Address::parse(route).uri)
+}
+
+/// The token in a URI. A strict router puts the relay's in the Request-URI.
+pub(super) fn token_in_uri(uri: &str) -> Option<&str> {
     // Most URIs have no parameter at all.
-    route.contains('=').then_some(())?;
-    Uri::parse(Address::parse(route).uri)?.parameter(ROUTE_PARAMETER)
+    uri.contains('=').then_some(())?;
+    Uri::parse(uri)?.parameter(ROUTE_PARAMETER)
+}
+
+/// The token that a request is routed by.
+pub(super) fn token_of(request: &Message) -> Option<&str> {
+    token_in_uri(request.uri()).or_else(|| request.list(Name::Route).find_map(token_in))
 }
 
 fn put_flow(bytes: &mut Vec<u8>, flow: &Flow) {
@@ -160,6 +179,9 @@ mod tests {
     fn version_1_keeps_its_bytes() {
         let sealed = "AQEAAAAAAAAAAAAAAAAAAAAJAAEEwAACAhPEBMAAAgEPoA-gAA4HBwcHBwcHBwcHBwcHBwIABMAAAgIT\
                       xBAgAQ24AAAAAAAAAAAAAAABE8UTxQxwc2FwLmV4YW1wbGUAJeCtYCCv5HrVywO9qAVuug";
-        assert_eq!(RouteKey::new(b"one").seal(&token(), "call"), sealed);
+        let key = RouteKey::new(b"one");
+        assert_eq!(key.open(sealed, "call"), Some(token()));
+        let bytes = BASE32_NOPAD.decode(key.seal(&token(), "call").as_bytes()).unwrap();
+        assert_eq!(URL_SAFE_NO_PAD.encode(bytes), sealed);
     }
 }

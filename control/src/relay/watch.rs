@@ -122,7 +122,7 @@ impl Relay {
                 self.timers.set(Timer::Watch(id), self.outbox.now + *interval);
                 (fresh("OPTIONS", RecordId::new(self.timestamp)), NextHop::Destination(destination))
             }
-            (_, Some(leg)) => (leg.request("SUBSCRIBE"), NextHop::Flows(leg.flows.clone())),
+            (_, Some(leg)) => (leg.request("SUBSCRIBE"), NextHop::Peer(leg.path())),
             (_, None) => (fresh("SUBSCRIBE", id), NextHop::Destination(destination)),
         };
         if let Watch::Subscription(_, package) = watcher.watch {
@@ -148,7 +148,7 @@ impl Relay {
             }
             Event::Silent => (Some(Status::TIMEOUT), None),
             Event::Failed(status) => (Some(status), None),
-            Event::Repeated(..) | Event::Forked(..) => return,
+            Event::Repeated(..) | Event::Closed | Event::Forked(..) => return,
         };
         let watcher = self.watchers.by_id.get_mut(&id).filter(|watcher| watcher.client == Some(client));
         let (Some(status), Some(watcher)) = (status, watcher) else { return };

@@ -1,6 +1,6 @@
 //! Call-back windows: for a while after a call, its centre can reach the caller through the relay.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -30,6 +30,9 @@ pub(super) struct Line {
     contact: String,
     route: Vec<String>,
     pub flow: Flow,
+    /// Whether a proxy is at the end of that flow, and not the caller.
+    #[serde(default)]
+    pub is_proxied: bool,
     /// The number that they are shown.
     pub service_number: Option<String>,
     /// The address that answered their call.
@@ -46,6 +49,7 @@ impl Line {
             contact: target,
             route,
             flow: flow.clone(),
+            is_proxied: request.vias().count() > 1,
             service_number,
             centre: None,
         }
@@ -54,15 +58,12 @@ impl Line {
     /// Takes the latest way to the caller from their leg.
     pub fn follow(&mut self, leg: &Leg) {
         (self.contact, self.route) = (leg.target.clone(), leg.route.clone());
-        leg.flows.iter().take(1).for_each(|flow| self.flow = flow.clone());
+        leg.flows.last().into_iter().for_each(|flow| self.flow = flow.clone());
     }
 
     /// Sends a request to the device that called, marked as a call-back (RFC 7090).
     pub fn aim(&self, draft: &mut Draft, method: &str) {
-        draft
-            .retarget(method, &self.contact)
-            .set_all(Name::Route, &self.route)
-            .set(Name::Priority, "psap-callback");
+        draft.route(method, &self.contact, &self.route).set(Name::Priority, "psap-callback");
     }
 
     /// The From of a call-back, without its tag.
@@ -108,8 +109,8 @@ type Key = (String, Source, ServiceUrn);
 
 #[derive(Default)]
 pub(super) struct Windows {
-    by_id: HashMap<RecordId, Box<Window>>,
-    by_number: BTreeMap<String, Vec<RecordId>>,
+    by_id: foldhash::HashMap<RecordId, Box<Window>>,
+    by_number: HashMap<String, Vec<RecordId>>,
 }
 
 impl Window {

@@ -6,7 +6,8 @@ use std::io::Write;
 
 use bytes::Bytes;
 
-use super::{Message, Name, Status};
+use super::message::CONTENT_ENCODING;
+use super::{Address, Message, Name, Status, Uri};
 
 /// A message to send. [`finish`](Self::finish) writes Content-Length.
 #[derive(Clone, Debug)]
@@ -60,6 +61,20 @@ impl<'a> Draft<'a> {
         self
     }
 
+    /// Writes the Request-URI and Route that lead through `routes` to `target`. A strict router must find itself
+    /// in the Request-URI, and the target then goes last in Route (RFC 3261 section 16.6, step 6).
+    pub fn route(&mut self, method: &str, target: &str, routes: &[impl AsRef<str>]) -> &mut Self {
+        let routes = routes.iter().map(AsRef::as_ref);
+        match routes.clone().next().map(|first| Address::parse(first).uri) {
+            Some(first) if is_strict_router(first) => {
+                let target = format!("<{target}>");
+                let routes: Vec<&str> = routes.skip(1).collect();
+                self.retarget(method, first).set_all(Name::Route, routes.into_iter().chain([target.as_str()]))
+            }
+            _ => self.retarget(method, target).set_all(Name::Route, routes),
+        }
+    }
+
     /// Replaces the first line with a status line.
     pub fn restate(&mut self, status: Status) -> &mut Self {
         self.first_line = one_line(format_args!("SIP/2.0 {status} {}", status.phrase())).into();
@@ -111,6 +126,7 @@ impl<'a> Draft<'a> {
     /// Replaces the body and its type. An empty body has no type.
     pub fn set_body(&mut self, media_type: &str, body: impl Into<Cow<'a, [u8]>>) -> &mut Self {
         self.body = body.into();
+        self.retain(|name, raw| name != Name::Other || !is_content_encoding(raw));
         self.set_all(Name::ContentType, (!self.body.is_empty()).then_some(media_type))
     }
 
@@ -128,6 +144,15 @@ impl<'a> Draft<'a> {
         bytes.extend_from_slice(&self.body);
         bytes.into()
     }
+}
+
+fn is_strict_router(uri: &str) -> bool {
+    Uri::parse(uri).is_some_and(|uri| uri.parameter("lr").is_none())
+}
+
+fn is_content_encoding(field: &[u8]) -> bool {
+    let spelling = field.split(|byte| *byte == b':').next().unwrap_or_default().trim_ascii();
+    CONTENT_ENCODING.iter().any(|name| spelling.eq_ignore_ascii_case(name.as_bytes()))
 }
 
 fn field(name: Name, value: impl Display) -> (Name, Cow<'static, [u8]>) {

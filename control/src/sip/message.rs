@@ -1,10 +1,15 @@
 //! A received message: its bytes, and where its fields lie in them.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
+use bluelight_mapping::mime;
 use bytes::Bytes;
 
-use super::{Address, Name, Status, Via, split_list};
+use super::{Address, Name, Status, Via, framing, split_list};
+
+/// The field's name, and its compact form.
+pub(super) const CONTENT_ENCODING: [&str; 2] = ["Content-Encoding", "e"];
 
 /// Bytes that don't start with a request line or a status line.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
@@ -28,6 +33,8 @@ pub struct Message {
     /// The tags of From and To, which every table is keyed by.
     tags: [Range<usize>; 2],
     body: Range<usize>,
+    /// The body with its Content-Encoding undone, if it has one.
+    inflated: OnceLock<Option<Vec<u8>>>,
 }
 
 #[derive(Clone, Debug)]
@@ -94,12 +101,17 @@ impl Message {
             fields,
             tags: [0..0, 0..0],
             body,
+            inflated: OnceLock::new(),
         };
         message.tags = [Name::From, Name::To]
             .map(|name| place_in(&message.text, message.address(name).tag().unwrap_or_default()));
-        // RFC 3261 section 18.3. A body shorter than its stated length is kept: the call still matters.
-        if let Some(length) = message.number(Name::ContentLength) {
-            message.body.end = message.body.end.min(message.body.start.saturating_add(length as usize));
+        // RFC 3261 section 18.3 would drop a body that is shorter than stated, and cut one that is longer. But the
+        // call still matters, and so does the location at the end of its body.
+        if let Some(length) = message.number(Name::ContentLength)
+            && let Some((stated, excess)) = message.body().split_at_checked(length as usize)
+            && !framing::continues(&message, stated, excess)
+        {
+            message.body.end = message.body.start + stated.len();
         }
         Ok(message)
     }
@@ -171,6 +183,15 @@ impl Message {
         self.all(name).next()
     }
 
+    /// The value of the first field that has no [`Name`] and one of these spellings.
+    pub(crate) fn spelt(&self, spellings: &[&str]) -> Option<&str> {
+        let is_it = |span: &&Span| {
+            let spelling = self.text[span.line.start..span.colon].trim_ascii();
+            spellings.iter().any(|wanted| wanted.eq_ignore_ascii_case(spelling))
+        };
+        self.fields.iter().filter(|span| span.name == Name::Other).find(is_it).map(|span| self.value(span))
+    }
+
     /// The comma-separated values of all fields of this name.
     pub fn list(&self, name: Name) -> impl Iterator<Item = &str> {
         self.all(name).flat_map(split_list)
@@ -213,6 +234,17 @@ impl Message {
     /// The body.
     pub fn body(&self) -> &[u8] {
         &self.bytes[self.body.clone()]
+    }
+
+    /// The body to read: an inflated copy if it has a Content-Encoding.
+    pub fn content(&self) -> &[u8] {
+        let inflate = || mime::inflate(self.spelt(&CONTENT_ENCODING)?, self.body(), mime::MAX_INFLATED);
+        self.inflated.get_or_init(inflate).as_deref().unwrap_or(self.body())
+    }
+
+    /// The most bytes that keeping it can cost.
+    pub(crate) fn footprint(&self) -> usize {
+        self.bytes.len() + self.spelt(&CONTENT_ENCODING).map_or(0, |_| mime::MAX_INFLATED)
     }
 }
 

@@ -1,6 +1,7 @@
 //! SIP messages as a proxy needs them: read leniently, and written back with every untouched byte intact.
 
 mod draft;
+mod framing;
 mod message;
 mod name;
 mod sdp;

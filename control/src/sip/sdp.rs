@@ -7,6 +7,10 @@ use super::{Message, Name};
 
 const DIRECTIONS: [&str; 4] = ["a=sendrecv", "a=sendonly", "a=recvonly", "a=inactive"];
 
+fn is_direction(line: &str) -> bool {
+    DIRECTIONS.iter().any(|direction| direction.eq_ignore_ascii_case(line))
+}
+
 /// A session description (RFC 8866).
 #[derive(Clone, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(transparent)]
@@ -21,10 +25,10 @@ impl Sdp {
 
     /// The description in a message's body, or in a part of it.
     pub fn of(message: &Message) -> Option<Self> {
-        let parts = mime::parts(message.get(Name::ContentType), message.body());
+        let parts = mime::parts(message.get(Name::ContentType), message.content());
         let part = parts.iter().find(|part| part.media_type.eq_ignore_ascii_case(Self::TYPE))?;
         let text = (part.body.len() <= Self::MAX_BYTES).then(|| String::from_utf8_lossy(&part.body))?;
-        Some(Self::from_lines(text.lines())).filter(|sdp| !sdp.0.is_empty())
+        Some(Self::from_lines(text.lines().map(str::trim_ascii_end))).filter(|sdp| !sdp.0.is_empty())
     }
 
     fn from_lines(lines: impl Iterator<Item = impl AsRef<str>>) -> Self {
@@ -37,10 +41,20 @@ impl Sdp {
         self.0.into_bytes()
     }
 
-    /// Whether no stream may flow either way.
+    /// Whether no stream may flow either way. A stream with no direction of its own has the session's, and a session
+    /// with none flows both ways (RFC 8866 section 6.7). One with port 0 has been removed.
     pub fn is_inactive(&self) -> bool {
-        let mut directions = self.0.lines().filter(|line| DIRECTIONS.contains(line)).peekable();
-        directions.peek().is_some() && directions.all(|line| line == "a=inactive")
+        let direction = |section: &str| {
+            section.lines().map(str::trim_ascii_end).find(|line| is_direction(line)).map(str::to_lowercase)
+        };
+        let mut sections = self.0.split("\nm=");
+        let session = sections.next().and_then(direction);
+        let mut streams = sections.peekable();
+        let is_stopped = |stream: &str| {
+            stream.split(' ').nth(1) == Some("0")
+                || direction(stream).or(session.clone()).is_some_and(|it| it == "a=inactive")
+        };
+        if streams.peek().is_some() { streams.all(is_stopped) } else { is_stopped("") }
     }
 
     /// The same streams, stopped (RFC 3264 section 8.4).
@@ -58,7 +72,7 @@ impl Sdp {
 
     /// The same streams, flowing both ways, which is the default.
     pub fn active(&self) -> Self {
-        Self::from_lines(self.0.lines().filter(|line| !DIRECTIONS.contains(line)))
+        Self::from_lines(self.0.lines().filter(|line| !is_direction(line)))
     }
 
     /// An answer to this offer that declines every stream (RFC 3264 section 6).
@@ -119,6 +133,11 @@ mod tests {
         );
         assert_eq!(talking.inactive().following(&held), held);
         assert!(held.is_inactive() && !talking.is_inactive() && !held.active().is_inactive());
+    }
+
+    #[test]
+    fn a_line_that_only_looks_like_a_direction_does_not_undo_a_hold() {
+        assert!(sdp("v=0|a=sendrecv\x0b|m=audio 1 RTP/AVP 0|a=sendrecv\x0b").inactive().is_inactive());
     }
 
     #[test]

@@ -25,10 +25,12 @@ macro_rules! statuses {
 statuses! {
     TRYING 100 "Trying",
     RINGING 180 "Ringing",
+    QUEUED 182 "Queued",
     OK 200 "OK",
     BAD_REQUEST 400 "Bad Request",
     FORBIDDEN 403 "Forbidden",
     TIMEOUT 408 "Request Timeout",
+    INTERVAL_TOO_SMALL 422 "Session Interval Too Small",
     UNAVAILABLE 480 "Temporarily Unavailable",
     DOES_NOT_EXIST 481 "Call/Transaction Does Not Exist",
     LOOP 482 "Loop Detected",

@@ -37,6 +37,16 @@ impl<'a> Via<'a> {
         parameter(self.parameters, "rport").is_some() || self.sent_by().0 != Host::Address(source.ip())
     }
 
+    /// Where RFC 3261 section 18.2.2 and RFC 3581 send the response to a datagram from `source`.
+    pub fn response_address(&self, source: SocketAddr) -> SocketAddr {
+        let port = self.sent_by().1.unwrap_or(5060);
+        match parameter(self.parameters, "maddr").map(|host| host_and_port(host).0) {
+            Some(Host::Address(address)) if address.is_ipv4() == source.is_ipv4() => (address, port).into(),
+            _ if parameter(self.parameters, "rport").is_some() => source,
+            _ => (source.ip(), port).into(),
+        }
+    }
+
     /// The value with `received` and `rport` filled in, or `None` if it needs neither.
     pub fn stamped(&self, source: SocketAddr) -> Option<String> {
         self.wants_source_port(source).then(|| {

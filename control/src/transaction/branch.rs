@@ -16,19 +16,23 @@ static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 pub struct ClientId(u64);
 
 impl ClientId {
+    pub(super) const MIN: Self = Self(0);
+    pub(super) const MAX: Self = Self(u64::MAX);
+
     pub(super) fn random() -> Self {
         Self(SECRET.hash_one(fastrand::u128(..)))
     }
 }
 
-/// What decided a request's route. A request that comes back with the same has looped; one that comes back
-/// for another service is a spiral, and is routed again (RFC 3261 section 16.3, step 4).
+/// The service and the centre that a request was sent to. A request that comes back for the same has looped; one
+/// that comes back for another service or another centre is a spiral, and is routed again (RFC 3261 section 16.3,
+/// step 4).
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct LoopMark(u32);
 
 impl LoopMark {
-    pub fn new(service: &str) -> Self {
-        Self(SECRET.hash_one(service) as u32)
+    pub fn new(service: &str, centre: &str) -> Self {
+        Self(SECRET.hash_one((service, centre)) as u32)
     }
 
     /// Whether this process has already forwarded `request` with this mark.
@@ -52,7 +56,9 @@ impl Branch {
     }
 
     fn parse(text: &str) -> Option<Self> {
-        let bits = u128::from_str_radix(text.strip_prefix(PREFIX)?, 16).ok()?;
+        let (_, digits) =
+            text.split_at_checked(PREFIX.len()).filter(|(start, _)| start.eq_ignore_ascii_case(PREFIX))?;
+        let bits = u128::from_str_radix(digits, 16).ok()?;
         Some(Self { id: ClientId((bits >> 40) as u64), hop: (bits >> 32) as u8, mark: LoopMark(bits as u32) })
     }
 }

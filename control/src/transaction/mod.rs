@@ -11,8 +11,8 @@ use bytes::Bytes;
 
 pub use branch::ClientId;
 pub(crate) use branch::{Branch, LoopMark};
-pub(crate) use client::{Clients, Event, NextHop, Order, Policy, Stamp};
-pub(crate) use server::{ServerId, Servers};
+pub(crate) use client::{Clients, Event, NextHop, Order, Path, Policy, RINGING_LIMIT, Stamp};
+pub(crate) use server::{Arrival, ServerId, Servers};
 
 use crate::flow::{Destination, Flow};
 

@@ -1,15 +1,17 @@
 //! Server transactions: they absorb a sender's retransmissions, and repeat a final response to an INVITE
 //! until it is acknowledged.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
 use super::{LIFETIME, LINGERING, Outbox, T1, T2};
-use crate::admission::{Admission, Ticket};
+use crate::admission::{Admission, CallerKey, Ticket};
 use crate::flow::Flow;
 use crate::sip::{Draft, Message, Name, Status};
 use crate::timers::Timers;
@@ -36,11 +38,39 @@ impl ServerId {
     }
 }
 
+/// A request, and what is known of its sender.
+#[derive(Clone, Debug)]
+pub(crate) struct Arrival {
+    pub server: ServerId,
+    pub request: Arc<Message>,
+    /// The way back to its sender.
+    pub flow: Flow,
+    /// Where its Via asks for responses, if that is not where the sender seems to be.
+    pub copy_to: Option<SocketAddr>,
+    pub trusted: bool,
+    pub caller: Option<CallerKey>,
+}
+
+impl Arrival {
+    /// Responds without a transaction.
+    pub fn respond(&self, response: Bytes, outbox: &mut Outbox) {
+        send_back(&self.flow, self.copy_to, response, outbox);
+    }
+}
+
+fn send_back(flow: &Flow, copy_to: Option<SocketAddr>, response: Bytes, outbox: &mut Outbox) {
+    if let Some(peer) = copy_to {
+        outbox.send(&Flow { peer, ..flow.clone() }, response.clone());
+    }
+    outbox.send(flow, response);
+}
+
 #[derive(Debug)]
 struct Transaction<O> {
     flow: Flow,
+    copy_to: Option<SocketAddr>,
     /// What a CANCEL of the request must stop.
-    owner: Option<Box<O>>,
+    owner: Option<O>,
     /// Until the final response.
     open: Option<(Arc<Message>, Ticket)>,
     last: Option<(Status, Bytes)>,
@@ -50,7 +80,9 @@ struct Transaction<O> {
 
 #[derive(Debug)]
 pub(crate) struct Servers<O> {
-    table: BTreeMap<ServerId, Transaction<O>>,
+    table: HashMap<ServerId, Box<Transaction<O>>>,
+    /// The `via` of the latest INVITE with each `request`. One that was refused may come again with a new branch.
+    latest_try: HashMap<u64, u64>,
     hasher: RandomState,
     admission: Admission,
     repeats: Timers<ServerId>,
@@ -61,7 +93,8 @@ pub(crate) struct Servers<O> {
 impl<O: Copy> Servers<O> {
     pub fn new(capacity: usize) -> Self {
         Self {
-            table: BTreeMap::new(),
+            table: HashMap::default(),
+            latest_try: HashMap::default(),
             hasher: RandomState::new(),
             admission: Admission::new(capacity),
             repeats: Timers::default(),
@@ -85,28 +118,38 @@ impl<O: Copy> Servers<O> {
         ServerId { request: self.hasher.hash_one(sender), via: self.hasher.hash_one(via) }
     }
 
-    /// The INVITE that an ACK or a CANCEL is for, even if its sender gave it another branch.
+    /// The INVITE that an ACK or a CANCEL is for: the one with its branch, or else its sender's latest try.
     pub fn invite_of(&self, id: ServerId) -> Option<ServerId> {
-        let alike = ServerId { via: 0, ..id }..=ServerId { via: u64::MAX, ..id };
-        self.table.get_key_value(&id).or_else(|| self.table.range(alike).next()).map(|(id, _)| *id)
+        if self.table.contains_key(&id) {
+            Some(id)
+        } else {
+            Some(ServerId { via: *self.latest_try.get(&id.request)?, ..id })
+        }
     }
 
     /// Whether the request is a retransmission, which has now been answered as before.
-    pub fn absorb(&mut self, id: ServerId, flow: &Flow, outbox: &mut Outbox) -> bool {
-        let Some(transaction) = self.table.get_mut(&id) else { return false };
+    pub fn absorb(&mut self, arrival: &Arrival, outbox: &mut Outbox) -> bool {
+        let Some(transaction) = self.table.get_mut(&arrival.server) else { return false };
         // The sender's NAT binding or connection may be a new one.
-        transaction.flow.clone_from(flow);
-        self.repeat(id, outbox);
+        transaction.flow.clone_from(&arrival.flow);
+        self.repeat(arrival.server, outbox);
         true
     }
 
     /// Starts a transaction, unless the sender has had its share of the room.
-    pub fn open(&mut self, id: ServerId, request: &Arc<Message>, flow: &Flow, trusted: bool) -> bool {
-        let cost = 1 + request.bytes().len() / BYTES_PER_PLACE;
-        let Some(ticket) = self.admission.admit(flow.peer.ip(), trusted, cost) else { return false };
-        let open = Some((Arc::clone(request), ticket));
-        self.table
-            .insert(id, Transaction { flow: flow.clone(), owner: None, open, last: None, interval: T1 });
+    pub fn open(&mut self, Arrival { server, request, flow, copy_to, trusted, caller }: &Arrival) -> bool {
+        let cost = 1 + request.footprint() / BYTES_PER_PLACE;
+        let Some(ticket) = self.admission.admit_caller(flow.peer.ip(), *caller, *trusted, cost) else {
+            return false;
+        };
+        let (flow, copy_to, open) = (flow.clone(), *copy_to, Some((Arc::clone(request), ticket)));
+        self.table.insert(
+            *server,
+            Box::new(Transaction { flow, copy_to, owner: None, open, last: None, interval: T1 }),
+        );
+        if request.is("INVITE") {
+            self.latest_try.insert(server.request, server.via);
+        }
         true
     }
 
@@ -118,13 +161,13 @@ impl<O: Copy> Servers<O> {
 
     pub fn set_owner(&mut self, id: ServerId, owner: O) {
         if let Some(transaction) = self.table.get_mut(&id) {
-            transaction.owner = Some(Box::new(owner));
+            transaction.owner = Some(owner);
         }
     }
 
     /// What a CANCEL must stop, until the final response.
     pub fn owner(&self, id: ServerId) -> Option<O> {
-        self.table.get(&id)?.owner.as_deref().copied()
+        self.table.get(&id)?.owner
     }
 
     /// Sends "100 Trying" for an INVITE that has had no response.
@@ -149,7 +192,7 @@ impl<O: Copy> Servers<O> {
     pub fn respond(&mut self, id: ServerId, status: Status, bytes: Bytes, outbox: &mut Outbox) {
         let Some(transaction) = self.table.get_mut(&id).filter(|found| found.open.is_some()) else { return };
         let length = bytes.len();
-        outbox.send(&transaction.flow, bytes.clone());
+        send_back(&transaction.flow, transaction.copy_to, bytes.clone(), outbox);
         transaction.last = Some((status, bytes));
         let Some((request, ticket)) = transaction.open.take_if(|_| status.is_final()) else { return };
         if request.is("INVITE") && !transaction.flow.is_reliable() {
@@ -168,22 +211,23 @@ impl<O: Copy> Servers<O> {
     pub fn disown(&mut self, id: ServerId) -> Option<Flow> {
         let (_, ticket) = self.table.get_mut(&id)?.open.take()?;
         self.admission.release(ticket);
-        Some(self.table.remove(&id)?.flow)
+        Some(self.remove(id)?.flow)
     }
 
     /// Sends the last response again.
     pub fn repeat(&self, id: ServerId, outbox: &mut Outbox) {
-        if let Some(Transaction { flow, last: Some((_, bytes)), .. }) = self.table.get(&id) {
-            outbox.send(flow, bytes.clone());
+        if let Some(Transaction { flow, copy_to, last: Some((_, bytes)), .. }) =
+            self.table.get(&id).map(Box::as_ref)
+        {
+            send_back(flow, *copy_to, bytes.clone(), outbox);
         }
     }
 
-    /// Whether the final response was a 2xx.
-    pub fn succeeded(&self, id: ServerId) -> bool {
-        self.table
-            .get(&id)
-            .and_then(|found| found.last.as_ref())
-            .is_some_and(|(status, _)| status.is_success())
+    /// Repeats the final response over a stream too, since a later hop may lose it.
+    pub fn keep_repeating(&mut self, id: ServerId, outbox: &Outbox) {
+        if self.table.get(&id).is_some_and(|transaction| transaction.flow.is_reliable()) {
+            self.repeats.set(id, outbox.now + T1);
+        }
     }
 
     /// Stops repeating. Says whether the ACK ends here, as one for a refusal does.
@@ -210,10 +254,17 @@ impl<O: Copy> Servers<O> {
         }
     }
 
+    fn remove(&mut self, id: ServerId) -> Option<Box<Transaction<O>>> {
+        if self.latest_try.get(&id.request) == Some(&id.via) {
+            self.latest_try.remove(&id.request);
+        }
+        self.table.remove(&id)
+    }
+
     fn forget_oldest(&mut self) {
         if let Some((_, id)) = self.finished.pop_front() {
             self.repeats.cancel(id);
-            let last = self.table.remove(&id).and_then(|transaction| transaction.last);
+            let last = self.remove(id).and_then(|transaction| transaction.last);
             self.finished_bytes -= last.map_or(0, |(_, bytes)| bytes.len());
         }
     }

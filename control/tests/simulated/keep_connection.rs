@@ -157,3 +157,32 @@ fn dialling_again_waits_until_the_centre_has_taken_in_the_hold() {
     centre.serve("INVITE", 200);
     caller.expect("200 INVITE");
 }
+
+#[test]
+fn an_offer_rings_a_held_caller_unless_every_stream_is_stopped() {
+    let (audio, video) = ("m=audio 5000 RTP/AVP 0\r\n", "m=video 5002 RTP/AVP 96\r\n");
+    for (streams, rings) in [
+        (format!("{audio}{video}a=inactive\r\n"), true),
+        (format!("{audio}a=inactive\r\n{video}"), true),
+        (format!("a=inactive\r\n{audio}a=sendrecv\r\n{video}"), true),
+        (format!("a=inactive\r\n{audio}{video}"), false),
+        (format!("a=sendrecv\r\n{audio}a=inactive \r\n{video}a=inactive\r\n"), false),
+        (format!("{audio}a=inactive\r\nm=video 0 RTP/AVP 96\r\n"), false),
+    ] {
+        let (_network, mut caller, mut centre) = held();
+        centre.request("INVITE", "", SDP, &format!("v=0\r\no=psap 1 2 IN IP4 127.0.0.1\r\n{streams}"));
+        assert_eq!(caller.count("INVITE") == 1, rings, "{streams}");
+    }
+}
+
+#[test]
+fn an_answer_is_acknowledged_though_its_caller_has_already_hung_up() {
+    let network = Network::with(Settings { keep_connection: true, ..Settings::default() });
+    let (mut caller, mut centre) = (network.caller(), network.centre());
+    caller.dial(FIRE, "");
+    let invite = centre.serve("INVITE", 200);
+    caller.expect("200 INVITE");
+    hang_up_and_be_held(&mut caller, &mut centre);
+    centre.respond(&invite, 200);
+    assert_eq!(centre.expect("ACK").cseq().number, invite.cseq().number);
+}

@@ -12,5 +12,8 @@ mod keep_connection;
 mod network;
 mod phone;
 mod refusals;
+mod route_sets;
+mod second_tries;
+mod slow_centres;
 mod state;
 mod withholding;

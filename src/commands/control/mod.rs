@@ -33,12 +33,14 @@ impl Command {
 }
 
 fn control(args: &ControlArgs) -> Outcome {
-    let options = args.options(&Config::load(args.config.as_deref())?)?;
+    let config = Config::load(args.config.as_deref())?;
+    let options = args.options(&config)?;
     let has_state = options.state.is_some();
-    let process = Process::start(options).map_err(|error| match error {
-        StartError::Configuration(_) => Failure::usage(error),
-        StartError::System(_) => error.into(),
-    })?;
+    let process =
+        Process::start_with(options, config.control.peer_options()).map_err(|error| match error {
+            StartError::Configuration(_) => Failure::usage(error),
+            StartError::System(_) => error.into(),
+        })?;
     if !has_state {
         tracing::warn!("without --state, records and calls are lost when this process ends");
     }

@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::Format;
 use crate::config::Config;
+use crate::config::engine::EngineArgs;
 use crate::config::routing::RoutingArgs;
 use crate::failure::{Failure, Outcome};
 
@@ -33,6 +34,9 @@ pub struct CheckArgs {
     /// How to print the findings
     #[arg(long, value_enum, default_value_t)]
     format: Format,
+
+    #[command(flatten)]
+    engine: EngineArgs,
 
     #[command(flatten)]
     routing: RoutingArgs,
@@ -81,7 +85,8 @@ impl CheckArgs {
 
     fn examine(&self) -> Outcome<Findings> {
         let config = Config::load(self.config.as_deref())?;
-        let (settings, rules) = (self.routing.merge(&config), self.routing.policy_settings(&config)?);
+        let (settings, rules) =
+            (self.routing.merge(&config, &self.engine), self.routing.policy_settings(&config)?);
         if self.config.is_none() && settings.tables.is_empty() && rules.files().next().is_none() {
             return Err(Failure::usage(anyhow!(
                 "there is nothing to check: give --config FILE, --boundaries FILE or --policy FILE"

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::anyhow;
+use bluelight_classifier::Rules;
 use bluelight_mapping::{Decision, Located, LocationSource, Mapper};
 use bluelight_policy::{Call, Plan, Policies, Step, Target};
 use clap::Args;
@@ -14,6 +15,7 @@ use super::Format;
 use super::sample::SampleArgs;
 use super::what_if::WhatIfArgs;
 use crate::config::Config;
+use crate::config::engine::EngineArgs;
 use crate::config::routing::RoutingArgs;
 use crate::failure::{Failure, Outcome};
 
@@ -27,6 +29,9 @@ pub struct RouteArgs {
     /// How to print the decision
     #[arg(long, value_enum, default_value_t)]
     format: Format,
+
+    #[command(flatten)]
+    engine: EngineArgs,
 
     #[command(flatten)]
     routing: RoutingArgs,
@@ -49,10 +54,11 @@ struct Explanation {
 impl RouteArgs {
     pub fn run(self) -> Outcome {
         let config = Config::load(self.config.as_deref())?;
-        let mapper = Mapper::load(self.routing.settings(&config)?).map_err(Failure::usage)?;
+        let mapper = Mapper::load(self.routing.settings(&config, &self.engine)?).map_err(Failure::usage)?;
         let policies = Policies::load(&self.routing.policy_settings(&config)?).map_err(Failure::usage)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let explanation = runtime.block_on(self.explain(&mapper, policies.into()))?;
+        let explanation =
+            runtime.block_on(self.explain(&mapper, &self.engine.rules(&config), policies.into()))?;
         match self.format {
             Format::Text => explanation.write(&mut io::stdout().lock())?,
             Format::Json => writeln!(io::stdout(), "{:#}", explanation.json())?,
@@ -63,8 +69,8 @@ impl RouteArgs {
         Ok(())
     }
 
-    async fn explain(&self, mapper: &Mapper, policies: Arc<Policies>) -> Outcome<Explanation> {
-        let request = self.call.request()?;
+    async fn explain(&self, mapper: &Mapper, rules: &Rules, policies: Arc<Policies>) -> Outcome<Explanation> {
+        let request = self.call.request(rules)?;
         let located = self.call.locate(&request, mapper).await?;
         let time = self.what_if.time();
         let decision = mapper.map_at(located.location.as_ref(), request.service, time).await;

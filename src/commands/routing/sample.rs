@@ -3,11 +3,11 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
-use bluelight_classifier::ServiceUrn;
+use bluelight_classifier::{Rules, ServiceUrn};
 use bluelight_control::sip::Message;
 use bluelight_mapping::{
     AddressCode, CivicAddress, Evidence, Located, Location, LocationSource, Mapper, Position, Shape, japan,
-    text,
+    service, text,
 };
 use bluelight_policy::Request;
 use clap::{ArgGroup, Args};
@@ -17,9 +17,9 @@ use crate::failure::{Failure, Outcome};
 #[derive(Args)]
 #[command(next_help_heading = "The call", group = ArgGroup::new("place").required(true).multiple(true))]
 pub struct SampleArgs {
-    /// The service asked for: a URN, or Japan's 110, 118 or 119 [default: the SIP message's, or urn:service:sos]
-    #[arg(long, value_name = "URN", value_parser = service)]
-    service: Option<ServiceUrn>,
+    /// The service asked for: a URN, or a number of the dial plan [default: the SIP message's, or urn:service:sos]
+    #[arg(long, value_name = "URN")]
+    service: Option<String>,
 
     /// The caller's latitude and longitude, in degrees
     #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true, group = "place")]
@@ -54,8 +54,12 @@ pub struct SampleArgs {
     media: Vec<String>,
 }
 
-fn service(text: &str) -> Result<ServiceUrn, String> {
-    japan::service_of_number(text).map_or_else(|| text.parse().map_err(|error| format!("{error}")), Ok)
+/// Reads it as a table's service field is read.
+fn service(text: &str, rules: &Rules) -> Outcome<ServiceUrn> {
+    match service::dialled(text, rules).or_else(|| japan::service_of_number(text)) {
+        Some(service) => Ok(service),
+        None => text.parse().map_err(|error| Failure::usage(anyhow::anyhow!("--service: {error}"))),
+    }
 }
 
 fn header(text: &str) -> Result<(String, String), &'static str> {
@@ -78,7 +82,7 @@ impl SampleArgs {
         self.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into())
     }
 
-    pub fn request(&self) -> Outcome<Sample> {
+    pub fn request(&self, rules: &Rules) -> Outcome<Sample> {
         let read = |path: &PathBuf| {
             text::read_bytes(if path == "-" { "/dev/stdin".as_ref() } else { path }, 16 << 20)
         };
@@ -87,7 +91,8 @@ impl SampleArgs {
         let message =
             Message::parse(content.to_vec().into()).ok().filter(|message| message.status().is_none());
         let own_uri = message.as_ref().map(Message::uri).filter(|_| self.service.is_none());
-        let service = self.service.or_else(|| own_uri?.parse().ok()).unwrap_or(ServiceUrn::SOS);
+        let given = self.service.as_deref().map(|text| service(text, rules)).transpose()?;
+        let service = given.or_else(|| own_uri?.parse().ok()).unwrap_or(ServiceUrn::SOS);
         let uri = own_uri.unwrap_or(service.as_str()).to_owned();
         let stream = |medium: &str| format!("m={medium} 9 RTP/AVP 0\r\n");
         let streams = match &self.media[..] {
@@ -121,7 +126,7 @@ impl SampleArgs {
         }
         let geolocation = request.headers("Geolocation");
         let (content_type, body) = match &request.message {
-            Some(message) => (Request::headers(message, "Content-Type").first().copied(), message.body()),
+            Some(message) => (Request::headers(message, "Content-Type").first().copied(), message.content()),
             // The parts of a body by itself are found without being told their boundary.
             None => match request.file.trim_ascii_start().first() {
                 Some(b'A'..=b'Z' | b'-') => (Some("multipart/mixed"), &request.file[..]),
@@ -158,7 +163,7 @@ impl Request for Sample {
     }
 
     fn body(&self) -> &[u8] {
-        let own = || self.message.as_ref().map(Message::body);
+        let own = || self.message.as_ref().map(Message::content);
         self.offer.as_deref().map(str::as_bytes).or_else(own).unwrap_or_default()
     }
 }

@@ -9,8 +9,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::bail;
+use bluelight_classifier::Network;
 use bluelight_control::relay::Settings;
-use bluelight_control::{Options, TlsFiles, Watching};
+use bluelight_control::{Options, PeerOptions, TlsFiles, Watching};
 use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
 use bluelight_policy::{Package, PolicySettings};
@@ -158,9 +159,23 @@ pub struct ControlKeys {
     public_url: Option<Url>,
     subscribers: Option<PathBuf>,
     max_pending: Option<NonZeroUsize>,
+    unanswered_per_caller: Option<usize>,
+    unanswered_per_sender: Option<usize>,
+    proxy_protocol: OneOrMany<Network>,
     name_servers: OneOrMany<Listener>,
     centres: Vec<CentreKeys>,
     tokens: Vec<TokenKeys>,
+}
+
+impl ControlKeys {
+    pub fn peer_options(&self) -> PeerOptions {
+        let mut options = PeerOptions::default();
+        let limits = &mut options.unanswered;
+        limits.per_caller = self.unanswered_per_caller.map_or(limits.per_caller, NonZeroUsize::new);
+        limits.per_sender = self.unanswered_per_sender.map_or(limits.per_sender, NonZeroUsize::new);
+        options.proxy_protocol.clone_from(&self.proxy_protocol.0);
+        options
+    }
 }
 
 impl ControlArgs {
@@ -190,7 +205,7 @@ impl ControlArgs {
         let retention = self.retention.or(keys.retention).map_or(DEFAULT_RETENTION, |Period(period)| period);
         Ok(Options {
             rules: self.engine.rules(config),
-            mapping: self.routing.merge(config),
+            mapping: self.routing.merge(config, &self.engine),
             relay: self.relay(keys)?,
             sip: addresses(&keys.sip, &self.sip, Some(5060)),
             sip_tls: addresses(&keys.sip_tls, &self.sip_tls, None),

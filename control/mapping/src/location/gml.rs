@@ -39,8 +39,7 @@ pub(crate) fn read(element: &Element, faults: &mut Vec<String>) -> Result<Shape,
             Ok(Shape::Polygon { corners, altitude })
         };
     }
-    let pos = element.child("pos").or_else(|| element.child("coordinates"));
-    let (centre, altitude) = reference.position(&numbers(pos.ok_or("the shape has no position")?)?)?;
+    let (centre, altitude) = reference.centre(element)?;
     Ok(sized(element, centre, altitude).unwrap_or_else(|fault| {
         faults.push(format!("{fault}; its centre is used"));
         Shape::Point { centre, altitude }
@@ -133,6 +132,28 @@ impl Reference {
         Ok((position.map_err(|error| error.to_string())?, numbers.get(2).copied()))
     }
 
+    /// The position of a point, or the centre of a round shape, in any notation that leaves no doubt.
+    fn centre(self, shape: &Element) -> Result<(Position, Option<f64>), String> {
+        let inner = |names: &[&str]| shape.descendants().find(|it| names.iter().any(|name| it.is(name)));
+        let number = |names: &[&str]| degrees(inner(names)?.text());
+        if let Some(list) = inner(&["pos", "coordinates", "posList"]) {
+            self.position(&numbers(list)?)
+        } else if let Some((north, east)) =
+            number(&["latitude", "lat"]).zip(number(&["longitude", "lon", "long"]))
+        {
+            Self { longitude_first: false, ..self }.position(&[north, east])
+        } else if let Some((x, y)) = number(&["X"]).zip(number(&["Y"])) {
+            // GML 2's senders differ on whether X is the latitude, so only a pair that reads one way counts.
+            match (Position::new(x, y), Position::new(y, x)) {
+                (Ok(position), Err(_)) | (Err(_), Ok(position)) => Ok((position, None)),
+                _ => Err("X and Y don't show which is the latitude".into()),
+            }
+        } else {
+            let has_text = |it: &&Element| (is_shape(it) || it.is("center")) && !it.text().is_empty();
+            self.position(&numbers(shape.descendants().find(has_text).ok_or("the shape has no position")?)?)
+        }
+    }
+
     fn ring(self, ring: &Element) -> Result<(Vec<Position>, Option<f64>), String> {
         let corners: Result<Vec<_>, String> = match ring
             .child("posList")
@@ -164,12 +185,16 @@ fn numbers(element: &Element) -> Result<Vec<f64>, String> {
     let words = || text.split_whitespace();
     let is_decimal =
         |word: &str| word.split_once(',').is_some_and(|(_, decimals)| decimals.parse::<u64>().is_ok());
-    let numbers: Option<_> =
-        if element.is("pos") && !text.contains('.') && words().count() > 1 && words().all(is_decimal) {
-            words().map(|word| degrees(&word.replace(',', "."))).collect()
-        } else {
-            words().flat_map(|word| word.split(',')).filter(|word| !word.is_empty()).map(degrees).collect()
-        };
+    let numbers: Option<_> = if !element.is("coordinates")
+        && !element.is("posList")
+        && !text.contains('.')
+        && words().count() > 1
+        && words().all(is_decimal)
+    {
+        words().map(|word| degrees(&word.replace(',', "."))).collect()
+    } else {
+        words().flat_map(|word| word.split(',')).filter(|word| !word.is_empty()).map(degrees).collect()
+    };
     numbers.ok_or_else(|| "a coordinate is not a number".into())
 }
 
@@ -254,6 +279,12 @@ mod tests {
             "<Point><pos>35,5 -139,25</pos></Point>",
             "<Point><coordinates>35:30:00N 139:15W</coordinates></Point>",
             "<Point srsName='urn:ogc:def:crs:OGC:1.3:CRS84'><pos>-139.25 35.5</pos></Point>",
+            "<Point srsName='urn:ogc:def:crs:EPSG::4979'> 35.5 -139.25 </Point>",
+            "<Point>35,5 -139,25</Point>",
+            "<Point><posList>35.5 -139.25</posList></Point>",
+            "<Point><longitude>-139.25</longitude><latitude>35.5</latitude></Point>",
+            "<Point><coord><X>-139.25</X><Y>35.5</Y></coord></Point>",
+            "<Circle><center><Point><pos>35.5 -139.25</pos></Point></center></Circle>",
             "<Circle><pos>35.5 -139.25</pos><radius>-1</radius></Circle>",
             "<Circle><pos>35.5 -139.25</pos><radius>NaN</radius></Circle>",
         ] {
@@ -266,6 +297,8 @@ mod tests {
         for xml in [
             "<Point><pos>139.7 35.6</pos></Point>",
             "<Point><pos>35.6</pos></Point>",
+            "<Point><coord><X>12.5</X><Y>41.9</Y></coord></Point>",
+            "<Point>1 2 3 4</Point>",
             "<Point><pos>inf 1</pos></Point>",
             "<Point srsName='urn:ogc:def:crs:EPSG::3857'><pos>35 139</pos></Point>",
             "<Polygon><LinearRing><posList>1 1 2 2 1 1</posList></LinearRing></Polygon>",

@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use bluelight_classifier::{Class, ServiceUrn};
+use bluelight_classifier::{Class, Rules, ServiceUrn};
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
@@ -124,7 +124,7 @@ impl Entry {
         let written = properties.value(Field::Service, values).map_err(|Gap(name)| {
             format!("it has no value for {name}, from which its service is made: check that name")
         })?;
-        let services = services(&written)?;
+        let services = services(&written, properties.rules.as_deref())?;
         let server: Option<ServerName> = optional(Field::LostServer).map(|name| name.parse()).transpose()?;
         let takes_calls = services.iter().any(|service| service.class() != Class::Normal);
         if centre.uris.is_empty() && server.is_none() {
@@ -192,10 +192,23 @@ fn list(text: &str) -> impl Iterator<Item = &str> {
     items.filter(|item| !item.is_empty())
 }
 
-fn services(text: &str) -> Result<Vec<ServiceUrn>, String> {
+/// A number in the service field that none of the countries served has, and that is therefore read as Japan's.
+pub(super) fn foreign_number(properties: &Properties, values: Values<'_>) -> Option<String> {
+    let rules = properties.rules.as_deref().filter(|rules| !rules.countries().is_empty())?;
+    let written = properties.value(Field::Service, values).ok()?;
+    let written = text::narrow(&written);
+    let mut numbers = list(&written).map(|item| item.trim_end_matches(".0"));
+    let is_foreign =
+        |it: &&str| japan::service_of_number(it).is_some() && service::dialled(it, rules).is_none();
+    numbers.find(is_foreign).map(str::to_owned)
+}
+
+fn services(text: &str, rules: Option<&Rules>) -> Result<Vec<ServiceUrn>, String> {
     let mut services = Vec::new();
     for item in list(&text::narrow(text)) {
-        let service = japan::service_of_number(item.trim_end_matches(".0")).map_or_else(|| item.parse(), Ok);
+        let number = item.trim_end_matches(".0");
+        let dialled = rules.and_then(|rules| service::dialled(number, rules));
+        let service = dialled.or_else(|| japan::service_of_number(number)).map_or_else(|| item.parse(), Ok);
         services.push(service::canonical(service.map_err(|error| {
             format!("ServiceURN: {error}; if that property means something else, add --property service=urn:service:sos")
         })?));

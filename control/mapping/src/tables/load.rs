@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use super::addresses::{self, District, ELEMENTS};
 use super::boundaries::Boundaries;
 use super::codes::Offices;
-use super::entry::{Entry, Origin, Rejection};
+use super::entry::{Entry, Origin, Rejection, foreign_number};
 use super::properties::{FIELDS, Field, Values};
 use super::{Centre, FileSummary, Tables, geojson, geopackage, ring};
 use crate::settings::{Settings, TableFile};
@@ -55,6 +55,8 @@ struct Loader<'a> {
     entries: usize,
     /// Where the file first had a code that lacked its leading zero.
     first_padded: Option<Fault>,
+    /// Where the file first had a number that is not in the dial plan.
+    first_foreign: Option<Fault>,
     /// The properties that templates name, and that nothing in the file has had yet.
     unseen: Vec<&'a str>,
 }
@@ -63,8 +65,17 @@ struct Loader<'a> {
 pub(super) fn load(settings: &Settings) -> (Tables, Vec<Fault>) {
     let tables = Tables::empty();
     let (errors, drawn, centres, unseen) = Default::default();
-    let mut loader =
-        Loader { settings, tables, errors, drawn, centres, entries: 0, first_padded: None, unseen };
+    let mut loader = Loader {
+        settings,
+        tables,
+        errors,
+        drawn,
+        centres,
+        entries: 0,
+        first_padded: None,
+        first_foreign: None,
+        unseen,
+    };
     for file in &settings.tables {
         let known = loader.errors.len();
         (loader.entries, loader.unseen) = (0, file.properties.optional_names().collect());
@@ -94,7 +105,10 @@ pub(super) fn load(settings: &Settings) -> (Tables, Vec<Fault>) {
                     .extend(loader.unseen.iter().map(|name| Fault::new(&file.path, unseen(name))));
             }
         }
-        loader.tables.warnings.extend(loader.first_padded.take());
+        loader
+            .tables
+            .warnings
+            .extend(loader.first_padded.take().into_iter().chain(loader.first_foreign.take()));
     }
     loader.finish()
 }
@@ -290,6 +304,13 @@ impl Loader<'_> {
 
     fn entry(&mut self, source: &Source<'_>, origin: Origin, values: Values<'_>) -> Option<Arc<Entry>> {
         self.unseen.retain(|name| values(&text::key(name)).is_none());
+        if self.first_foreign.is_none()
+            && let Some(number) = foreign_number(&source.file.properties, values)
+        {
+            let message =
+                format!("{number} is not in the dial plan, and is read as Japan's: write its service URN");
+            self.first_foreign = Some(origin.fault(message));
+        }
         let entry = Entry::read(origin.clone(), &source.file.properties, values, source.modified);
         let mut entry = entry
             .map_err(|rejection| match rejection {

@@ -4,8 +4,9 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::str::FromStr;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
+use bluelight_classifier::Rules;
 use serde::Deserialize;
 
 use crate::{japan, text};
@@ -53,7 +54,11 @@ pub(super) type Values<'a> = &'a dyn Fn(&str) -> Option<&'a str>;
 /// in which `{NAME}` stands for one.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "BTreeMap<String, String>")]
-pub struct Properties(BTreeMap<Field, String>);
+pub struct Properties {
+    templates: BTreeMap<Field, String>,
+    /// Whose dial plan says what a number in the service field means.
+    pub(super) rules: Option<Arc<Rules>>,
+}
 
 /// The property, null or absent, for want of which a template gave no value.
 pub(super) struct Gap(pub String);
@@ -62,16 +67,22 @@ impl Properties {
     /// These, and those of `others` that these leave open.
     #[must_use]
     pub fn or(mut self, others: &Self) -> Self {
-        for (field, template) in &others.0 {
-            self.0.entry(*field).or_insert_with(|| template.clone());
+        for (field, template) in &others.templates {
+            self.templates.entry(*field).or_insert_with(|| template.clone());
         }
         self
+    }
+
+    /// These, with each number in the service field meaning what it does when it is dialled under `rules`.
+    #[must_use]
+    pub fn dialled_under(self, rules: Arc<Rules>) -> Self {
+        Self { rules: Some(rules), ..self }
     }
 
     /// Whether a field is read from the property with this key.
     pub(super) fn uses(&self, key: &str) -> bool {
         let named = self
-            .0
+            .templates
             .values()
             .flat_map(|template| template.split(['{', '}']))
             .any(|name| text::key(name) == key);
@@ -80,7 +91,8 @@ impl Properties {
 
     /// The properties in the templates of fields that a feature can do without.
     pub(super) fn optional_names(&self) -> impl Iterator<Item = &str> {
-        let optional = self.0.iter().filter(|(field, _)| !matches!(field, Field::Uri | Field::Service));
+        let optional =
+            self.templates.iter().filter(|(field, _)| !matches!(field, Field::Uri | Field::Service));
         optional.flat_map(|(_, template)| {
             let bare = is_only_a_name(template).then_some(template.as_str());
             template.split(['{', '}']).skip(1).step_by(2).chain(bare)
@@ -89,7 +101,7 @@ impl Properties {
 
     /// The value of a field; empty if there is none.
     pub(super) fn value<'a>(&self, field: Field, values: Values<'a>) -> Result<Cow<'a, str>, Gap> {
-        let Some(template) = self.0.get(&field) else {
+        let Some(template) = self.templates.get(&field) else {
             let usual =
                 KEYS[field as usize].iter().filter_map(|key| values(key)).find(|value| !value.is_empty());
             return Ok(usual.unwrap_or_default().into());
@@ -153,7 +165,11 @@ impl TryFrom<BTreeMap<String, String>> for Properties {
             }
             Ok((*field, template))
         };
-        templates.into_iter().map(read).collect::<Result<_, _>>().map(Self)
+        templates
+            .into_iter()
+            .map(read)
+            .collect::<Result<_, _>>()
+            .map(|templates| Self { templates, rules: None })
     }
 }
 
@@ -175,7 +191,8 @@ mod tests {
     #[test]
     fn the_name_of_a_missing_property_is_not_taken_for_text() {
         for (template, value, missed) in [("PSAP_NAME", "", 1), ("County PSAP", "County PSAP", 0)] {
-            let properties = Properties(BTreeMap::from([(Field::Name, template.to_owned())]));
+            let properties =
+                Properties { templates: BTreeMap::from([(Field::Name, template.to_owned())]), rules: None };
             assert_eq!(properties.value(Field::Name, &|_| None).ok().as_deref(), Some(value));
             assert_eq!(properties.optional_names().count(), missed);
         }

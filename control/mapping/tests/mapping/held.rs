@@ -113,3 +113,23 @@ async fn a_bare_country_gives_way_to_a_reference_in_the_charset_that_http_names(
     let located = follow(&trusting(&[&vague, &exact], 60_000), &[&vague, &exact], &country).await;
     assert_eq!(outcome(&located), "reference A3=Łódź");
 }
+
+#[tokio::test]
+async fn an_answer_with_only_a_uri_is_followed_to_configured_servers_and_not_for_ever() {
+    let only = |uri: String| {
+        let set = format!("<locationUriSet><locationURI>\n  {uri}\n</locationURI></locationUriSet>");
+        Some((200, format!("<locationResponse>{set}</locationResponse>")))
+    };
+    let last = Web::start(response());
+    let first = Web::start(only(format!("{}second", last.url())));
+    assert!(follow(&trusting(&[&first], 60_000), &[&first], "").await.location.is_none());
+    assert!(last.requests().is_empty());
+    let located = follow(&trusting(&[&first, &last], 60_000), &[&first], "").await;
+    assert_eq!((outcome(&located).as_str(), located.faults.len()), ("reference point 5,6", 0));
+
+    let (endless, count) = (Web::start(None), std::sync::atomic::AtomicU32::new(0));
+    let url = endless.url();
+    endless
+        .answer(move |_| only(format!("{url}{}", count.fetch_add(1, std::sync::atomic::Ordering::Relaxed))));
+    assert_eq!(follow(&trusting(&[&endless], 60_000), &[&endless], "").await.queries.len(), 4);
+}

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,11 +10,12 @@ use bluelight_classifier::handoff::ROUTE_PARAMETER;
 use bytes::Bytes;
 
 use crate::flow::{Destination, Flow, Here, Interfaces, Server, Transport};
+use crate::sip::Uri;
 use crate::transaction::Branch;
 
 /// A longer request goes over TCP if the next hop takes it (RFC 3261 section 18.1.1). This allows for the
 /// relay's Via and Record-Route within that section's 1,300 bytes.
-const DATAGRAM_BYTES: usize = 1300 - 250;
+const DATAGRAM_BYTES: usize = 1300 - 280;
 
 /// How long to remember that a server takes no TCP, so that its calls don't each wait to find out.
 const WITHOUT_TCP_FOR: Duration = Duration::from_secs(60);
@@ -46,6 +47,21 @@ impl Stamp {
             Self::RecordRoute(token) => format!("<sip:{here}{transport};lr;{ROUTE_PARAMETER}={token}>"),
             Self::Contact(user) => format!("<sip:{user}@{here}{transport}>"),
         }
+    }
+}
+
+/// The ways to one user agent.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Path {
+    /// A name whose servers are tried before the flows.
+    pub name: Option<Destination>,
+    /// The last is the one that its messages have been travelling by.
+    pub flows: Vec<Flow>,
+}
+
+impl From<Flow> for Path {
+    fn from(flow: Flow) -> Self {
+        Self { name: None, flows: vec![flow] }
     }
 }
 
@@ -88,6 +104,55 @@ impl Hops {
         Some(Flow::new(server.transport, local, server.address))
     }
 
+    /// First to where `uri` says (RFC 3261 section 16.6, step 7), and then to whoever is at the end of `known`.
+    pub fn path(&mut self, uri: &str, known: &Flow) -> Path {
+        let mut path = Path::from(known.clone());
+        let Some(to) = Destination::of(uri) else { return path };
+        let has = |name| Uri::parse(uri).is_some_and(|uri| uri.parameter(name).is_some());
+        let is_downgrade = known.transport == Transport::Tls && to.transport != Some(Transport::Tls);
+        match to.literal() {
+            // RFC 5626 section 5.4: `ob` asks for the same flow.
+            _ if is_downgrade || has("ob") || to.host.ends_with(".invalid") => {}
+            Some(server) => {
+                // Only a call that spiralled has the relay itself as its next hop.
+                let direct = self.direct(&to, server, known);
+                path.flows.splice(..0, direct.filter(|flow| flow.local != flow.peer || has(ROUTE_PARAMETER)));
+            }
+            None => path.name = Some(to),
+        }
+        path
+    }
+
+    /// The flows of a path whose name has these servers.
+    pub fn resolved_path(&mut self, path: &Path, servers: &[Server]) -> Vec<Flow> {
+        let (Some(to), Some(known)) = (&path.name, path.flows.last()) else { return path.flows.clone() };
+        // The server that has the dialog is better than another of the same name, which may not know it.
+        if servers.iter().any(|server| server.address == known.peer) {
+            return path.flows.clone();
+        }
+        let direct = servers.iter().filter_map(|server| self.direct(to, *server, known));
+        let direct = direct.filter(|flow| flow.local != flow.peer).take(MAX_HOPS - 1);
+        direct.chain(path.flows.iter().cloned()).collect()
+    }
+
+    /// The flow to `server`, unless `known` already leads there, or the address is one from behind a NAT.
+    fn direct(&mut self, to: &Destination, server: Server, known: &Flow) -> Option<Flow> {
+        let (address, peer) = (server.address, known.peer);
+        let is_known = address.ip() == peer.ip()
+            && (address.port() == peer.port() || (known.is_reliable() && address.port() == known.listens_on));
+        let is_behind_nat = is_private(address.ip())
+            && (!is_private(peer.ip()) || address.ip().is_loopback() != peer.ip().is_loopback());
+        if is_known || is_behind_nat || address.ip().is_unspecified() || address.ip().is_multicast() {
+            None
+        } else if known.wire.is_some() {
+            let fits_the_wire = server.transport == Transport::Udp && address.is_ipv4() == peer.is_ipv4();
+            fits_the_wire.then(|| Flow { peer: address, listens_on: address.port(), ..known.clone() })
+        } else {
+            let name = (server.transport == Transport::Tls).then(|| Arc::clone(&to.host));
+            Some(Flow { name, ..self.flow(server)? })
+        }
+    }
+
     /// Notes that `failed` didn't work, where `next` is tried instead.
     pub fn passed_over(&mut self, failed: &Flow, next: &Flow, now: Instant) {
         if failed.transport == Transport::Tcp && next.transport == Transport::Udp && failed.peer == next.peer
@@ -117,6 +182,13 @@ impl Hops {
         }
         bytes.extend_from_slice(rest);
         bytes.into()
+    }
+}
+
+fn is_private(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => v4.is_private() || v4.is_loopback() || v4.is_link_local(),
+        IpAddr::V6(v6) => v6.is_unique_local() || v6.is_loopback() || v6.is_unicast_link_local(),
     }
 }
 
