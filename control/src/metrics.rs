@@ -30,6 +30,7 @@ pub(crate) struct Metrics {
     pub handed_off: IntCounterVec,
     pub workers: IntGauge,
     pub shedding: IntGauge,
+    pub queued: IntGauge,
     pub pushes: IntCounterVec,
     pub lost_requests: IntCounter,
     pub tables_loaded: IntGauge,
@@ -91,6 +92,7 @@ impl Metrics {
                 "handoff_shedding",
                 "1 while a fast-path worker reports dropping ordinary traffic",
             )?,
+            queued: gauge("calls_queued", "Calls that wait their turn for a centre")?,
             pushes: counters("location_pushes_total", &["result"], "Locations sent to centres over HTTP")?,
             lost_requests: counter("lost_requests_total", "LoST requests served")?,
             tables_loaded: gauge(

@@ -5,6 +5,7 @@
 mod api;
 mod bodies;
 mod control;
+mod floods;
 mod handoff;
 mod kernel;
 mod name_faults;

@@ -106,6 +106,7 @@ impl Switchboard {
         self.metrics.shedding.set(is_shedding.into());
         *self.metrics.reports.lock() = self.hand_off.as_ref().map(HandOff::reports).unwrap_or_default();
         self.metrics.beats.fetch_add(1, Ordering::Relaxed);
+        self.metrics.queued.set(self.relay.queued() as i64);
         self.metrics.count(self.relay.census());
     }
 

@@ -130,6 +130,7 @@ impl Process {
         let (profile, interfaces) = (Arc::clone(&planner.profile), Box::new(addresses));
         let mut relay =
             Relay::new(Parts { settings, rules, profile, default_route, key, interfaces }, Now::real());
+        relay.limit_unanswered(peers.unanswered);
         unfinished.into_iter().for_each(|(record, resumable)| relay.restore(record, resumable));
         let services = Arc::new(Services {
             reloader: Reloader::new(Arc::clone(&planner), Arc::clone(&metrics), options.policy),

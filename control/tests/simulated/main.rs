@@ -7,6 +7,7 @@ mod cancel;
 mod dialogs;
 mod failover;
 mod fidelity;
+mod floods;
 mod hand_back;
 mod keep_connection;
 mod network;
