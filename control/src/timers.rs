@@ -1,10 +1,13 @@
 //! Deadlines, at most one for each key.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::hash::Hash;
 use std::time::Instant;
 
+use foldhash::HashMap;
+
 /// A cancelled deadline leaves nothing behind, so a twelve-hour timer on each call costs no memory after it.
+/// No peer can choose a key, so a fast hash will do.
 #[derive(Debug)]
 pub(crate) struct Timers<K> {
     by_time: BTreeSet<(Instant, K)>,
@@ -13,7 +16,7 @@ pub(crate) struct Timers<K> {
 
 impl<K> Default for Timers<K> {
     fn default() -> Self {
-        Self { by_time: BTreeSet::new(), by_key: HashMap::new() }
+        Self { by_time: BTreeSet::new(), by_key: HashMap::default() }
     }
 }
 

@@ -24,6 +24,14 @@ use crate::transaction::Transmit;
 /// The most messages taken from one socket before the others have their turn.
 const BATCH: usize = 64;
 
+/// What the relay has asked for, by kind and in order.
+#[derive(Default)]
+struct Batch {
+    notes: Vec<Output>,
+    enquiries: Vec<Output>,
+    messages: Vec<Output>,
+}
+
 pub(crate) struct Switchboard {
     pub relay: Relay,
     pub errands: Errands,
@@ -41,7 +49,7 @@ pub(crate) struct Switchboard {
 impl Switchboard {
     pub fn run(mut self, stop: &AtomicBool) {
         let (mut buffer, mut next_beat) = (vec![0; MAX_PACKET], Instant::now());
-        let mut outputs = Vec::new();
+        let mut outputs = Batch::default();
         while !stop.load(Ordering::Relaxed) {
             let ready =
                 self.wait(self.relay.next_deadline().map_or(next_beat, |deadline| deadline.min(next_beat)));
@@ -84,7 +92,7 @@ impl Switchboard {
         sockets.iter().map(PollFd::revents).collect()
     }
 
-    fn read(&mut self, index: usize, flags: PollFlags, buffer: &mut [u8], outputs: &mut Vec<Output>) {
+    fn read(&mut self, index: usize, flags: PollFlags, buffer: &mut [u8], outputs: &mut Batch) {
         for _ in 0..if flags.contains(PollFlags::ERR) { BATCH } else { 0 } {
             let Some(start) = self.udp[index].returned(buffer) else { break };
             self.relay.undeliverable(Bytes::copy_from_slice(start));
@@ -110,22 +118,33 @@ impl Switchboard {
         self.metrics.count(self.relay.census());
     }
 
-    fn collect(&mut self, outputs: &mut Vec<Output>) {
-        outputs.extend(std::iter::from_fn(|| self.relay.poll()));
+    fn collect(&mut self, outputs: &mut Batch) {
+        while let Some(output) = self.relay.poll() {
+            match output {
+                Output::Route(_) | Output::Locate(_) => outputs.enquiries.push(output),
+                Output::Transmit(_) | Output::HandBack(..) => outputs.messages.push(output),
+                _ => outputs.notes.push(output),
+            }
+        }
     }
 
     /// Does what a whole batch has asked for, one kind of thing after another. That wakes each other thread and
     /// each peer once, and keeps the processor's caches on one job.
-    fn carry_out(&mut self, outputs: &mut Vec<Output>) {
+    fn carry_out(&mut self, outputs: &mut Batch) {
         self.collect(outputs);
-        while !outputs.is_empty() {
-            // A stable sort, so that messages and log events each stay in order.
-            outputs.sort_by_key(|output| match output {
-                Output::Route(_) | Output::Locate(_) => 1,
-                Output::Transmit(_) | Output::HandBack(..) => 2,
-                _ => 0,
-            });
-            outputs.drain(..).for_each(|output| self.act(output));
+        while !(outputs.notes.is_empty() && outputs.enquiries.is_empty() && outputs.messages.is_empty()) {
+            outputs.notes.drain(..).for_each(|output| self.act(output));
+            self.ledger.recorder.wake();
+            if !outputs.enquiries.is_empty() {
+                let (enquiries, planner) =
+                    (std::mem::take(&mut outputs.enquiries), Arc::clone(&self.planner));
+                self.workers.spawn(async move {
+                    for enquiry in enquiries {
+                        tokio::spawn(answer(enquiry, Arc::clone(&planner)));
+                    }
+                });
+            }
+            outputs.messages.drain(..).for_each(|output| self.act(output));
             self.collect(outputs);
         }
     }
@@ -144,20 +163,8 @@ impl Switchboard {
                     relay.run(move |relay| relay.resolved(client, &servers));
                 });
             }
-            Output::Route(enquiry) => {
-                let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
-                self.workers.spawn(async move {
-                    let plan =
-                        planner.turns.take(enquiry.source.ip(), Arc::clone(&planner).plan(&enquiry)).await;
-                    relay.run(move |relay| relay.routed(enquiry.id(), enquiry.record.observed, plan));
-                });
-            }
-            Output::Locate(enquiry) => {
-                let (planner, relay) = (Arc::clone(&self.planner), self.handle.clone());
-                self.workers.spawn(async move {
-                    let location = planner.turns.take(enquiry.source.ip(), planner.relocate(&enquiry)).await;
-                    relay.run(move |relay| relay.relocated(enquiry.id(), location));
-                });
+            Output::Route(_) | Output::Locate(_) => {
+                drop(self.workers.spawn(answer(output, Arc::clone(&self.planner))))
             }
             Output::HandBack(flow, request) => {
                 self.hand_off.iter_mut().for_each(|hand_off| hand_off.hand_back(&flow, &request))
@@ -193,5 +200,20 @@ impl Switchboard {
         let socket = self.udp.iter().find(has_address).or_else(|| self.udp.iter().find(has_family));
         let log = |error: &std::io::Error| tracing::debug!(peer = %flow.peer, %error, "a datagram could not be sent");
         socket.is_some_and(|socket| socket.send(flow, bytes).inspect_err(log).is_ok())
+    }
+}
+
+/// Answers an [`Output::Route`] or an [`Output::Locate`].
+async fn answer(enquiry: Output, planner: Arc<Planner>) {
+    match enquiry {
+        Output::Route(enquiry) => {
+            let plan = planner.turns.take(enquiry.source.ip(), Arc::clone(&planner).plan(&enquiry)).await;
+            planner.relay.run(move |relay| relay.routed(enquiry.id(), enquiry.record.observed, plan));
+        }
+        Output::Locate(enquiry) => {
+            let location = planner.turns.take(enquiry.source.ip(), planner.relocate(&enquiry)).await;
+            planner.relay.run(move |relay| relay.relocated(enquiry.id(), location));
+        }
+        _ => {}
     }
 }

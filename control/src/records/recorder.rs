@@ -2,6 +2,7 @@
 //! still be read.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
@@ -12,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{Acquisition, Database, Record, RecordId, Search, StorageError};
 use crate::metrics::Metrics;
-use crate::relay::{Resumable, Snapshot};
+use crate::relay::{Milestone, Resumable, Snapshot};
 
 /// The most calls that may wait to be stored.
 const MAX_WAITING: usize = 100_000;
@@ -23,20 +24,31 @@ const MAX_IN_MEMORY: usize = 5_000;
 /// The pause after a commit, in which changes gather for the next.
 const GATHERING: Duration = Duration::from_micros(400);
 
+/// How long the record of a call that is being set up may wait. It changes three times in its first moments, and
+/// nothing waits for it.
+const SETTLING: Duration = Duration::from_millis(20);
+
 /// Between the steps of a long sweep.
 const SWEEPING: Duration = Duration::from_millis(20);
 
 /// Between checkpoints, sweeps, and attempts after a failure. A record that waits for longer raises the alarm.
 const INTERVAL: Duration = Duration::from_secs(1);
 
+struct Waiting {
+    snapshot: Arc<Snapshot>,
+    due: Instant,
+}
+
 #[derive(Default)]
 struct Queue {
     /// The latest snapshot of each call. It stays until it is stored.
-    calls: BTreeMap<RecordId, Arc<Snapshot>>,
+    calls: BTreeMap<RecordId, Waiting>,
     acquisitions: Vec<(RecordId, Acquisition)>,
     serial: u64,
-    /// Since when something has been waiting.
-    since: Option<Instant>,
+    /// When the first of what waits is due to be stored, or was.
+    due: Option<Instant>,
+    /// Whether that is sooner than the writer knows.
+    is_sooner: bool,
     failure: Option<String>,
 }
 
@@ -88,16 +100,31 @@ impl Recorder {
         Ok(())
     }
 
+    /// Queues a snapshot, to be stored after the next [`wake`](Self::wake).
     pub fn submit(&self, snapshot: Snapshot) {
-        let mut queue = self.queue.lock();
+        let is_setting_up =
+            matches!(snapshot.milestone, Milestone::Started | Milestone::Offered | Milestone::Alerting);
+        let due = Instant::now() + if is_setting_up { SETTLING } else { Duration::ZERO };
+        let (id, snapshot, mut queue) = (snapshot.record.id, Arc::new(snapshot), self.queue.lock());
         queue.serial = snapshot.serial;
-        if queue.calls.len() < MAX_WAITING || queue.calls.contains_key(&snapshot.record.id) {
-            queue.calls.insert(snapshot.record.id, Arc::new(snapshot));
-        } else {
-            self.metrics.records_dropped.inc();
+        let has_room = queue.calls.len() < MAX_WAITING;
+        match queue.calls.entry(id) {
+            Entry::Occupied(mut earlier) => {
+                _ = earlier.insert(Waiting { snapshot, due: due.min(earlier.get().due) })
+            }
+            Entry::Vacant(place) if has_room => _ = place.insert(Waiting { snapshot, due }),
+            Entry::Vacant(_) => self.metrics.records_dropped.inc(),
         }
-        queue.since.get_or_insert_with(Instant::now);
-        self.work.notify_one();
+        if queue.due.is_none_or(|first| due < first) {
+            (queue.due, queue.is_sooner) = (Some(due), true);
+        }
+    }
+
+    /// Ends a batch of snapshots. Woken by the first, the writer would commit that one alone and keep the rest waiting.
+    pub fn wake(&self) {
+        if std::mem::take(&mut self.queue.lock().is_sooner) {
+            self.work.notify_one();
+        }
     }
 
     /// Notes an acquisition. False if there is no room, and so it must not take place.
@@ -105,16 +132,17 @@ impl Recorder {
         let mut queue = self.queue.lock();
         let has_room = queue.acquisitions.len() < MAX_WAITING;
         queue.acquisitions.extend(has_room.then_some((id, acquisition)));
-        queue.since.get_or_insert_with(Instant::now);
+        queue.due = queue.due.into_iter().chain([Instant::now()]).min();
         self.work.notify_one();
         has_room
     }
 
     /// Waits until what has been submitted is stored, storage fails, or `patience` has passed. Blocks.
     pub fn settle(&self, patience: Duration) {
-        let (mut queue, now) = (self.queue.lock(), Instant::now());
+        let mut queue = self.queue.lock();
+        let last = queue.calls.values().map(|waiting| waiting.due).fold(Instant::now(), Instant::max);
         let is_behind =
-            |queue: &mut Queue| queue.failure.is_none() && queue.since.is_some_and(|since| since <= now);
+            |queue: &mut Queue| queue.failure.is_none() && queue.due.is_some_and(|due| due <= last);
         self.progress.wait_while_for(&mut queue, is_behind, patience);
     }
 
@@ -136,7 +164,7 @@ impl Recorder {
             (Some(waiting), stored) => {
                 let acquisitions =
                     stored.ok().flatten().map(|record| record.acquisitions).unwrap_or_default();
-                Record { acquisitions, ..waiting.record.clone() }
+                Record { acquisitions, ..waiting.snapshot.record.clone() }
             }
             (None, Ok(Some(record))) => record,
             (None, other) => return other,
@@ -149,7 +177,7 @@ impl Recorder {
     /// What is wrong with storage, if anything. It also sets the metrics, and logs a change.
     pub fn alarm(&self) -> Option<String> {
         let queue = self.queue.lock();
-        let is_slow = queue.since.is_some_and(|since| since.elapsed() > INTERVAL);
+        let is_slow = queue.due.is_some_and(|due| due.elapsed() > INTERVAL);
         let alarm = queue.failure.clone().or_else(|| is_slow.then(|| "the disk is slow".to_owned()));
         self.metrics.records_waiting.set(queue.calls.len() as i64);
         let was_raised = self.metrics.records_failing.get() == 1;
@@ -166,7 +194,7 @@ impl Recorder {
     fn write_for_ever(&self, retention: Option<Duration>, report: &dyn Fn(Option<u64>)) {
         let mut next_sweep = Instant::now();
         loop {
-            self.work.wait_while_until(&mut self.queue.lock(), |queue| queue.since.is_none(), next_sweep);
+            self.wait_for_work(next_sweep);
             let stored = self.write_once().and_then(|serial| {
                 report(Some(serial));
                 if Instant::now() >= next_sweep {
@@ -183,24 +211,40 @@ impl Recorder {
         }
     }
 
+    fn wait_for_work(&self, latest: Instant) {
+        let mut queue = self.queue.lock();
+        loop {
+            let until = queue.due.map_or(latest, |due| due.min(latest));
+            if until <= Instant::now() {
+                return;
+            }
+            self.work.wait_until(&mut queue, until);
+        }
+    }
+
     fn write_once(&self) -> Result<u64, StorageError> {
         let mut writer = self.writer.lock();
         let database = match &mut *writer {
             Some(database) => database,
             none => none.insert(Database::write(self.state.as_deref())?),
         };
-        let (began, queue) = (Instant::now(), self.queue.lock());
+        let (queue, began) = (self.queue.lock(), Instant::now());
+        let is_due = |waiting: &Waiting| waiting.due <= began;
+        let due = queue.calls.values().filter(|waiting| is_due(waiting));
         let (calls, acquisitions): (Vec<_>, _) =
-            (queue.calls.values().cloned().collect(), queue.acquisitions.clone());
+            (due.map(|waiting| Arc::clone(&waiting.snapshot)).collect(), queue.acquisitions.clone());
         let serial = queue.serial;
         drop(queue);
         if !calls.is_empty() || !acquisitions.is_empty() {
             database.store(calls.iter().map(Arc::as_ref), &acquisitions)?;
         }
         let mut queue = self.queue.lock();
-        queue.calls.retain(|_, waiting| waiting.serial > serial);
+        queue.calls.retain(|_, waiting| !is_due(waiting) || waiting.snapshot.serial > serial);
+        // What has changed meanwhile has not waited any longer than that.
+        queue.calls.values_mut().for_each(|waiting| waiting.due = waiting.due.max(began));
         queue.acquisitions.drain(..acquisitions.len());
-        queue.since = (!queue.calls.is_empty() || !queue.acquisitions.is_empty()).then_some(began);
+        let acquired = (!queue.acquisitions.is_empty()).then_some(began);
+        queue.due = queue.calls.values().map(|waiting| waiting.due).chain(acquired).min();
         Ok(serial)
     }
 
