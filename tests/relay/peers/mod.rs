@@ -3,5 +3,6 @@
 mod baresip;
 mod browser;
 mod japan;
+mod kamailio;
 mod policy;
 mod sipp;
