@@ -37,7 +37,9 @@ fn the_recipe_builds_and_its_fast_path_carries_a_call() {
     let packages = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("ship");
     succeed(build.arg(project("images/container/Containerfile")).arg(packages));
     // As in the manual: the usual profile allows `bpf` only with CAP_SYS_ADMIN.
-    succeed(&mut here("from --pull-never --security-opt seccomp=unconfined --name appliance localhost/bluelight"));
+    succeed(&mut here(
+        "from --pull-never --security-opt seccomp=unconfined --name appliance localhost/bluelight",
+    ));
 
     // The "host" of these containers is the lab's appliance.
     let run = |arguments: &str| {
