@@ -67,8 +67,8 @@ __noinline int is_heavy_caller(const struct frame *f)
 
 	if (!f || !all || !t)
 		return false;
-	/* It is trunks that assert identities, and a trusted one's headers have all been read. */
-	if (f->weight > 1)
+	/* Triage may have stopped short of From, or of the identity that a trunk asserts. */
+	if (f->weight > 1 || !t->found.from.to)
 		read_headers(t, true);
 
 	struct span line = t->found.asserted.to ? t->found.asserted : t->found.from;

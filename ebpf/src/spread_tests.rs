@@ -68,7 +68,10 @@ mod kernel {
             }
         }
         let trunk = senders()[0].1[0];
-        let call = |n| with_header(&ordinary("c"), &format!("From: <sip:+8131234{n:04}@example.net>;tag=1"));
+        // From comes last, well after the headers that triage needs.
+        let nameless =
+            with_header(&ordinary("c").replace("From:", "Organization:"), &format!("Subject: {:x<99}", ""));
+        let call = |n| with_header(&nameless, &format!("From: <sip:+8131234{n:04}@example.net>;tag=1"));
         let program =
             after(|_| (0..2048).map(|n| Ip::udp(trunk, server(trunk, 5060), call(n)).frame()).collect());
         assert_meters("numbers", &program, |meters| &meters.caller);
