@@ -152,7 +152,7 @@ impl Estimate {
             return limit;
         }
         // A short queue is seen before the rate that is served has caught up, so that rate alone would cut too deep.
-        let least = limit.min(cuts.limit_before) * (1.0 - 2.0 * queue.div_duration_f64(DRAINING)).max(0.0);
+        let least = limit.min(cuts.limit_before) * (1.0 - 4.0 * queue.div_duration_f64(DRAINING)).max(0.0);
         (served * (1.0 - queue.div_duration_f64(DRAINING)).max(DEEPEST_CUT)).max(least)
     }
 
