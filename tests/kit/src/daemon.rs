@@ -101,3 +101,15 @@ impl Drop for Daemon {
         }
     }
 }
+
+/// Kamailio's workers end only if it is asked to stop, not if it is killed.
+pub struct Kamailio(pub Daemon);
+
+impl Drop for Kamailio {
+    fn drop(&mut self) {
+        if self.0.is_running() {
+            self.0.signal(Signal::TERM);
+            self.0.wait();
+        }
+    }
+}

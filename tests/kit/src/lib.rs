@@ -11,6 +11,6 @@ pub mod sip;
 pub mod spread;
 pub mod wire;
 
-pub use daemon::{Daemon, eventually};
+pub use daemon::{Daemon, Kamailio, eventually};
 pub use needs::{corpus, has_program, is_root};
 pub use rustix::process::Signal;

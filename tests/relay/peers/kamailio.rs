@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bluelight_bench::lab::Namespace;
 use bluelight_control::sip::{Address, Draft, Message, Name, Status};
-use bluelight_testkit::{Daemon, Signal, eventually, has_program, is_root};
+use bluelight_testkit::{Daemon, Kamailio, eventually, has_program, is_root};
 
 use crate::control::{BINARY, Control, Folder};
 
@@ -242,18 +242,6 @@ impl Lab {
             contacts[mover] = format!("sip:ua@{}", address("elsewhere"));
         }
         [ack, exchange(1, "INFO", &contacts), exchange(0, "BYE", &contacts)]
-    }
-}
-
-/// Kamailio's workers end only if it is asked to stop, not if it is killed.
-struct Kamailio(Daemon);
-
-impl Drop for Kamailio {
-    fn drop(&mut self) {
-        if self.0.is_running() {
-            self.0.signal(Signal::TERM);
-            self.0.wait();
-        }
     }
 }
 

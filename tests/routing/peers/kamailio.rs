@@ -5,21 +5,9 @@ use std::process::Command;
 use std::time::Duration;
 
 use bluelight_mapping::{Location, Shape};
-use bluelight_testkit::{Daemon, Signal, eventually, has_program};
+use bluelight_testkit::{Daemon, Kamailio, eventually, has_program};
 
 use crate::command::Examples;
-
-/// Kamailio's workers end only if it is asked to stop, not if it is killed.
-struct Kamailio(Daemon);
-
-impl Drop for Kamailio {
-    fn drop(&mut self) {
-        if self.0.is_running() {
-            self.0.signal(Signal::TERM);
-            self.0.wait();
-        }
-    }
-}
 
 fn socket() -> (UdpSocket, SocketAddr) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
