@@ -3,6 +3,8 @@
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
 
+use bluelight_ebpf::Error;
+
 /// What every command returns.
 pub type Outcome<T = ()> = Result<T, Failure>;
 
@@ -19,6 +21,15 @@ impl Failure {
     /// A fault in the command line or the configuration.
     pub fn usage(error: impl Into<anyhow::Error>) -> Self {
         Self::Usage(error.into())
+    }
+
+    /// Ports that can't be right are a fault in the configuration.
+    pub fn of_ports(error: Error) -> Self {
+        match error {
+            Error::NoSuchPort { .. } | Error::SamePort(_) | Error::NotEthernet(_) => Self::usage(error),
+            _ if error.is_refusal() => Self::usage(error),
+            _ => error.into(),
+        }
     }
 
     /// Prints the message and gives the exit status.

@@ -4,9 +4,7 @@
 //! never blocks (`net`). Locating and routing, streams, HTTP and storage each run elsewhere, so none can delay
 //! the others. [`Process`] starts them all.
 
-mod admission;
 mod centres;
-pub mod flow;
 pub mod http;
 pub mod japan;
 mod ledger;
@@ -17,12 +15,10 @@ mod process;
 pub mod profile;
 pub mod records;
 pub mod relay;
-pub mod sip;
 mod throttle;
-mod timers;
-pub mod transaction;
 mod turns;
 
+pub use bluelight_sip::{self as sip, flow, transaction};
 pub use centres::Watching;
 pub use net::TlsFiles;
 pub use process::{Centre, Options, PeerOptions, Process, StartError};

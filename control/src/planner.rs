@@ -151,25 +151,3 @@ impl Itinerary for Journey {
         Some(Step::Try(Target { uri, name, why, is_default, ring_limit, diversions }))
     }
 }
-
-impl policy::Request for Message {
-    fn method(&self) -> &str {
-        Message::method(self)
-    }
-
-    fn uri(&self) -> &str {
-        Message::uri(self)
-    }
-
-    fn headers(&self, name: &str) -> Vec<&str> {
-        let known = Some(Name::of(name)).filter(|known| *known != Name::Other);
-        let is_it = |field: &crate::sip::Field| {
-            Some(field.name) == known || field.spelling.eq_ignore_ascii_case(name)
-        };
-        self.fields().filter(is_it).map(|field| field.value).collect()
-    }
-
-    fn body(&self) -> &[u8] {
-        self.content()
-    }
-}

@@ -9,7 +9,7 @@ use std::task::Poll;
 
 use tokio::sync::Mutex;
 
-use crate::admission::Source;
+use bluelight_sip::admission::Source;
 
 /// Sources share this many queues, by a keyed hash.
 const QUEUES: usize = 4096;

@@ -7,6 +7,8 @@
 pub mod control;
 pub mod engine;
 mod one_or_many;
+#[cfg(test)]
+mod packaged_keys;
 pub mod routing;
 pub mod run;
 mod run_values;

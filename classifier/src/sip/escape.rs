@@ -11,6 +11,20 @@ impl<'a> Unescaped<'a> {
     pub fn new(text: &'a [u8]) -> Self {
         Self { rest: text }
     }
+
+    /// Takes the next byte of `rest`, whose escapes start with `mark`: `%`, or `=` in quoted-printable text.
+    #[inline(always)]
+    pub fn next_of(rest: &mut &[u8], mark: u8) -> Option<u8> {
+        let digit = |byte: &u8| char::from(*byte).to_digit(16);
+        if let [first, high, low, after @ ..] = *rest
+            && *first == mark
+            && let (Some(high), Some(low)) = (digit(high), digit(low))
+        {
+            *rest = after;
+            return Some((high * 16 + low) as u8);
+        }
+        rest.split_off_first().copied()
+    }
 }
 
 impl Iterator for Unescaped<'_> {
@@ -18,13 +32,6 @@ impl Iterator for Unescaped<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<u8> {
-        let digit = |byte: &u8| char::from(*byte).to_digit(16);
-        if let [b'%', high, low, rest @ ..] = self.rest
-            && let (Some(high), Some(low)) = (digit(high), digit(low))
-        {
-            self.rest = rest;
-            return Some((high * 16 + low) as u8);
-        }
-        self.rest.split_off_first().copied()
+        Self::next_of(&mut self.rest, b'%')
     }
 }

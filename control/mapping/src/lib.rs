@@ -5,26 +5,27 @@
 //! fault ends at the default route, with the reason kept.
 
 mod decision;
-mod fault;
 pub mod http;
 pub mod japan;
 pub mod location;
 pub mod lost;
 mod mapper;
-pub mod mime;
 pub mod service;
 pub mod settings;
-pub mod sheet;
 pub mod tables;
-pub mod text;
-mod uri;
-pub mod xml;
 
+pub use bluelight_formats::{Fault, Faults, sheet, xml};
+pub use bluelight_sip::{SipUri, UriError, mime};
 pub use decision::{Basis, Decision, Protocol, Query, Role, Route};
-pub use fault::{Fault, Faults};
 pub use japan::AddressCode;
 pub use location::{CivicAddress, Evidence, Located, Location, LocationSource, Position, Shape};
 pub use mapper::Mapper;
 pub use settings::Settings;
 pub use tables::{Centre, Tables};
-pub use uri::{SipUri, UriError};
+
+/// The text functions of `bluelight_formats`, under the names that version 0.1.0 gave them.
+pub mod text {
+    pub use bluelight_formats::encoding::*;
+    pub use bluelight_formats::escape::printable;
+    pub use bluelight_formats::text::*;
+}

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use crate::http::Url;
 use crate::tables::{Properties, token};
-use crate::{AddressCode, CivicAddress, Location, Position, Shape, SipUri, uri};
+use crate::{AddressCode, CivicAddress, Location, Position, Shape, SipUri};
 
 /// Everything about location and mapping that an operator sets.
 #[derive(Clone, Debug, Default)]
@@ -230,7 +230,7 @@ checked_text!(
 checked_text!(
     /// A URI of any scheme.
     Contact,
-    |text| uri::has_uri_characters(text) && text.split_once(':').is_some_and(|(scheme, rest)| is_word(scheme) && !rest.is_empty()),
+    |text| bluelight_sip::has_uri_characters(text) && text.split_once(':').is_some_and(|(scheme, rest)| is_word(scheme) && !rest.is_empty()),
     "a URI: write one such as mailto:gis@example.net"
 );
 

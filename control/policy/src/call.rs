@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use bluelight_mapping::mime::{self, Part};
 use bluelight_mapping::{Location, LocationSource};
+use bluelight_sip::{Field, Message, Name};
 
 /// The INVITE or MESSAGE as it arrived.
 pub trait Request: Send + Sync {
@@ -81,4 +82,24 @@ impl Call {
 /// The URI between the first angle brackets of a header's value, or else the whole value.
 pub(crate) fn uri_in(value: &str) -> &str {
     value.split_once('<').and_then(|(_, rest)| rest.split_once('>')).map_or(value.trim(), |(uri, _)| uri)
+}
+
+impl Request for Message {
+    fn method(&self) -> &str {
+        Message::method(self)
+    }
+
+    fn uri(&self) -> &str {
+        Message::uri(self)
+    }
+
+    fn headers(&self, name: &str) -> Vec<&str> {
+        let known = Some(Name::of(name)).filter(|known| *known != Name::Other);
+        let is_it = |field: &Field| Some(field.name) == known || field.spelling.eq_ignore_ascii_case(name);
+        self.fields().filter(is_it).map(|field| field.value).collect()
+    }
+
+    fn body(&self) -> &[u8] {
+        self.content()
+    }
 }

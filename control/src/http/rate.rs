@@ -13,7 +13,7 @@ use axum::response::{IntoResponse, Response};
 use parking_lot::Mutex;
 
 use super::Problem;
-use crate::admission::Source;
+use bluelight_sip::admission::Source;
 
 /// What a request takes of its source's time. A proxy asks LoST once for every call.
 const LOST_COST: Duration = Duration::from_micros(50);

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::Services;
-use crate::admission::Admission;
+use bluelight_sip::admission::Admission;
 
 const MAX_CONNECTIONS: usize = 1024;
 

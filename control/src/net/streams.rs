@@ -19,10 +19,10 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::{RelayHandle, proxy_protocol};
-use crate::admission::{Admission, Ticket};
 use crate::flow::{Flow, Transport};
 use crate::sip::{Deframer, Frame};
 use crate::throttle::Throttle;
+use bluelight_sip::admission::{Admission, Ticket};
 
 /// The most connections, made and accepted.
 const MAX_CONNECTIONS: usize = 8192;

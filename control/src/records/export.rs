@@ -2,11 +2,13 @@
 
 use std::io::{self, Write};
 
+use bluelight_formats::escape::{self, Csv};
 use jiff::civil::{Date, DateTime};
 use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
+use serde_json::{Value, json};
 
-use super::{Record, Whereabouts};
+use super::Record;
 
 /// A form of export.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -17,37 +19,33 @@ pub enum Format {
     Csv,
 }
 
-type Column = (&'static str, fn(&Record) -> Option<String>);
-
-fn place(record: &Record) -> Option<&Whereabouts> {
-    record.location.as_ref()
-}
-
-fn joined(parts: impl Iterator<Item = String>) -> Option<String> {
-    Some(parts.collect::<Vec<_>>().join(" | "))
-}
+type Column = (&'static str, fn(&Record) -> Value);
 
 const COLUMNS: [Column; 22] = [
-    ("id", |r| Some(r.id.to_string())),
-    ("kind", |r| Some(r.kind.as_str().to_owned())),
-    ("observed", |r| Some(r.observed.to_string())),
-    ("started", |r| Some(r.started.to_string())),
-    ("answered", |r| r.answered.map(|time| time.to_string())),
-    ("ended", |r| r.ended.map(|time| time.to_string())),
-    ("outcome", |r| Some(r.outcome.as_str().to_owned())),
-    ("service", |r| Some(r.service.to_string())),
-    ("caller", |r| r.caller.number.clone()),
-    ("caller_name", |r| r.caller.name.clone()),
-    ("verified", |r| Some(r.caller.verified.to_string())),
-    ("withheld", |r| Some(r.caller.withheld.to_string())),
-    ("source", |r| r.source.map(|source| source.to_string())),
-    ("call_id", |r| Some(r.call_id.clone())),
-    ("location_source", |r| Some(place(r)?.source.clone())),
-    ("latitude", |r| Some(place(r)?.latitude?.to_string())),
-    ("longitude", |r| Some(place(r)?.longitude?.to_string())),
-    ("address_code", |r| place(r)?.address_code.clone()),
-    ("civic_address", |r| joined(place(r)?.civic.iter().map(|(name, value)| format!("{name}={value}")))),
-    ("centre", |r| r.centre.as_ref().map(ToString::to_string)),
+    ("id", |r| json!(r.id)),
+    ("kind", |r| json!(r.kind)),
+    ("observed", |r| json!(r.observed)),
+    ("started", |r| json!(r.started)),
+    ("answered", |r| json!(r.answered)),
+    ("ended", |r| json!(r.ended)),
+    ("outcome", |r| json!(r.outcome)),
+    ("service", |r| json!(r.service)),
+    ("caller", |r| json!(r.caller.number)),
+    ("caller_name", |r| json!(r.caller.name)),
+    ("verified", |r| json!(r.caller.verified)),
+    ("withheld", |r| json!(r.caller.withheld)),
+    ("source", |r| json!(r.source)),
+    ("call_id", |r| json!(r.call_id)),
+    ("location_source", |r| json!(r.location.as_ref().map(|place| &place.source))),
+    ("latitude", |r| json!(r.location.as_ref().map(|place| place.latitude))),
+    ("longitude", |r| json!(r.location.as_ref().map(|place| place.longitude))),
+    ("address_code", |r| json!(r.location.as_ref().map(|place| &place.address_code))),
+    ("civic_address", |r| {
+        joined(
+            r.location.iter().flat_map(|place| &place.civic).map(|(name, value)| format!("{name}={value}")),
+        )
+    }),
+    ("centre", |r| json!(r.centre)),
     ("routes", |r| {
         joined(
             r.routes
@@ -58,12 +56,8 @@ const COLUMNS: [Column; 22] = [
     ("acquisitions", |r| joined(r.acquisitions.iter().map(|a| format!("{} at {}", a.by, a.at)))),
 ];
 
-/// A cell that a spreadsheet would run as a formula gets an apostrophe, which marks text.
-fn inert(column: &str, cell: &str) -> String {
-    let cell: String =
-        cell.chars().map(|character| if character.is_control() { ' ' } else { character }).collect();
-    let starts_a_formula = cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    if starts_a_formula && !matches!(column, "latitude" | "longitude") { format!("'{cell}") } else { cell }
+fn joined(parts: impl Iterator<Item = String>) -> Value {
+    parts.collect::<Vec<_>>().join(" | ").into()
 }
 
 /// Writes records one after another.
@@ -84,12 +78,10 @@ impl<W: Write> Exporter<W> {
 
     /// Writes one record.
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
-        if self.format == Format::JsonLines {
-            return writeln!(self.output, "{}", serde_json::to_string(record)?);
+        match self.format {
+            Format::JsonLines => escape::json_line(&mut self.output, record),
+            Format::Csv => Csv::Quoted.row(&mut self.output, &COLUMNS.map(|(_, read)| read(record))),
         }
-        // Every cell is quoted, so a spreadsheet that splits at semicolons finds no formula inside one either.
-        let cell = |(name, read): Column| inert(name, &read(record).unwrap_or_default()).replace('"', "\"\"");
-        write!(self.output, "\"{}\"\r\n", COLUMNS.map(cell).join("\",\""))
     }
 }
 
@@ -111,13 +103,6 @@ pub fn parse_time(text: &str) -> Result<Timestamp, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_formula_becomes_text_and_a_coordinate_stays_a_number() {
-        assert_eq!(inert("caller_name", "\t=1+1"), "' =1+1");
-        assert_eq!(inert("caller", "+81300000001"), "'+81300000001");
-        assert_eq!(inert("longitude", "-97.5"), "-97.5");
-    }
 
     #[test]
     fn times_are_read_as_people_write_them() {

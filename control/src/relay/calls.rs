@@ -13,9 +13,9 @@ use super::leg::{Leg, Side};
 use super::mask::Mask;
 use super::setup::Setup;
 use super::windows::Line;
-use crate::admission::{Source, crowded_out};
 use crate::records::{Record, RecordId};
 use crate::sip::{Message, Name};
+use bluelight_sip::admission::{Source, crowded_out};
 
 /// The most calls that are followed. A call counts once more for each 8 KiB of its first request.
 const CAPACITY: usize = 100_000;

@@ -11,11 +11,11 @@ use super::leg::Leg;
 use super::setup::Demand;
 use super::token::token_of;
 use super::{Cancellable, Output, Relay};
-use crate::admission::CallerKey;
 use crate::flow::Flow;
 use crate::sip::{Address, Draft, Host, Message, Name, Status, Uri};
 pub(super) use crate::transaction::Arrival;
 use crate::transaction::{Branch, LoopMark};
+use bluelight_sip::admission::CallerKey;
 
 const ALLOWED: &str =
     "INVITE, ACK, CANCEL, BYE, MESSAGE, OPTIONS, UPDATE, PRACK, INFO, REFER, SUBSCRIBE, NOTIFY";

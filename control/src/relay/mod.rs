@@ -57,11 +57,11 @@ use crate::flow::{Flow, Interfaces, Server};
 use crate::profile::Profile;
 use crate::records::RecordId;
 use crate::sip::{Message, Status};
-use crate::timers::Timers;
 use crate::transaction::{
     Branch, ClientId, Clients, Event, LoopMark, NextHop, Order, Outbox, Path, Policy, ServerId, Servers,
     Stamp, Transmit,
 };
+use bluelight_sip::timers::Timers;
 
 /// The time: one clock for intervals, and one for records.
 #[derive(Clone, Copy, Debug)]

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use bluelight_classifier::Sender;
 
-use crate::admission::CallerKey;
 use crate::records::RecordId;
 use crate::transaction::ClientId;
+use bluelight_sip::admission::CallerKey;
 
 /// How long a call still counts after its caller has hung up on it. Without this, a flood that cancels each call
 /// could ring a centre as fast as it can dial.

@@ -15,12 +15,12 @@ use super::offer::{self, History};
 use super::plan::{Enquiry, Itinerary, Plan, Target};
 use super::windows::Line;
 use super::{Cancellable, Milestone, Output, Relay, Timer};
-use crate::admission::CallerKey;
 use crate::flow::Flow;
 use crate::profile::identify;
 use crate::records::{Attempt, Happening, Kind, Outcome, Record, RecordId, clipped};
 use crate::sip::{Message, Name, Sdp, Status};
 use crate::transaction::{ClientId, ServerId};
+use bluelight_sip::admission::CallerKey;
 
 /// Longer than the deadlines for location and LoST servers together. After it, the default route is taken.
 const PLANNING_LIMIT: Duration = Duration::from_secs(6);

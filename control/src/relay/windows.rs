@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::leg::Leg;
 use super::mask::Mask;
 use super::{Output, Relay, Timer};
-use crate::admission::{Source, crowded_out};
 use crate::flow::{Destination, Flow};
 use crate::records::{Kind, RecordId};
 use crate::sip::{Draft, Message, Name, Uri};
+use bluelight_sip::admission::{Source, crowded_out};
 
 const CAPACITY: usize = 32 * 1024;
 

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::properties::{Field, Gap, Properties, Values};
 use crate::settings::ServerName;
-use crate::{Fault, SipUri, japan, service, text, uri};
+use crate::{Fault, SipUri, japan, service, text};
 
 /// The schemes, besides those that calls go to, that a LoST answer may list.
 const OTHER_SCHEMES: [&str; 8] = ["xmpp", "im", "sms", "mailto", "http", "https", "ws", "wss"];
@@ -109,7 +109,7 @@ impl Entry {
         for text in list(&uris) {
             let scheme = text.split(':').next().unwrap_or_default().to_ascii_lowercase();
             if OTHER_SCHEMES.contains(&scheme.as_str())
-                && uri::has_uri_characters(text)
+                && bluelight_sip::has_uri_characters(text)
                 && text.len() > scheme.len() + 1
             {
                 centre.other_uris.push(text.to_owned());

@@ -1,0 +1,257 @@
+//! `bluelight classify`: the engine of the fast path, on files.
+
+mod rows;
+mod saver;
+mod table;
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use bluelight_capture::Reader;
+use bluelight_classifier::{
+    Capacity, Counters, Engine, Frame, FrameId, Memory, Observer, Rules, Ruling, Seen, Side,
+};
+use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::config::Config;
+use crate::config::engine::EngineArgs;
+use crate::failure::{Failure, Outcome};
+use bluelight_formats::escape::printable_bytes;
+use saver::Saver;
+use table::Table;
+
+/// A file this long is read ahead, and gets a progress bar on a terminal.
+const LONG_FILE: u64 = 32 << 20;
+/// The frames of such a file after which what has been found is shown.
+const SHOWN_EVERY: FrameId = 1 << 12;
+/// By the capture's clock.
+const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Args)]
+pub struct Classify {
+    /// Captures (pcap or pcapng, also with gzip) or SIP messages as text; `-` is standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// Read settings from this TOML file; flags win
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    #[command(flatten)]
+    engine: EngineArgs,
+
+    /// What to print
+    #[arg(long, default_value = "table")]
+    format: Format,
+
+    /// List ordinary calls in the table too
+    #[arg(long)]
+    all: bool,
+
+    /// Save the signalling of the emergency calls as a capture (pcapng)
+    #[arg(long, short, value_name = "FILE")]
+    write: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Format {
+    /// A row for each call that has a class, and a summary
+    Table,
+    /// An object for each message
+    Jsonl,
+    /// A row for each message
+    Csv,
+}
+
+/// Everything that listens to the engine.
+struct Output {
+    format: Format,
+    out: BufWriter<io::StdoutLock<'static>>,
+    table: Table,
+    saver: Option<Saver>,
+    file: String,
+    /// The number and time of the frame being read.
+    frame: (FrameId, Duration),
+    /// The first error in writing, which ends the reading.
+    failed: Option<io::Error>,
+}
+
+impl Output {
+    fn show(&mut self) {
+        self.failed = self.failed.take().or(self.out.flush().err());
+    }
+}
+
+impl Observer for Output {
+    #[inline]
+    fn message(&mut self, seen: &Seen) {
+        // A message that waited for a lost segment is reported after its own frame has passed.
+        let time = Some(self.frame.1).filter(|time| seen.frame == self.frame.0 && !time.is_zero());
+        let written = match self.format {
+            Format::Table => self.table.message(&mut self.out, &self.file, seen),
+            Format::Jsonl => rows::jsonl(&mut self.out, &self.file, time, seen),
+            Format::Csv => rows::csv(&mut self.out, &self.file, time, seen),
+        };
+        self.failed = self.failed.take().or(written.err());
+        self.saver.iter_mut().for_each(|saver| saver.message(seen));
+    }
+
+    #[inline]
+    fn frames(&mut self, frames: &[FrameId], side: Side, ruling: Option<&Ruling>) {
+        self.saver.iter_mut().for_each(|saver| saver.frames(frames, side, ruling));
+    }
+}
+
+impl Classify {
+    pub fn run(self) -> Outcome {
+        let rules = Arc::new(self.engine.rules(&Config::load(self.config.as_deref())?));
+        let output = RefCell::new(Output {
+            format: self.format,
+            out: BufWriter::with_capacity(1 << 20, io::stdout().lock()),
+            table: Table::new(self.all, self.files.len() > 1),
+            saver: self.write.as_deref().map(|path| self.saver(path)).transpose()?,
+            file: String::new(),
+            frame: Default::default(),
+            failed: None,
+        });
+        if self.format == Format::Csv {
+            rows::csv_header(&mut output.borrow_mut().out)?;
+        }
+
+        let mut unread = Vec::new();
+        for path in &self.files {
+            let name = printable_bytes(path.as_os_str().as_encoded_bytes()).into_owned();
+            output.borrow_mut().file = path.to_string_lossy().into_owned();
+            let outcome = read_file(path, &rules, &output);
+            let output = &mut *output.borrow_mut();
+            output.failed.take().map_or_else(|| output.out.flush(), Err)?;
+            match outcome {
+                Ok((counters, warnings)) => {
+                    warnings
+                        .iter()
+                        .chain(&table::caveats(&counters))
+                        .for_each(|warning| warn(&name, warning));
+                    output.table.add(&counters);
+                }
+                Err(error) => unread.push(error.context(format!("cannot read {name}"))),
+            }
+        }
+
+        let Output { mut out, table, saver, .. } = output.into_inner();
+        if self.format == Format::Table && unread.len() < self.files.len() {
+            table.summary(&mut out)?;
+        }
+        out.flush()?;
+        if let Some((saver, path)) = saver.zip(self.write) {
+            let (saved, missed) =
+                saver.finish().with_context(|| format!("cannot write {}", path.display()))?;
+            let _ = writeln!(io::stderr(), "saved {saved} frames in {}", path.display());
+            if missed > 0 {
+                warn(
+                    &path.display().to_string(),
+                    &format!("{missed} messages lack frames that lay too far before their last"),
+                );
+            }
+        }
+        let last = unread.pop();
+        for error in unread {
+            Failure::Failed(error).report();
+        }
+        last.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    fn saver(&self, path: &Path) -> Outcome<Saver> {
+        let identity = |path: &Path| {
+            let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+            path.metadata().ok().map(|file| (file.dev(), file.ino()))
+        };
+        if path == Path::new("-") {
+            return Err(Failure::usage(anyhow!(
+                "standard output has the results: give --write the name of a file"
+            )));
+        }
+        if identity(path).is_some_and(|target| self.files.iter().any(|file| identity(file) == Some(target))) {
+            return Err(Failure::usage(anyhow!(
+                "--write would overwrite {}, which is to be read: choose another name",
+                path.display()
+            )));
+        }
+        Ok(File::create(path)
+            .and_then(Saver::new)
+            .with_context(|| format!("cannot write {}", path.display()))?)
+    }
+}
+
+fn warn(file: &str, warning: &str) {
+    let _ = writeln!(io::stderr(), "bluelight: warning: {file}: {warning}");
+}
+
+/// Each file is a world of its own: no call, fragment or stream goes on into the next.
+fn read_file(
+    path: &Path,
+    rules: &Arc<Rules>,
+    output: &RefCell<Output>,
+) -> anyhow::Result<(Counters, Vec<String>)> {
+    let file = (path != Path::new("-")).then(|| File::open(path)).transpose()?;
+    let length = file.as_ref().map(File::metadata).transpose()?.map_or(0, |file| file.len());
+    let bar = if length >= LONG_FILE { ProgressBar::new(length) } else { ProgressBar::hidden() };
+    bar.set_style(ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {eta}")?);
+    let mut reader = match file {
+        Some(file) if length >= LONG_FILE => Reader::reading_ahead(bar.wrap_read(file))?,
+        Some(file) => Reader::new(Paced { source: Box::new(file), output })?,
+        None => Reader::new(Paced { source: Box::new(io::stdin().lock()), output })?,
+    };
+
+    let capacity = if reader.is_text() { Capacity::SMALL } else { Capacity::CAPTURE };
+    let mut engine = Engine::new(Arc::clone(rules), Arc::new(Memory::new(&capacity)));
+    let (mut now, mut expired) = (Duration::ZERO, Duration::ZERO);
+    while let Some(record) = reader.next_record() {
+        let output = &mut *output.borrow_mut();
+        now = record.time;
+        if now.abs_diff(expired) >= EXPIRY_INTERVAL {
+            engine.expire(now, output);
+            expired = now;
+        }
+        output.frame = (record.number, now);
+        output.saver.iter_mut().for_each(|saver| saver.offer(&record));
+        match record.link {
+            Some(link) => engine.read(
+                Frame { id: record.number, side: Side::Unknown, link, bytes: record.bytes },
+                now,
+                output,
+            ),
+            None => engine.read_message(record.number, record.bytes, now, output),
+        }
+        if record.number.is_multiple_of(SHOWN_EVERY) && !output.out.buffer().is_empty() {
+            bar.suspend(|| output.show());
+        }
+        if output.failed.is_some() {
+            break;
+        }
+    }
+    bar.finish_and_clear();
+    let output = &mut *output.borrow_mut();
+    engine.finish(now, output);
+    output.saver.iter_mut().for_each(Saver::end_file);
+    Ok((*engine.counters(), reader.finish()?.iter().map(ToString::to_string).collect()))
+}
+
+/// Before each read, which on a pipe may wait long, shows what has been found.
+struct Paced<'a> {
+    source: Box<dyn Read>,
+    output: &'a RefCell<Output>,
+}
+
+impl Read for Paced<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.output.borrow_mut().show();
+        self.source.read(buffer)
+    }
+}

@@ -1,0 +1,34 @@
+//! `bluelight control`.
+
+use anyhow::anyhow;
+use bluelight_control::{Process, StartError};
+
+use crate::config::Config;
+use crate::config::control::ControlArgs;
+use crate::failure::{Failure, Outcome};
+use crate::service;
+
+pub fn run(args: &ControlArgs) -> Outcome {
+    let config = Config::load(args.config.as_deref())?;
+    let options = args.options(&config)?;
+    let has_state = options.state.is_some();
+    let process =
+        Process::start_with(options, config.control.peer_options()).map_err(|error| match error {
+            StartError::Configuration(_) => Failure::usage(error),
+            StartError::System(_) => error.into(),
+        })?;
+    if !has_state {
+        tracing::warn!("without --state, records and calls are lost when this process ends");
+    }
+    let listening: Vec<_> =
+        process.listening.iter().map(|(name, address)| format!("{name}={address}")).collect();
+    // Whatever the log level: a supervisor waits for this word.
+    tracing::info!("ready {}", listening.join(" "));
+    if !tracing::enabled!(tracing::Level::INFO) {
+        eprintln!("ready {}", listening.join(" "));
+    }
+    service::ready();
+    let is_sound = process.run(service::alive);
+    service::stopping();
+    if is_sound { Ok(()) } else { Err(anyhow!("the relay stopped on an internal error").into()) }
+}
