@@ -32,6 +32,7 @@ pub use error::Error;
 pub use layout::{MAX_QUEUES, Ring};
 pub use link_marks::LinkMarks;
 pub use maps::Pins;
+pub use netlink::{Link, Netlink};
 pub use port::{Port, XdpSupport};
 pub use program::{Program, TestRun};
 pub use redirects::{RedirectFailure, RedirectFailures};

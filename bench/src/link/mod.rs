@@ -4,7 +4,6 @@
 
 mod interface;
 mod mac;
-mod netlink;
 mod packet_socket;
 mod ring;
 mod sender;

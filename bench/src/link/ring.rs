@@ -14,7 +14,6 @@ use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::Interface;
-use super::netlink::{u16_at, u32_at};
 use super::packet_socket::PacketSocket;
 
 const BLOCK_BYTES: usize = 128 << 10;
@@ -150,9 +149,14 @@ fn entry(bytes: &[u8]) -> Option<(SystemTime, &[u8], usize)> {
     let word = |offset| u32_at(bytes, offset);
     let seconds = word(offset_of!(tpacket3_hdr, tp_sec))?.into();
     let stamp = SystemTime::UNIX_EPOCH + Duration::new(seconds, word(offset_of!(tpacket3_hdr, tp_nsec))?);
-    let start = usize::from(u16_at(bytes, offset_of!(tpacket3_hdr, tp_mac))?);
+    let start =
+        usize::from(u16::from_ne_bytes(*bytes.get(offset_of!(tpacket3_hdr, tp_mac)..)?.first_chunk()?));
     let frame = bytes.get(start..)?.get(..word(offset_of!(tpacket3_hdr, tp_snaplen))? as usize)?;
     Some((stamp, frame, word(offset_of!(tpacket3_hdr, tp_next_offset))? as usize))
+}
+
+fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
+    bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
 impl Drop for Ring {

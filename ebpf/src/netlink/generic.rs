@@ -5,7 +5,7 @@ use std::io;
 
 use rustix::net::netlink::GENERIC;
 
-use super::{Attributes, attribute, nested, request, text};
+use super::{Attributes, Netlink, attribute, nested, text};
 
 /// The parts of a set of bits.
 const BITS: u16 = 3;
@@ -16,8 +16,9 @@ const BIT_VALUE: u16 = 3;
 /// The attributes of the answer to `command`.
 fn call(family: &str, command: u8, question: &[u8]) -> io::Result<Vec<u8>> {
     let (controller, get_family, family_id, family_name) = (16, 3, 1, 2);
+    let netlink = Netlink::with(Some(GENERIC))?;
     let call = |family, command, question: &[u8]| {
-        let reply = request(Some(GENERIC), family, 0, &[&[command, 1, 0, 0], question].concat())?.pop();
+        let reply = netlink.request(family, 0, &[&[command, 1, 0, 0], question].concat())?.pop();
         io::Result::Ok(reply.unwrap_or_default().get(4..).unwrap_or_default().to_vec())
     };
     let found = call(controller, get_family, &text(family_name, family))?;

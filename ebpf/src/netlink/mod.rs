@@ -1,20 +1,22 @@
-//! The little of netlink that it takes to ask about a port, set it up and attach a program to it.
+//! The little of netlink that it takes to ask about ports and routes, set a port up and attach a program to it.
 //!
 //! Unlike `/sys/class/net`, netlink always answers for the caller's own network namespace.
 
 pub(crate) mod generic;
 pub(crate) mod link;
+mod route;
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
+pub use link::Link;
 use rustix::net::{
     AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, SocketType, recv, send, socket_with,
 };
 
 const HEADER: usize = 16;
 const REQUEST_AND_ACK: u16 = 0x05;
-pub(crate) const DUMP: u16 = 0x300;
+const DUMP: u16 = 0x300;
 const ERROR: u16 = 2;
 const DONE: u16 = 3;
 const ERROR_TEXT: u16 = 1;
@@ -72,33 +74,45 @@ pub(crate) fn nested(kind: u16, attributes: &[Vec<u8>]) -> Vec<u8> {
     attribute(kind | NESTED, &attributes.concat())
 }
 
-/// Sends one request on a new socket, and gives the bodies of the replies.
-pub(crate) fn request(
-    protocol: Option<Protocol>,
-    kind: u16,
-    flags: u16,
-    body: &[u8],
-) -> io::Result<Vec<Vec<u8>>> {
-    let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, protocol)?;
-    ask_for_error_texts(&socket);
-    let length = ((HEADER + body.len()) as u32).to_ne_bytes();
-    let message =
-        [&length[..], &kind.to_ne_bytes(), &(flags | REQUEST_AND_ACK).to_ne_bytes(), &[0; 8], body].concat();
-    send(&socket, &message, SendFlags::empty())?;
+/// A socket, which answers for the namespace where it was opened, whichever thread asks.
+#[derive(Debug)]
+pub struct Netlink(OwnedFd);
 
-    let (mut replies, mut buffer) = (Vec::new(), vec![0; 64 * 1024]);
-    loop {
-        let (length, _) = rustix::io::retry_on_intr(|| recv(&socket, &mut buffer[..], RecvFlags::empty()))?;
-        let mut rest = &buffer[..length];
-        while let Some(&[a, b, c, d, e, f, ..]) = rest.first_chunk::<HEADER>() {
-            let length = u32::from_ne_bytes([a, b, c, d]) as usize;
-            let body = rest.get(HEADER..length).ok_or(io::ErrorKind::InvalidData)?;
-            match u16::from_ne_bytes([e, f]) {
-                DONE => return Ok(replies),
-                ERROR => return error(body).map_or(Ok(replies), Err),
-                _ => replies.push(body.to_vec()),
+impl Netlink {
+    /// A socket for links and routes. It takes no privilege.
+    pub fn open() -> io::Result<Self> {
+        Self::with(None)
+    }
+
+    fn with(protocol: Option<Protocol>) -> io::Result<Self> {
+        let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, protocol)?;
+        ask_for_error_texts(&socket);
+        Ok(Self(socket))
+    }
+
+    /// Sends one request, and gives the bodies of the replies.
+    fn request(&self, kind: u16, flags: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+        let length = ((HEADER + body.len()) as u32).to_ne_bytes();
+        let message =
+            [&length[..], &kind.to_ne_bytes(), &(flags | REQUEST_AND_ACK).to_ne_bytes(), &[0; 8], body]
+                .concat();
+        send(&self.0, &message, SendFlags::empty())?;
+
+        let (mut replies, mut buffer) = (Vec::new(), vec![0; 64 * 1024]);
+        loop {
+            let (length, _) =
+                rustix::io::retry_on_intr(|| recv(&self.0, &mut buffer[..], RecvFlags::empty()))?;
+            let mut rest = &buffer[..length];
+            while let Some(&[a, b, c, d, e, f, ..]) = rest.first_chunk::<HEADER>() {
+                let length = u32::from_ne_bytes([a, b, c, d]) as usize;
+                let body = rest.get(HEADER..length).ok_or(io::ErrorKind::InvalidData)?;
+                match u16::from_ne_bytes([e, f]) {
+                    DONE => return Ok(replies),
+                    ERROR => return error(body).map_or(Ok(replies), Err),
+                    _ => replies.push(body.to_vec()),
+                }
+                rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
             }
-            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
         }
     }
 }
