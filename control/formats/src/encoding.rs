@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::Path;
 
 use encoding_rs::{Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
@@ -12,17 +12,20 @@ use crate::Fault;
 /// The largest table that is read.
 pub const MAX_FILE: u64 = 1 << 30;
 
+pub(crate) fn unreadable(path: &Path) -> impl Fn(io::Error) -> Fault {
+    move |error| Fault::new(path, format!("cannot read it: {error}; check the name and its permissions"))
+}
+
 /// The bytes of a file of at most `limit` bytes.
 pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, Fault> {
-    let unreadable =
-        |error| Fault::new(path, format!("cannot read it: {error}; check the name and its permissions"));
     let too_large = || Fault::new(path, format!("it is larger than the limit of {} MiB", limit >> 20));
-    let file = File::open(path).map_err(unreadable)?;
-    if file.metadata().map_err(unreadable)?.len() > limit {
+    if path.metadata().map_err(unreadable(path))?.len() > limit {
         return Err(too_large());
     }
     let mut bytes = Vec::new();
-    file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .map_err(unreadable(path))?;
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 
@@ -47,31 +50,42 @@ pub fn marked(bytes: &[u8]) -> Option<(&'static Encoding, &[u8])> {
 
 /// Decodes UTF-8, UTF-16, Shift_JIS or Windows-1252, and says which it was.
 pub fn decode(bytes: &[u8]) -> Result<(Cow<'_, str>, &'static Encoding), String> {
+    let encoding = detect(bytes)?;
+    match encoding.decode_with_bom_removal(bytes) {
+        (text, false) => Ok((text, encoding)),
+        (text, true) => Err(damage_after(text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default())),
+    }
+}
+
+/// The encoding of a file, from all of it or from some whole lines.
+pub(crate) fn detect(bytes: &[u8]) -> Result<&'static Encoding, String> {
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
         return Err("this is a workbook or an archive, not text: save or unpack it as CSV or GeoJSON".into());
     }
     let mark = marked(bytes);
-    let (encoding, bytes) = mark.unwrap_or((UTF_8, bytes));
+    let (encoding, bytes) =
+        mark.map_or((UTF_8, bytes), |(encoding, rest)| (encoding, &rest[..rest.len().min(512)]));
     let (text, damaged) = encoding.decode_without_bom_handling(bytes);
     if text.trim_end_matches('\0').contains('\0') {
         return Err("this is not a text file: export it as CSV, GeoJSON or GeoPackage".into());
     }
-    if !damaged {
-        return Ok((text, encoding));
-    }
+    let Some((sound, _)) = text.split_once(char::REPLACEMENT_CHARACTER).filter(|_| damaged && mark.is_none())
+    else {
+        return Ok(encoding);
+    };
     let broken = text.matches(char::REPLACEMENT_CHARACTER).count();
     let mostly_sound = text.chars().filter(|c| !c.is_ascii()).count() > 4 * broken;
-    let legacy = (mark.is_none() && !mostly_sound).then(|| decode_legacy(bytes)).flatten();
-    legacy.ok_or_else(|| {
-        let sound = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
-        let line = sound.matches('\n').count() + 1;
-        format!("line {line} is damaged or in an unknown encoding: save the file as UTF-8")
-    })
+    code_page(bytes).filter(|_| !mostly_sound).ok_or_else(|| damage_after(sound))
 }
 
-fn decode_legacy(bytes: &[u8]) -> Option<(Cow<'_, str>, &'static Encoding)> {
-    let is_japanese = |text: &Cow<'_, str>| {
-        // Japanese comes in runs of characters, while a Western accent stands among ASCII letters.
+pub(crate) fn damage_after(sound: &str) -> String {
+    let line = sound.matches('\n').count() + 1;
+    format!("line {line} is damaged or in an unknown encoding: save the file as UTF-8")
+}
+
+fn code_page(bytes: &[u8]) -> Option<&'static Encoding> {
+    let is_shift_jis = |text: Cow<'_, str>| {
+        // Kana and kanji come in runs, while a Western accent stands among ASCII letters.
         let pairs = || text.chars().zip(text.chars().skip(1));
         let runs = pairs().filter(|(a, b)| !a.is_ascii() && !b.is_ascii()).count();
         let accents = pairs().filter(|(a, b)| a.is_ascii_lowercase() && !b.is_ascii()).count();
@@ -80,17 +94,20 @@ fn decode_legacy(bytes: &[u8]) -> Option<(Cow<'_, str>, &'static Encoding)> {
         let is_half_width = text.chars().all(|c| c.is_ascii() || ('\u{ff65}'..='\u{ff9f}').contains(&c));
         runs > 0 && runs >= accents && (has_common || is_half_width)
     };
-    let japanese = SHIFT_JIS.decode_without_bom_handling_and_without_replacement(bytes).filter(is_japanese);
-    japanese.map(|text| (text, SHIFT_JIS)).or_else(|| {
-        let western = !bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
-        western.then(|| (WINDOWS_1252.decode_without_bom_handling(bytes).0, WINDOWS_1252))
-    })
+    if SHIFT_JIS.decode_without_bom_handling_and_without_replacement(bytes).is_some_and(is_shift_jis) {
+        return Some(SHIFT_JIS);
+    }
+    let is_western = !bytes.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()));
+    is_western.then_some(WINDOWS_1252)
 }
 
-/// A warning if [`decode`] had to guess, since Western code pages can't be told apart.
+/// A warning if [`decode`] had to guess. Western code pages can't be told apart, and Korean can pass for
+/// half-width kana.
 pub fn doubt(path: &Path, encoding: &'static Encoding) -> Option<Fault> {
-    let message = "it is not Unicode and was read as Windows-1252: if accents look wrong, save it as UTF-8";
-    (encoding == WINDOWS_1252).then(|| Fault::new(path, message))
+    let name =
+        [(SHIFT_JIS, "Shift_JIS"), (WINDOWS_1252, "Windows-1252")].iter().find(|it| it.0 == encoding)?.1;
+    let message = format!("it is not Unicode and was read as {name}: if names look wrong, save it as UTF-8");
+    Some(Fault::new(path, message))
 }
 
 #[cfg(test)]

@@ -16,7 +16,15 @@ pub fn is_unsafe(c: char) -> bool {
         || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
 }
 
-/// The text with its unsafe characters written as escapes.
+/// The text without its unsafe characters, for a name that is stored or sent on. Line breaks and tabs become spaces.
+pub fn sanitized(text: &str) -> String {
+    text.chars()
+        .map(|c| if is_unsafe(c) && c.is_whitespace() { ' ' } else { c })
+        .filter(|c| !is_unsafe(*c))
+        .collect()
+}
+
+/// The text with its unsafe characters written as escapes, for showing it.
 pub fn printable(text: &str) -> Cow<'_, str> {
     printable_bytes(text.as_bytes())
 }

@@ -47,6 +47,37 @@ impl std::error::Error for Fault {}
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct Faults(pub Vec<Fault>);
 
+impl Faults {
+    /// Reading stops at this many, since a wrong file can have a fault on each of a million lines.
+    pub const LIMIT: usize = 100;
+
+    /// Adds a fault, unless the limit was reached. The one that reaches it says that reading stopped.
+    pub fn push(&mut self, mut fault: Fault) {
+        if self.0.len() + 1 == Self::LIMIT {
+            fault.message += &format!(" (reading stopped here, after {} errors)", Self::LIMIT);
+        }
+        if !self.is_full() {
+            self.0.push(fault);
+        }
+    }
+
+    /// Whether reading must stop.
+    pub fn is_full(&self) -> bool {
+        self.0.len() >= Self::LIMIT
+    }
+
+    /// What was loaded, if there is no fault.
+    pub fn or<T>(self, loaded: T) -> Result<T, Self> {
+        if self.0.is_empty() { Ok(loaded) } else { Err(self) }
+    }
+}
+
+impl Extend<Fault> for Faults {
+    fn extend<I: IntoIterator<Item = Fault>>(&mut self, faults: I) {
+        faults.into_iter().take(Self::LIMIT).for_each(|fault| self.push(fault));
+    }
+}
+
 impl From<Fault> for Faults {
     fn from(fault: Fault) -> Self {
         Self(vec![fault])
@@ -60,6 +91,9 @@ impl fmt::Display for Faults {
         f.write_str(&lines.join("\n"))?;
         match self.0.len().saturating_sub(SHOWN) {
             0 => Ok(()),
+            more if self.is_full() => {
+                write!(f, "\nand {more} more before reading stopped, which `bluelight check` lists")
+            }
             more => write!(f, "\nand {more} more, which `bluelight check` lists"),
         }
     }

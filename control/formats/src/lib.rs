@@ -6,6 +6,8 @@ pub mod escape;
 mod fault;
 pub mod sheet;
 pub mod text;
+mod text_file;
 pub mod xml;
 
 pub use fault::{Fault, Faults};
+pub use text_file::TextFile;

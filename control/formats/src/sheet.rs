@@ -1,12 +1,10 @@
 //! CSV as spreadsheets save it: any encoding and separator, titles above the header, empty rows.
 
-use std::io::Cursor;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use csv::{Reader, ReaderBuilder, StringRecord};
-use encoding_rs::Encoding;
 
-use crate::{Fault, encoding, text};
+use crate::{Fault, Faults, TextFile, text};
 
 /// The header must be among this many lines that hold something.
 const HEADER_WITHIN: usize = 30;
@@ -30,68 +28,75 @@ impl Column {
         Self { name, aliases, required: false }
     }
 
-    fn keys(&self) -> Vec<String> {
-        [self.name].iter().chain(self.aliases).map(|name| text::key(name)).collect()
+    fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
+        [self.name].into_iter().chain(self.aliases.iter().copied())
     }
 }
 
 /// A CSV file, positioned after its header.
 pub struct Sheet {
-    path: PathBuf,
-    reader: Reader<Cursor<String>>,
+    reader: Reader<TextFile>,
     header: Vec<String>,
-    /// Where each wanted column is.
+    /// The wanted columns, and where each is in the header.
+    columns: Vec<Column>,
     places: Vec<Option<usize>>,
+    /// The names of the columns that nobody reads.
+    ignored: Vec<String>,
     record: StringRecord,
-    /// The line on which the byte `counted` lies.
+    /// The lines on which `record` starts, and on which reading goes on.
     line: usize,
-    counted: usize,
-    encoding: &'static Encoding,
+    next_line: usize,
 }
 
 /// A row that holds something.
 pub struct Row<'a>(&'a Sheet);
 
 impl Sheet {
-    /// Reads the file and finds its header.
+    /// Opens the file and finds its header.
     pub fn open(path: &Path, columns: &[Column]) -> Result<Self, Fault> {
-        Self::parse(path, &encoding::read_bytes(path, encoding::MAX_FILE)?, columns)
+        Self::new(TextFile::open(path)?, columns)
     }
 
     /// The same for bytes in hand; `path` only names them in faults.
     pub fn parse(path: &Path, bytes: &[u8], columns: &[Column]) -> Result<Self, Fault> {
-        let (decoded, encoding) = encoding::decode(bytes).map_err(|message| Fault::new(path, message))?;
-        let decoded = decoded.trim_end_matches(['\0', '\u{1a}']).replace("\r\n", "\n").replace('\r', "\n");
-        let keys: Vec<Vec<String>> = columns.iter().map(Column::keys).collect();
-        let header = Header::find(&decoded, &keys)
-            .ok_or_else(|| Fault::new(path, "it is empty: it needs a header line and a row"))?;
-        let fault = |message| Err(Fault::new(path, message).at(format!("line {}", header.line)));
+        Self::new(TextFile::of(path, bytes.to_vec())?, columns)
+    }
 
-        let found: Vec<String> = header.cells.iter().map(|cell| text::key(cell)).collect();
+    /// The same for a file that is open already.
+    pub fn new(mut file: TextFile, columns: &[Column]) -> Result<Self, Fault> {
+        let keys: Vec<Vec<String>> = columns.iter().map(|it| it.names().map(text::key).collect()).collect();
+        let Some(Header { cells: header, separator, line, end }) = Header::find(file.start(), &keys) else {
+            return Err(Fault::new(&file.path, "it is empty: it needs a header line and a row"));
+        };
+        let fault = |message| Err(Fault::new(&file.path, message).at(format!("line {line}")));
+
+        let found: Vec<String> = header.iter().map(|cell| text::key(cell)).collect();
         let mut places = Vec::new();
         for (column, keys) in columns.iter().zip(&keys) {
-            let place = keys.iter().find_map(|key| found.iter().position(|cell| cell == key));
-            match place {
+            match keys.iter().find_map(|key| found.iter().position(|cell| cell == key)) {
                 Some(at) if found[at + 1..].contains(&found[at]) => {
-                    return fault(format!("two columns are named {:?}: remove one", header.cells[at]));
+                    return fault(format!("two columns are named {:?}: remove one", header[at]));
                 }
                 None if column.required => {
-                    let has = text::excerpt(&header.cells.join(", "));
+                    let has = text::excerpt(&header.join(", "));
                     return fault(format!("no column is named {:?}; the header has {has}", column.name));
                 }
-                _ => places.push(place),
+                place => places.push(place),
             }
         }
-        let rows = Cursor::new(decoded.get(header.end..).unwrap_or_default().to_owned());
+        let ignored = (0..header.len()).filter(|at| !found[*at].is_empty() && !places.contains(&Some(*at)));
+        let ignored = ignored.map(|at| header[at].clone()).collect();
+        file.release(end);
+        let (reader, record) = (reader(separator).from_reader(file), StringRecord::new());
         Ok(Self {
-            path: path.to_owned(),
-            reader: reader(header.separator).from_reader(rows),
-            header: header.cells,
+            reader,
+            header,
+            columns: columns.to_vec(),
             places,
-            record: StringRecord::new(),
-            line: header.line + 1,
-            counted: 0,
-            encoding,
+            ignored,
+            record,
+            line,
+            next_line: line + 1,
         })
     }
 
@@ -105,39 +110,82 @@ impl Sheet {
         self.places.get(column).is_some_and(Option::is_some)
     }
 
-    /// A warning if the encoding had to be guessed, since Western code pages can't be told apart.
+    /// Says which other columns the caller reads, with [`Row::cell`], so that they draw no warning.
+    pub fn also_reads(&mut self, is_read: impl Fn(&str) -> bool) {
+        self.ignored.retain(|name| !is_read(name));
+    }
+
+    /// A warning if the encoding had to be guessed. It is among the [warnings](Self::warnings).
     pub fn doubt(&self) -> Option<Fault> {
-        encoding::doubt(&self.path, self.encoding)
+        self.reader.get_ref().doubt()
+    }
+
+    /// A warning for a guessed encoding, and one for each column that is ignored.
+    pub fn warnings(&self) -> Vec<Fault> {
+        let ignored = self.ignored.iter().take(Faults::LIMIT).map(|name| {
+            let message = format!("the column {} is ignored; {}", text::excerpt(name), self.hint(name));
+            Fault::new(&self.reader.get_ref().path, message)
+        });
+        self.doubt().into_iter().chain(ignored).collect()
+    }
+
+    fn hint(&self, ignored: &str) -> String {
+        let (key, known) = (text::key(ignored), || self.columns.iter().flat_map(Column::names));
+        let twin = self.columns.iter().position(|column| column.names().any(|name| text::key(name) == key));
+        if let Some(at) = twin.and_then(|column| self.places[column]) {
+            format!("{:?} is read in its place", self.header[at])
+        } else if let Some(near) = text::nearest(ignored, known()) {
+            format!("did you mean {near:?}?")
+        } else {
+            let likeness = |name: &&str| (1e3 * strsim::jaro_winkler(&key, &text::key(name))) as i32;
+            format!(
+                "the nearest known name is {:?}",
+                known().min_by_key(|name| -likeness(name)).unwrap_or("")
+            )
+        }
+    }
+
+    /// Gives each row to `take`, and adds what is wrong with it to `faults`, until those are full.
+    pub fn read_rows(&mut self, faults: &mut Faults, mut take: impl FnMut(&Row<'_>) -> Result<(), String>) {
+        while !faults.is_full() {
+            match self.next_row() {
+                Ok(Some(row)) => faults.extend(take(&row).err().map(|message| row.fault(message))),
+                Ok(None) => break,
+                Err(fault) => faults.push(fault),
+            }
+        }
     }
 
     /// The next row that holds something. After a fault, reading can go on with the row that follows.
     pub fn next_row(&mut self) -> Result<Option<Row<'_>>, Fault> {
         loop {
-            let start = self.reader.position().byte() as usize;
-            // The text is valid UTF-8 in memory and rows may have any length, so reading can't fail.
-            if !self.reader.read_record(&mut self.record).unwrap_or(false) {
-                return Ok(None);
+            let start = self.reader.position().byte();
+            match self.reader.read_record(&mut self.record) {
+                Ok(true) => {}
+                Ok(false) => return Ok(None),
+                Err(error) => return Err(Row(self).fault(format!("cannot read on from here: {error}"))),
             }
-            let all = self.reader.get_ref().get_ref().as_bytes();
-            let raw = all.get(start..self.reader.position().byte() as usize).unwrap_or_default();
-            let first = start + raw.iter().take_while(|byte| **byte == b'\n').count();
-            self.line += memchr::memchr_iter(b'\n', all.get(self.counted..first).unwrap_or_default()).count();
-            self.counted = first;
+            let length = (self.reader.position().byte() - start) as usize;
+            let may_be_damaged = self.reader.get_ref().is_damaged;
+            let raw = self.reader.get_mut().release(length);
+            self.line = self.next_line + raw.bytes().take_while(|byte| *byte == b'\n').count();
+            self.next_line += raw.matches('\n').count();
 
             let cells = || self.record.iter().map(clean);
             let is_remark = cells().next().is_some_and(|cell| cell.starts_with("# "));
-            if is_remark || cells().all(str::is_empty) || cells().eq(&self.header) {
+            let flaw = if raw.contains('\0') || (may_be_damaged && raw.contains(char::REPLACEMENT_CHARACTER))
+            {
+                "the row is damaged or in an unknown encoding: save the file as UTF-8"
+            } else if is_remark || cells().all(str::is_empty) || cells().eq(&self.header) {
                 continue;
-            }
-            if raw.trim_ascii().contains(&b'\n') && memchr::memchr_iter(b'"', raw).count() % 2 == 1 {
-                return Err(Row(self).fault("a quotation mark opens here and never closes"));
-            }
-            if cells().skip(self.header.len()).any(|cell| !cell.is_empty()) {
-                let message =
-                    "the row has more cells than the header: quote any cell that holds the separator";
-                return Err(Row(self).fault(message));
-            }
-            return Ok(Some(Row(self)));
+            } else if raw.trim_ascii().contains('\n') && raw.matches('"').count() % 2 == 1 {
+                "a quotation mark opens here and never closes"
+            } else if self.record.iter().skip(self.header.len()).any(|cell| !clean(cell).is_empty()) {
+                "the row has more cells than the header: quote any cell that holds the separator"
+            } else {
+                return Ok(Some(Row(self)));
+            };
+            return Err(Row(self).fault(flaw));
         }
     }
 }
@@ -160,7 +208,7 @@ impl<'a> Row<'a> {
 
     /// A fault of this row.
     pub fn fault(&self, message: impl Into<String>) -> Fault {
-        Fault::new(&self.0.path, message).at(format!("line {}", self.line()))
+        Fault::new(&self.0.reader.get_ref().path, message).at(format!("line {}", self.line()))
     }
 }
 

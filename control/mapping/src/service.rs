@@ -44,6 +44,14 @@ pub fn finds_an_agency(service: ServiceUrn) -> bool {
     lineage.any(|service| service.path() == "responder.psap")
 }
 
+/// Checks a service that the configuration or a rule names for routing calls by.
+pub fn check_routable(service: ServiceUrn) -> Result<ServiceUrn, String> {
+    if finds_an_agency(service) {
+        return Err(format!("{service} must not be used to route an emergency call: use urn:service:sos"));
+    }
+    Ok(service)
+}
+
 /// The service to route a call by.
 pub fn for_call(service: ServiceUrn) -> ServiceUrn {
     if finds_an_agency(service) { ServiceUrn::SOS } else { canonical(service) }

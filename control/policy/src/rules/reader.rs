@@ -174,10 +174,7 @@ impl<'a> Reader<'a> {
 
     /// Reads a service URN, and notes that calls must be mapped for it.
     pub fn service(&mut self, written: &str) -> Result<ServiceUrn, String> {
-        let urn: ServiceUrn = written.parse().map_err(|error| format!("{error}"))?;
-        if service::finds_an_agency(urn) {
-            return Err(format!("{urn} must not be used to route an emergency call: use urn:service:sos"));
-        }
+        let urn = service::check_routable(written.parse().map_err(|error| format!("{error}"))?)?;
         if let Err(message) = self.registries.resolve(urn.as_str()) {
             self.doubts.push(message);
         }
