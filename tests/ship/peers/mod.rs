@@ -5,3 +5,4 @@ mod monitoring;
 mod package;
 mod scale_out;
 mod standby;
+mod walk_through;
