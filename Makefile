@@ -54,7 +54,7 @@ fuzz: packages
 packages:
 	@$(PACKAGES) scripts/packages/build.txt
 
-.PHONY: package image container test-image test-kernels test-upgrade test-container
+.PHONY: package image container test-image test-kernels test-upgrade test-release test-container
 
 # What is shipped. PROFILE=dev ships the debug build.
 PROFILE ?= release
@@ -103,6 +103,16 @@ test-upgrade: packages
 	$(CARGO) build --locked --manifest-path $(TARGET)/tmp/earlier/Cargo.toml --target-dir $(TARGET)/earlier
 	BLUELIGHT_EARLIER=$(abspath $(TARGET))/earlier/debug/bluelight \
 		$(CARGO) test --locked --test wire $(AS_ROOT) -- --ignored an_upgrade_takes_over
+
+## Run the tests of the commit EARLIER, unchanged, against today's code.
+test-release: EARLIER ?= 9886347
+test-release: packages
+	rm -rf $(TARGET)/tmp/release && mkdir -p $(TARGET)/tmp/release
+	git archive HEAD | tar -x -m -C $(TARGET)/tmp/release
+	find $(TARGET)/tmp/release -mindepth 1 -type d -name tests -prune -exec rm -r {} +
+	git archive $(EARLIER) ':(glob)**/tests/**' | tar -x -m -C $(TARGET)/tmp/release
+	cd $(TARGET)/tmp/release && $(CARGO) test --workspace --no-fail-fast --target-dir $(abspath $(TARGET)) \
+		$(AS_ROOT) --test '*' -- --skip peers:: --test-threads 1
 
 ## The container image `bluelight`: the package on BASE.
 container: BASE ?= debian:bookworm-slim

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use bluelight_control::sip::{Deframer, Frame, Message};
+use bluelight_sip::{Deframer, Frame, Message};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [step, stall, stream @ ..] = bytes else { return };

@@ -10,13 +10,13 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bluelight_control::flow::{Flow, Interfaces, Transport};
-use bluelight_control::profile::Standard;
-use bluelight_control::relay::{
-    Census, Now, Output, Parts, Plan, Relay, RouteKey, Settings, Target, UnansweredLimits,
+use bluelight_sip::flow::{Flow, Interfaces, Transport};
+use bluelight_relay::profile::Standard;
+use bluelight_relay::{
+    Census, Now, Output, Parts, Route, Relay, RouteKey, Settings, Target, UnansweredLimits,
 };
-use bluelight_control::sip::{Draft, Message, Name, Status};
-use bluelight_control::transaction::Transmit;
+use bluelight_sip::{Draft, Message, Name, Status};
+use bluelight_sip::transaction::Transmit;
 use bluelight_fuzz::RULES;
 
 const CENTRES: [&str; 2] = ["sip:a@198.51.100.1", "sip:b@198.51.100.2"];
@@ -51,20 +51,20 @@ impl Harness {
                     }
                 }
                 Output::Transmit(Transmit::Resolve(client, _)) => self.relay.resolved(client, &[]),
-                Output::Route(enquiry) => {
+                Output::Route(question) => {
                     let targets = CENTRES.map(|uri| {
                         let (uri, (name, why, ring_limit, diversions)) =
                             (uri.parse().unwrap(), Default::default());
                         Target { uri, name, why, is_default: false, ring_limit, diversions }
                     });
-                    let plan = Plan {
+                    let route = Route {
                         location: None,
                         service_number: None,
-                        itinerary: Box::new(targets.into_iter()),
+                        targets: Box::new(targets.into_iter()),
                     };
-                    self.relay.routed(enquiry.id(), enquiry.record.observed, plan);
+                    self.relay.routed(question.id(), question.record.observed, route);
                 }
-                Output::Locate(enquiry) => self.relay.relocated(enquiry.id(), None),
+                Output::Locate(question) => self.relay.relocated(question.id(), None),
                 Output::Save(snapshot) => self.relay.stored(snapshot.serial),
                 _ => {}
             }

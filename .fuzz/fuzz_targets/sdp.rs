@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use bluelight_control::sip::{Message, Sdp};
+use bluelight_sip::{Message, Sdp};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let message = [b"INVITE sip:a SIP/2.0\r\nContent-Type: application/sdp\r\n\r\nv=0\r\n", bytes].concat();

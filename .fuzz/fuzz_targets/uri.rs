@@ -2,8 +2,8 @@
 
 #![no_main]
 
-use bluelight_control::flow::Destination;
-use bluelight_control::sip::{Address, Uri, Via, split_list};
+use bluelight_sip::flow::Destination;
+use bluelight_sip::{Address, Uri, Via, split_list};
 use bluelight_mapping::SipUri;
 use bluelight_mapping::http::Url;
 

@@ -9,18 +9,34 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use bluelight_classifier::{Network, NetworkSet};
-use bluelight_mapping::{Mapper, Role, Route, SipUri};
+use bluelight_classifier::Network;
+use bluelight_mapping::http::Url;
+use bluelight_mapping::{Mapper, Role, Route};
 use bluelight_policy::{Event, EventLog, Package, Policies, Report, States};
+use bluelight_relay::{Finding, Watch};
+use bluelight_sip::{Destination, SipUri};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use crate::flow::Destination;
-use crate::process::Centre;
-use crate::relay::{Finding, Watch};
+use crate::relay_handle::RelayHandle;
 
 const FILE: &str = "centres.json";
 const VERSION: u32 = 1;
+
+/// What is configured for one centre.
+#[derive(Clone, Debug, Default)]
+pub struct Centre {
+    /// Its URIs, as the routing tables have them.
+    pub uris: Vec<SipUri>,
+    /// Where it is sent each call's location.
+    pub location_url: Option<Url>,
+    /// Where its call-backs come from, besides the address that answered.
+    pub networks: Vec<Network>,
+    /// Whether it needs its own URI as the Request-URI.
+    pub plain: bool,
+    /// How it is watched.
+    pub watching: Watching,
+}
 
 /// How a centre is watched.
 #[derive(Clone, Debug, Default)]
@@ -53,6 +69,14 @@ impl Declaration {
         Report { service_state, element_state, queue_state, security_posture, ..Report::default() }
     }
 
+    fn apply(&self, uri: &SipUri, states: &mut States) -> Vec<Event> {
+        let mut events = states.report(uri, &self.report());
+        if let Some(is_out) = self.out_of_service {
+            events.extend(states.set_out_of_service(uri, is_out));
+        }
+        events
+    }
+
     fn amend(&mut self, later: Self) {
         self.out_of_service = later.out_of_service.or(self.out_of_service);
         self.service_state = later.service_state.or(self.service_state.take());
@@ -72,74 +96,83 @@ pub(crate) struct Centres {
     pub states: RwLock<States>,
     /// Every URI that a table, a rule or the configuration names, by its key.
     pub known: ArcSwap<BTreeMap<String, Route>>,
-    configured: HashMap<String, Centre>,
+    /// By the key of each of their URIs.
+    pub configured: HashMap<String, Centre>,
     watching: Watching,
     declared: Mutex<HashMap<SipUri, Declaration>>,
     file: Option<PathBuf>,
-    log: Arc<EventLog>,
+    /// Where changes of state are logged.
+    pub log: EventLog,
 }
 
 impl Centres {
-    pub fn new(configured: &[Centre], watching: Watching, state: Option<&Path>, log: Arc<EventLog>) -> Self {
+    pub fn new(configured: &[Centre], watching: Watching, state: Option<&Path>) -> Self {
         let file = state.map(|state| state.join(FILE));
         let read = |bytes: Vec<u8>| {
             serde_json::from_slice(&bytes).inspect_err(|error| tracing::error!("{FILE} is damaged: {error}"))
         };
         let stored: Stored =
             file.as_ref().and_then(|file| read(fs::read(file).ok()?).ok()).unwrap_or_default();
-        let each = configured
-            .iter()
-            .flat_map(|centre| centre.uris.iter().map(|uri| (uri.key().to_owned(), centre.clone())));
-        let (configured, declared) = (each.collect(), Mutex::new(stored.centres.clone()));
-        let centres = Self {
-            states: RwLock::default(),
-            known: ArcSwap::default(),
+        let mut states = States::default();
+        stored.centres.iter().for_each(|(uri, declaration)| drop(declaration.apply(uri, &mut states)));
+        let by_key = |centre: &Centre| {
+            centre.uris.iter().map(|uri| (uri.key().to_owned(), centre.clone())).collect::<Vec<_>>()
+        };
+        let (configured, (known, log)) = (configured.iter().flat_map(by_key).collect(), Default::default());
+        Self {
+            states: states.into(),
+            known,
             configured,
             watching,
-            declared,
+            declared: stored.centres.into(),
             file,
             log,
-        };
-        stored.centres.iter().for_each(|(uri, declaration)| centres.apply(uri, declaration));
-        centres
+        }
     }
 
-    /// Lists the centres again. Returns what to watch, and the networks that centres are in.
-    pub fn survey(&self, mapper: &Mapper, policies: &Policies) -> (Vec<Watch>, NetworkSet) {
-        let (mut known, in_tables) = (BTreeMap::new(), mapper.tables().centres());
-        let mut add = |uri: &SipUri, centre: Option<&Arc<bluelight_mapping::Centre>>| {
-            let route = || Route {
-                uri: uri.clone(),
-                role: Role::Primary,
-                centre: centre.cloned().unwrap_or_default(),
-            };
-            known.entry(uri.key().to_owned()).or_insert_with(route);
-        };
-        in_tables.iter().for_each(|centre| centre.uris.iter().for_each(|uri| add(uri, Some(centre))));
-        let (recipients, settings) = (policies.recipients(), mapper.settings());
-        let alternates = in_tables
-            .iter()
-            .flat_map(|centre| &centre.alternates)
-            .chain(settings.alternates.values().flatten());
-        let configured = self.configured.values().flat_map(|centre| &centre.uris);
-        alternates
+    /// Lists the centres again.
+    pub fn survey(&self, mapper: &Mapper, policies: &Policies) {
+        let (in_tables, recipients) = (mapper.tables().centres(), policies.recipients());
+        let own = in_tables.iter().flat_map(|centre| centre.uris.iter().map(|uri| (uri, Arc::clone(centre))));
+        let others = (in_tables.iter().flat_map(|centre| &centre.alternates))
+            .chain(mapper.settings().alternates.values().flatten())
             .chain(&recipients)
             .chain(mapper.default_route())
-            .chain(configured)
-            .for_each(|uri| add(uri, None));
-
-        let uris = || known.values().map(|route| &route.uri).filter(|uri| uri.scheme() != "tel");
-        let probes = uris().filter_map(|uri| Some(Watch::Probe(uri.clone(), self.probe_interval(uri)?)));
-        let subscriptions = uris().flat_map(|uri| {
-            let packages = self.watching_of(uri).subscribe.or_else(|| self.watching.subscribe.clone());
-            packages.into_iter().flatten().map(|package| Watch::Subscription(uri.clone(), package))
-        });
-        let written = uris()
-            .filter_map(|uri| Some(Network::host(Destination::of(uri.as_str())?.literal()?.address.ip())));
-        let networks = self.configured.values().flat_map(|centre| centre.networks.iter().copied());
-        let survey = (probes.chain(subscriptions).collect(), written.chain(networks).collect());
+            .chain(self.configured.values().flat_map(|centre| &centre.uris));
+        let mut known = BTreeMap::new();
+        for (uri, centre) in own.chain(others.map(|uri| (uri, Arc::default()))) {
+            known.entry(uri.key().to_owned()).or_insert_with(|| Route {
+                uri: uri.clone(),
+                role: Role::Primary,
+                centre,
+            });
+        }
         self.known.store(Arc::new(known));
-        survey
+    }
+
+    pub fn uris(&self) -> Vec<SipUri> {
+        self.known.load().values().map(|route| route.uri.clone()).collect()
+    }
+
+    /// Tells the relay which centres there are, where they are, and how to watch them.
+    pub fn introduce(&self, relay: &RelayHandle) {
+        let uris = self.uris();
+        let mut networks: Vec<Network> =
+            self.configured.values().flat_map(|it| it.networks.clone()).collect();
+        let mut watches = Vec::new();
+        for uri in uris.iter().filter(|uri| uri.scheme() != "tel") {
+            watches.extend(self.probe_interval(uri).map(|interval| Watch::Probe(uri.clone(), interval)));
+            let packages = self.watching_of(uri).subscribe.or_else(|| self.watching.subscribe.clone());
+            watches.extend(
+                packages.into_iter().flatten().map(|package| Watch::Subscription(uri.clone(), package)),
+            );
+            let server = Destination::of(uri.as_str()).and_then(|to| to.literal());
+            networks.extend(server.map(|server| Network::host(server.address.ip())));
+        }
+        relay.run(move |relay| {
+            relay.watch(watches, networks.into_iter().collect());
+            relay.know_centres(&uris);
+        });
     }
 
     fn watching_of(&self, uri: &SipUri) -> Watching {
@@ -178,7 +211,7 @@ impl Centres {
     /// Applies and stores what the API was told. Blocks. It is in force even if it can't be stored.
     pub fn declare(&self, uri: &SipUri, declaration: Declaration) -> io::Result<()> {
         let mut declared = self.declared.lock();
-        self.apply(uri, &declaration);
+        self.change(uri, |states| declaration.apply(uri, states));
         declared.entry(uri.clone()).or_default().amend(declaration);
         let Some(file) = &self.file else { return Ok(()) };
         let (new, stored) =
@@ -186,16 +219,6 @@ impl Centres {
         let mut output = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&new)?;
         output.write_all(&serde_json::to_vec(&stored)?)?;
         output.sync_all().and_then(|()| fs::rename(new, file))
-    }
-
-    fn apply(&self, uri: &SipUri, declaration: &Declaration) {
-        self.change(uri, |states| {
-            let mut events = states.report(uri, &declaration.report());
-            events.extend(
-                declaration.out_of_service.into_iter().flat_map(|out| states.set_out_of_service(uri, out)),
-            );
-            events
-        });
     }
 
     fn change(&self, uri: &SipUri, change: impl FnOnce(&mut States) -> Vec<Event>) {

@@ -1,24 +1,42 @@
-//! The control process: SIP relay, records and HTTP.
+//! The control process: start-up, reload, sockets, DNS and HTTP around the relay.
 //!
-//! [`relay`] is the proxy, without I/O or a clock, built on [`sip`] and [`transaction`]. One thread runs it and
-//! never blocks (`net`). Locating and routing, streams, HTTP and storage each run elsewhere, so none can delay
-//! the others. [`Process`] starts them all.
+//! [`load`] reads all that the [`Options`] name, and [`Router::route`] decides every route. The `check` and `route`
+//! commands call those two, and [`Process`] serves with them. One thread runs the relay and never blocks. Routing,
+//! streams, HTTP and storage each run elsewhere, so none can delay the others.
 
 mod centres;
+mod country;
+mod credentials;
+mod error;
+mod fair_share;
 pub mod http;
-pub mod japan;
-mod ledger;
+mod load;
 mod metrics;
 mod net;
-mod planner;
+mod options;
 mod process;
-pub mod profile;
-pub mod records;
-pub mod relay;
+mod relay_handle;
+mod reload;
+mod reporter;
+mod review;
+mod router;
+mod routing_service;
+mod sample;
 mod throttle;
-mod turns;
+mod tls;
 
+// Version 0.1.0 had these crates as modules.
+pub use bluelight_relay::{self as relay, profile};
 pub use bluelight_sip::{self as sip, flow, transaction};
-pub use centres::Watching;
-pub use net::TlsFiles;
-pub use process::{Centre, Options, PeerOptions, Process, StartError};
+pub use {bluelight_japan as japan, bluelight_records as records};
+
+pub use centres::{Centre, Watching};
+pub use country::is_subscriber_table;
+pub use error::StartError;
+pub use load::load;
+pub use options::{Options, PeerOptions};
+pub use process::Process;
+pub use review::Review;
+pub use router::{Explanation, Router, Routing};
+pub use sample::Sample;
+pub use tls::TlsFiles;

@@ -3,131 +3,88 @@
 use std::sync::atomic::AtomicU64;
 
 use bluelight_classifier::handoff::Report;
+use bluelight_policy::Counts;
+use bluelight_records::Backlog;
+use bluelight_relay::Census;
 use parking_lot::Mutex;
-use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
-use crate::planner::Planner;
-use crate::relay::Census;
+use crate::centres::Centres;
 
-pub(crate) struct Metrics {
-    registry: Registry,
-    /// The latest counts of each fast-path worker, which publishes its own metrics.
-    pub reports: Mutex<Vec<Report>>,
-    /// Rises for as long as the relay's thread runs.
-    pub beats: AtomicU64,
-    pub calls: IntCounterVec,
-    pub outcomes: IntCounterVec,
-    pub routes: IntCounterVec,
-    pub failed_routes: IntCounterVec,
-    pub default_routed: IntCounter,
-    pub locations: IntCounterVec,
-    pub routing_time: Histogram,
-    pub refused: IntCounterVec,
-    pub malformed: IntCounter,
-    pub handed_off: IntCounterVec,
-    pub workers: IntGauge,
-    pub shedding: IntGauge,
-    pub queued: IntGauge,
-    pub pushes: IntCounterVec,
-    pub lost_requests: IntCounter,
-    pub tables_loaded: IntGauge,
-    pub reload_failing: IntGauge,
-    pub records_failing: IntGauge,
-    pub records_waiting: IntGauge,
-    pub records_dropped: IntCounter,
-    centre_states: IntGaugeVec,
-    centres_available: IntGaugeVec,
-    events_dropped: IntCounter,
-    events_spooled: IntGauge,
-    /// One scrape at a time refills the centres' series.
-    scraping: Mutex<()>,
-    active: IntGauge,
-    held: IntGauge,
-    pending: IntGauge,
-    windows: IntGauge,
+/// Declares each metric once: its field, its type, its name after `bluelight_`, any labels, and its help.
+macro_rules! metrics {
+    ($($field:ident: $kind:ident $name:literal $([$($label:literal),*])? $help:literal,)*) => {
+        pub(crate) struct Metrics {
+            registry: Registry,
+            /// The latest counts of each fast-path worker, which publishes its own metrics.
+            pub reports: Mutex<Vec<Report>>,
+            /// Rises for as long as the relay's thread runs.
+            pub beats: AtomicU64,
+            /// One scrape at a time refills the centres' series.
+            scraping: Mutex<()>,
+            pub routing_time: Histogram,
+            $(pub $field: $kind,)*
+        }
+
+        impl Metrics {
+            fn register(routing_time: Histogram) -> prometheus::Result<Self> {
+                let (registry, reports, beats, scraping): (Registry, _, _, _) = Default::default();
+                registry.register(Box::new(routing_time.clone()))?;
+                $(let $field = metrics!(@new $kind, Opts::new($name, $help).namespace("bluelight") $(, [$($label),*])?)?;
+                registry.register(Box::new($field.clone()))?;)*
+                Ok(Self { registry, reports, beats, scraping, routing_time, $($field),* })
+            }
+        }
+    };
+    (@new $kind:ident, $options:expr) => { $kind::with_opts($options) };
+    (@new $kind:ident, $options:expr, $labels:expr) => { $kind::new($options, &$labels) };
+}
+
+metrics! {
+    calls: IntCounterVec "calls_total" ["kind"] "Calls that arrived",
+    outcomes: IntCounterVec "calls_ended_total" ["kind", "outcome"] "Calls that ended",
+    routes: IntCounterVec "routes_total" ["centre"] "Calls offered to each centre",
+    failed_routes: IntCounterVec "route_failures_total" ["centre"] "Offers that a centre didn't take",
+    default_routed: IntCounter "default_routed_calls_total" "Calls offered to the default route",
+    locations: IntCounterVec "locations_total" ["source"] "Calls by where their location came from",
+    refused: IntCounterVec "refused_requests_total" ["status"] "Requests that the relay refused or declined",
+    malformed: IntCounter "malformed_messages_total" "Messages to the relay that were not SIP",
+    handed_off: IntCounterVec "handoff_messages_total" ["result"] "Messages from the fast path",
+    workers: IntGauge "handoff_workers" "Fast-path workers connected",
+    shedding: IntGauge "handoff_shedding" "1 while a fast-path worker reports dropping ordinary traffic",
+    queued: IntGauge "calls_queued" "Calls that wait their turn for a centre",
+    active: IntGauge "calls_active" "Calls in progress",
+    held: IntGauge "calls_held" "Calls whose caller has hung up and whose connection is kept",
+    pending: IntGauge "pending_requests" "Requests that await their final response",
+    windows: IntGauge "callback_windows" "Open call-back windows",
+    pushes: IntCounterVec "location_pushes_total" ["result"] "Locations sent to centres over HTTP",
+    lost_requests: IntCounter "lost_requests_total" "LoST requests served",
+    tables_loaded: IntGauge "tables_loaded_timestamp_seconds" "When the routing tables in force were loaded",
+    reload_failing: IntGauge "reload_failing" "1 while a changed table or policy is being refused",
+    records_failing: IntGauge "records_failing" "1 while records can't be stored, or are stored late",
+    records_waiting: IntGauge "records_waiting" "Records not stored yet",
+    records_dropped: IntCounter "records_dropped_total" "Changes to records that were lost for lack of room",
+    centre_states: IntGaugeVec "centre_state" ["centre", "kind", "state"]
+        "1 for the present value of each kind of a centre's state",
+    centres_available: IntGaugeVec "centre_available" ["centre"] "0 while calls pass a centre over",
+    events_dropped: IntCounter "log_events_dropped_total" "Log events that were lost for lack of room",
+    events_spooled: IntGauge "log_events_spooled_bytes" "Log events that wait for the logging service",
 }
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        fn add<C: Collector + Clone + 'static>(
-            registry: &Registry,
-            made: prometheus::Result<C>,
-        ) -> prometheus::Result<C> {
-            made.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
-        }
-        let registry = Registry::new();
-        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("bluelight");
-        let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
-        let counters =
-            |name, labels: &[&str], help| add(&registry, IntCounterVec::new(opts(name, help), labels));
-        let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
-        let time = opts("routing_duration_seconds", "From a call's arrival to its first offer to a centre");
-        let time = HistogramOpts::from(time).buckets(vec![0.001, 0.005, 0.025, 0.1, 0.5, 2.0, 8.0]);
-        let states = opts("centre_state", "1 for the present value of each kind of a centre's state");
-        let handed_off = counters("handoff_messages_total", &["result"], "Messages from the fast path")?;
+        let help = "From a call's arrival to its first offer to a centre";
+        let time = HistogramOpts::new("bluelight_routing_duration_seconds", help);
+        let metrics = Self::register(Histogram::with_opts(
+            time.buckets(vec![0.001, 0.005, 0.025, 0.1, 0.5, 2.0, 8.0]),
+        )?)?;
         // A series that first appears at 1 shows no increase.
-        ["taken", "declined", "late", "observed"]
-            .iter()
-            .for_each(|it| drop(handed_off.with_label_values(&[it])));
-        Ok(Self {
-            calls: counters("calls_total", &["kind"], "Calls that arrived")?,
-            outcomes: counters("calls_ended_total", &["kind", "outcome"], "Calls that ended")?,
-            routes: counters("routes_total", &["centre"], "Calls offered to each centre")?,
-            failed_routes: counters("route_failures_total", &["centre"], "Offers that a centre didn't take")?,
-            default_routed: counter("default_routed_calls_total", "Calls offered to the default route")?,
-            locations: counters("locations_total", &["source"], "Calls by where their location came from")?,
-            routing_time: add(&registry, Histogram::with_opts(time))?,
-            refused: counters(
-                "refused_requests_total",
-                &["status"],
-                "Requests that the relay refused or declined",
-            )?,
-            malformed: counter("malformed_messages_total", "Messages to the relay that were not SIP")?,
-            handed_off,
-            workers: gauge("handoff_workers", "Fast-path workers connected")?,
-            shedding: gauge(
-                "handoff_shedding",
-                "1 while a fast-path worker reports dropping ordinary traffic",
-            )?,
-            queued: gauge("calls_queued", "Calls that wait their turn for a centre")?,
-            pushes: counters("location_pushes_total", &["result"], "Locations sent to centres over HTTP")?,
-            lost_requests: counter("lost_requests_total", "LoST requests served")?,
-            tables_loaded: gauge(
-                "tables_loaded_timestamp_seconds",
-                "When the routing tables in force were loaded",
-            )?,
-            reload_failing: gauge("reload_failing", "1 while a changed table or policy is being refused")?,
-            records_failing: gauge("records_failing", "1 while records can't be stored, or are stored late")?,
-            records_waiting: gauge("records_waiting", "Records not stored yet")?,
-            records_dropped: counter(
-                "records_dropped_total",
-                "Changes to records that were lost for lack of room",
-            )?,
-            centre_states: add(&registry, IntGaugeVec::new(states, &["centre", "kind", "state"]))?,
-            centres_available: add(
-                &registry,
-                IntGaugeVec::new(opts("centre_available", "0 while calls pass a centre over"), &["centre"]),
-            )?,
-            events_dropped: counter(
-                "log_events_dropped_total",
-                "Log events that were lost for lack of room",
-            )?,
-            events_spooled: gauge(
-                "log_events_spooled_bytes",
-                "Log events that wait for the logging service",
-            )?,
-            scraping: Mutex::default(),
-            active: gauge("calls_active", "Calls in progress")?,
-            held: gauge("calls_held", "Calls whose caller has hung up and whose connection is kept")?,
-            pending: gauge("pending_requests", "Requests that await their final response")?,
-            windows: gauge("callback_windows", "Open call-back windows")?,
-            reports: Mutex::default(),
-            beats: AtomicU64::default(),
-            registry,
-        })
+        for result in ["taken", "declined", "late", "observed"] {
+            metrics.handed_off.with_label_values(&[result]);
+        }
+        Ok(metrics)
     }
 
     pub fn count(&self, census: Census) {
@@ -140,14 +97,17 @@ impl Metrics {
     }
 
     /// The text format.
-    pub fn render(&self, planner: &Planner) -> String {
-        let (_scraping, counts) = (self.scraping.lock(), planner.log.counts());
+    pub fn render(&self, centres: &Centres, counts: Counts, records: Backlog) -> String {
+        let _scraping = self.scraping.lock();
+        self.records_dropped.inc_by(records.dropped.saturating_sub(self.records_dropped.get()));
+        self.records_waiting.set(records.waiting as i64);
+        self.records_failing.set(records.is_failing.into());
         self.events_dropped.inc_by(counts.dropped.saturating_sub(self.events_dropped.get()));
         self.events_spooled.set(counts.spooled_bytes as i64);
         self.centre_states.reset();
         self.centres_available.reset();
-        for (key, route) in planner.centres.known.load().iter() {
-            let state = planner.centres.states.read().get(&route.uri);
+        for (key, route) in centres.known.load().iter() {
+            let state = centres.states.read().get(&route.uri);
             self.centres_available.with_label_values(&[key]).set(state.obstacle().is_none().into());
             for (kind, value) in [
                 ("service", &state.service_state),

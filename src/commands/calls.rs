@@ -5,8 +5,10 @@ use std::path::PathBuf;
 
 use anyhow::anyhow;
 use bluelight_classifier::ServiceUrn;
-use bluelight_control::records::{self, Database, Exporter, Record, RecordId, Search, Timestamp, parse_time};
-use bluelight_mapping::text::printable;
+use bluelight_formats::escape;
+use bluelight_records::{
+    self as records, Database, Exporter, Record, RecordId, Search, Timestamp, parse_time,
+};
 use clap::{Args, ValueEnum};
 
 use crate::config::Config;
@@ -39,7 +41,7 @@ pub struct CallsArgs {
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     until: Option<Timestamp>,
 
-    /// Only callers whose number holds this text
+    /// Only callers whose number holds this text, or is this number in national or international form
     #[arg(long, value_name = "TEXT")]
     caller: Option<String>,
 
@@ -78,7 +80,7 @@ enum Format {
 impl CallsArgs {
     pub fn run(self) -> Outcome {
         let config = Config::load(self.config.as_deref())?;
-        let state = self.state.or_else(|| Some(config.resolve(config.control.state.as_ref()?)));
+        let state = config.path(&self.state, &config.control.state);
         let state = state.ok_or_else(|| {
             Failure::usage(anyhow!("give --state DIR, the folder that `bluelight control` uses"))
         })?;
@@ -120,12 +122,7 @@ fn write_table(output: &mut impl Write, calls: &[Record]) -> io::Result<()> {
     let heading = ["STARTED (UTC)", "KIND", "SERVICE", "CALLER", "LOCATION", "CENTRE", "OUTCOME", "ID"]
         .map(String::from);
     let rows: Vec<_> = [heading].into_iter().chain(calls.iter().map(cells)).collect();
-    let widths: [usize; 8] =
-        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
-    rows.iter().try_for_each(|row| {
-        let line: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
-        writeln!(output, "{}", line.trim_end())
-    })
+    escape::table(output, &rows)
 }
 
 fn cells(record: &Record) -> [String; 8] {
@@ -133,12 +130,9 @@ fn cells(record: &Record) -> [String; 8] {
         note.map_or_else(|| text.to_owned(), |note| format!("{text} ({note})"))
     };
     let place = record.location.as_ref();
-    let progress = (record.answered.is_some() && record.ended.is_none()).then_some(if record.held {
-        "held"
-    } else {
-        "up"
-    });
-    let cells = [
+    let state = if record.held { "held" } else { "up" };
+    let progress = (record.answered.is_some() && record.ended.is_none()).then_some(state);
+    [
         record.started.strftime("%F %T").to_string(),
         noted(record.kind.as_str(), record.observed.then_some("observed")),
         record.service.path().to_owned(),
@@ -150,6 +144,5 @@ fn cells(record: &Record) -> [String; 8] {
         record.centre.as_ref().map_or_else(|| "-".to_owned(), ToString::to_string),
         noted(record.outcome.as_str(), progress),
         record.id.to_string(),
-    ];
-    cells.map(|cell| printable(&cell).into_owned())
+    ]
 }

@@ -1,31 +1,27 @@
 //! `bluelight check`: every fault of the configuration and its files, before they are put to use.
 
-use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
-use bluelight_mapping::{Fault, Settings, SipUri, Tables, http, text};
-use bluelight_policy::Policies;
+use bluelight_classifier::Country;
+use bluelight_control::{Options, Review, is_subscriber_table};
+use bluelight_formats::TextFile;
 use clap::Args;
 use serde_json::json;
 
 use super::Format;
 use crate::config::Config;
-use crate::config::engine::EngineArgs;
-use crate::config::routing::RoutingArgs;
+use crate::config::control::ControlArgs;
+use crate::config::run::RunArgs;
 use crate::failure::{Failure, Outcome};
 
 #[derive(Args)]
 #[command(after_help = "An error refuses a file; a warning doesn't. Exit status: 0 with no errors, else 2.")]
 pub struct CheckArgs {
-    /// Boundaries and tables to check, or a configuration file that ends in .toml
+    /// Boundaries, tables, policies or a subscriber table, or a configuration file that ends in .toml
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
-
-    /// The configuration file
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
 
     /// Fail on warnings too
     #[arg(long)]
@@ -35,155 +31,89 @@ pub struct CheckArgs {
     #[arg(long, value_enum, default_value_t)]
     format: Format,
 
-    #[command(flatten)]
-    engine: EngineArgs,
-
-    #[command(flatten)]
-    routing: RoutingArgs,
-}
-
-#[derive(Default)]
-struct Findings {
-    /// What was read, a line each.
-    read: Vec<String>,
-    errors: Vec<Fault>,
-    warnings: Vec<Fault>,
+    #[command(flatten, next_help_heading = "As for `control`")]
+    control: ControlArgs,
 }
 
 impl CheckArgs {
     pub fn run(mut self) -> Outcome {
-        for file in std::mem::take(&mut self.files) {
-            if self.config.is_none() && file.extension().is_some_and(|extension| extension == "toml") {
-                self.config = Some(file);
-            } else {
-                self.routing.boundaries.push(file);
-            }
-        }
-        let findings = self.examine()?;
-        let (errors, warnings) =
-            (count(findings.errors.len(), "error"), count(findings.warnings.len(), "warning"));
+        std::mem::take(&mut self.files).into_iter().for_each(|file| self.sort(file));
+        let Review { tables, policies: (policies, rules), errors, warnings } = self.review()?;
         let mut out = io::stdout().lock();
         if self.format == Format::Json {
-            writeln!(out, "{:#}", json!({"errors": findings.errors, "warnings": findings.warnings}))?;
+            writeln!(out, "{:#}", json!({"errors": errors, "warnings": warnings}))?;
         } else {
-            findings.read.iter().try_for_each(|line| writeln!(out, "{line}"))?;
-            findings.warnings.iter().try_for_each(|fault| writeln!(out, "warning: {fault}"))?;
-            findings.errors.iter().try_for_each(|fault| writeln!(out, "error: {fault}"))?;
+            for file in tables.files() {
+                let entries = count(file.entries, if file.format == "CSV" { "row" } else { "feature" });
+                writeln!(out, "{}: {}, {entries}", file.file.display(), file.format)?;
+            }
+            if policies > 0 {
+                writeln!(out, "policies: {policies}, with {}", count(rules, "rule"))?;
+            }
+            warnings.iter().try_for_each(|fault| writeln!(out, "warning: {fault}"))?;
+            errors.iter().try_for_each(|fault| writeln!(out, "error: {fault}"))?;
         }
-        if !findings.errors.is_empty() || (self.strict && !findings.warnings.is_empty()) {
-            return Err(Failure::usage(anyhow!("{errors} and {warnings}")));
+        let warned = count(warnings.len(), "warning");
+        if !errors.is_empty() || (self.strict && !warnings.is_empty()) {
+            return Err(Failure::usage(anyhow!("{} and {warned}", count(errors.len(), "error"))));
         }
-        if self.format == Format::Text {
-            writeln!(
-                out,
-                "ok{}",
-                if findings.warnings.is_empty() { String::new() } else { format!(", with {warnings}") }
-            )?;
+        match self.format {
+            Format::Text if warnings.is_empty() => writeln!(out, "ok")?,
+            Format::Text => writeln!(out, "ok, with {warned}")?,
+            Format::Json => {}
         }
         Ok(())
     }
 
-    fn examine(&self) -> Outcome<Findings> {
-        let config = Config::load(self.config.as_deref())?;
-        let (settings, rules) =
-            (self.routing.merge(&config, &self.engine), self.routing.policy_settings(&config)?);
-        if self.config.is_none() && settings.tables.is_empty() && rules.files().next().is_none() {
+    /// Gives a file to the flag for its kind.
+    fn sort(&mut self, file: PathBuf) {
+        let ControlArgs { config, routing, .. } = &mut self.control;
+        if config.is_none() && file.extension().is_some_and(|it| it.eq_ignore_ascii_case("toml")) {
+            *config = Some(file);
+        } else if !file.is_file() {
+            // A pipe can be read only once.
+            routing.boundaries.push(file);
+        } else if is_policy(&file) {
+            routing.policy.push(file);
+        } else if routing.subscribers.is_none() && routing.property.is_empty() && is_subscriber_table(&file) {
+            routing.subscribers = Some(file);
+        } else {
+            routing.boundaries.push(file);
+        }
+    }
+
+    fn review(&mut self) -> Outcome<Review> {
+        let ControlArgs { config, engine, routing, .. } = &mut self.control;
+        let has_config = config.is_some();
+        // Only Japan has a subscriber table, so one by itself needs no --country.
+        if !has_config && engine.country.is_empty() && routing.subscribers.is_some() {
+            engine.country.extend("JP".parse::<Country>());
+        }
+        let config = Config::load(config.as_deref())?;
+        let (credentials, mut faults) = config.control.credentials(&config);
+        let options = Options { credentials, ..self.control.options(&config).map_err(Failure::Usage)? };
+        let has_files = !options.mapping.tables.is_empty() || options.policy.files().next().is_some();
+        if !has_config && !has_files && options.subscribers.is_none() {
             return Err(Failure::usage(anyhow!(
                 "there is nothing to check: give --config FILE, --boundaries FILE or --policy FILE"
             )));
         }
-        let (tables, errors) = Tables::inspect(&settings);
-        let mut findings = Findings {
-            errors,
-            warnings: [tables.warnings(), &tables.overlaps()].concat(),
-            ..Findings::default()
-        };
-        for file in tables.files() {
-            let what = if file.format == "CSV" { "row" } else { "feature" };
-            findings.read.push(format!(
-                "{}: {}, {}",
-                file.file.display(),
-                file.format,
-                count(file.entries, what)
-            ));
+        if let Err(Failure::Usage(error) | Failure::Failed(error)) = RunArgs::check(&config) {
+            faults.push(config.fault(error.to_string()));
         }
-        match Policies::load(&rules) {
-            Ok(policies) => findings.compare(&settings, &tables, &policies, self.config.as_deref()),
-            Err(faults) => findings.errors.extend(faults.0),
+        if let (Err(cure), true) = (options.default_route(), config.control.are_for_control()) {
+            faults.push(config.fault(format!("it has no default_route: write one, or {cure}")));
         }
-        findings
-            .errors
-            .extend(settings.ca_file.as_deref().and_then(|path| http::Client::new(Some(path)).err()));
-        findings.errors.extend(self.routing.log_settings(&config).check().err());
-        Ok(findings)
+        let mut review =
+            Review::of(&options, if has_config { &config.file } else { Path::new("the configuration") });
+        review.errors.extend(faults.0);
+        Ok(review)
     }
 }
 
-impl Findings {
-    /// What shows only when the tables, the rules, the registries and the configuration are put side by side.
-    fn compare(&mut self, settings: &Settings, tables: &Tables, policies: &Policies, config: Option<&Path>) {
-        let (policy_count, rule_count) = policies.counts();
-        if policy_count > 0 {
-            self.read.push(format!("policies: {policy_count}, with {}", count(rule_count, "rule")));
-        }
-        self.warnings.extend_from_slice(policies.warnings());
-        let config = config.unwrap_or(Path::new("the configuration"));
-        for service in tables.services().chain(settings.fallbacks.iter().flat_map(|(from, to)| [*from, *to]))
-        {
-            if let Err(message) = policies.registries().resolve(service.as_str()) {
-                let message = format!("in {service}, {message}");
-                self.warnings
-                    .push(tables.fault_of(service, &message).unwrap_or_else(|| Fault::new(config, message)));
-            }
-        }
-        self.warnings.extend(misspelt(tables, policies));
-        // Other LoST servers can give centres that no table has.
-        if tables.files().is_empty() || !settings.lost.servers.is_empty() {
-            return;
-        }
-        let is_unknown = |uri: &str| uri.parse::<SipUri>().is_ok_and(|uri| tables.centre(&uri).is_none());
-        let mut orphans: Vec<_> = settings
-            .alternates
-            .keys()
-            .map(|uri| (uri.as_str(), config))
-            .chain(policies.next_hops())
-            .collect();
-        orphans.retain(|(uri, _)| is_unknown(uri));
-        orphans.sort_unstable();
-        self.warnings.extend(orphans.into_iter().map(|(uri, file)| {
-            Fault::new(file, format!("no table has the centre {uri}, so no call maps to it"))
-        }));
-    }
-}
-
-/// The names in state conditions that nearly match a centre. Such a condition would see a normal state for
-/// ever. A name that is nothing like any may be that of a service, or of a centre elsewhere.
-fn misspelt(tables: &Tables, policies: &Policies) -> Vec<Fault> {
-    let centres = tables.centres();
-    if centres.is_empty() {
-        return Vec::new();
-    }
-    let uris = centres.iter().flat_map(|centre| &centre.uris).chain(policies.destinations());
-    let keys: BTreeSet<&str> = uris.map(SipUri::key).collect();
-    let servers = keys.iter().filter_map(|key| key.rsplit('@').next());
-    let hosts: BTreeSet<&str> = servers
-        .flat_map(|server| [server, server.rsplit_once(':').map_or(server, |(host, _)| host)])
-        .collect();
-    let warning = |(name, file): (&str, &Path)| {
-        let (key, known) = match name.parse::<SipUri>() {
-            Ok(uri) => (uri.key().to_owned(), &keys),
-            Err(_) => (name.to_ascii_lowercase(), &hosts),
-        };
-        if known.contains(key.as_str()) {
-            return None;
-        }
-        let near = text::nearest(&key, known.iter().copied())?;
-        Some(Fault::new(
-            file,
-            format!("a rule asks the state of {name}, where no centre is; did you mean {near}?"),
-        ))
-    };
-    policies.watched().into_iter().filter_map(warning).collect()
+fn is_policy(file: &Path) -> bool {
+    let has_member = |file: TextFile| file.start().to_ascii_lowercase().contains("\"policyrules\"");
+    TextFile::open(file).is_ok_and(has_member)
 }
 
 fn count(number: usize, noun: &str) -> String {

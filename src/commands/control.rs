@@ -1,7 +1,7 @@
 //! `bluelight control`.
 
 use anyhow::anyhow;
-use bluelight_control::{Process, StartError};
+use bluelight_control::{Options, Process, StartError};
 
 use crate::config::Config;
 use crate::config::control::ControlArgs;
@@ -10,7 +10,9 @@ use crate::service;
 
 pub fn run(args: &ControlArgs) -> Outcome {
     let config = Config::load(args.config.as_deref())?;
-    let options = args.options(&config)?;
+    let (credentials, faults) = config.control.credentials(&config);
+    let options = Options { credentials, ..args.options(&config).map_err(Failure::Usage)? };
+    faults.or(()).map_err(Failure::usage)?;
     let has_state = options.state.is_some();
     let process =
         Process::start_with(options, config.control.peer_options()).map_err(|error| match error {

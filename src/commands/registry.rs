@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::anyhow;
-use bluelight_mapping::text;
+use bluelight_formats::{escape, text};
 use bluelight_policy::{EmergencyUrn, Registries, Registry, RegistryFile};
 use clap::Args;
 use serde_json::{Map, Value};
@@ -109,28 +109,12 @@ fn anywhere(registries: &Registries, name: &str, unknown: String) -> Result<Tabl
 impl Table {
     fn write(&self, out: &mut impl Write) -> io::Result<()> {
         let header: Vec<String> = self.columns.iter().map(|name| name.to_uppercase()).collect();
-        let lines = || [&header].into_iter().chain(&self.rows);
-        let widths: Vec<usize> = (0..header.len())
-            .map(|at| lines().map(|line| line[at].chars().count()).max().unwrap_or(0).min(80))
-            .collect();
-        lines().try_for_each(|line| {
-            let cells: Vec<String> = line
-                .iter()
-                .zip(&widths)
-                .map(|(cell, width)| format!("{:width$}", text::printable(cell)))
-                .collect();
-            writeln!(out, "{}", cells.join("  ").trim_end())
-        })
+        escape::table(out, &[&[header], &self.rows[..]].concat())
     }
 
     fn json(&self) -> Value {
-        let object = |row: &Vec<String>| {
-            self.columns
-                .iter()
-                .map(|name| (*name).to_owned())
-                .zip(row.iter().cloned().map(Value::from))
-                .collect::<Map<_, _>>()
-        };
+        let member = |(name, cell): (&&str, &String)| ((*name).to_owned(), cell.as_str().into());
+        let object = |row: &Vec<String>| self.columns.iter().zip(row).map(member).collect::<Map<_, _>>();
         self.rows.iter().map(object).collect()
     }
 }

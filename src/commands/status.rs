@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use bluelight_classifier::Class;
-use bluelight_mapping::text::printable;
+use bluelight_formats::escape::printable;
 use clap::{Args, ValueEnum};
 use serde_json::Value;
 

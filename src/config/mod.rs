@@ -16,6 +16,8 @@ pub mod source;
 
 use std::path::{Path, PathBuf};
 
+use bluelight_formats::Fault;
+
 use crate::failure::{Failure, Outcome};
 pub use one_or_many::OneOrMany;
 use source::{Source, field_names};
@@ -27,7 +29,8 @@ pub struct Config {
     pub run: run::RunKeys,
     pub control: control::ControlKeys,
     pub routing: routing::RoutingKeys,
-    folder: PathBuf,
+    /// Empty if there is none.
+    pub file: PathBuf,
 }
 
 impl Config {
@@ -37,27 +40,34 @@ impl Config {
     }
 
     fn read(path: &Path) -> anyhow::Result<Self> {
-        let source = Source::read(path)?;
-        source.allow_only(
-            &[
-                field_names::<engine::EngineKeys>(),
-                field_names::<run::RunKeys>(),
-                field_names::<control::ControlKeys>(),
-                field_names::<routing::RoutingKeys>(),
-            ]
-            .concat(),
-        )?;
+        let keys = [
+            field_names::<engine::EngineKeys>(),
+            field_names::<run::RunKeys>(),
+            field_names::<control::ControlKeys>(),
+            field_names::<routing::RoutingKeys>(),
+        ];
+        let source = Source::read(path)?.with_only(keys.concat())?;
         Ok(Self {
             engine: source.keys()?,
             run: source.keys()?,
             control: source.keys()?,
             routing: source.keys()?,
-            folder: path.parent().map(Path::to_owned).unwrap_or_default(),
+            file: path.to_owned(),
         })
     }
 
     /// A path written in the file, which is relative to the file's own folder.
     pub fn resolve(&self, path: &Path) -> PathBuf {
-        self.folder.join(path)
+        self.file.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    /// A fault in the file itself.
+    pub fn fault(&self, message: impl Into<String>) -> Fault {
+        Fault::new(&self.file, message)
+    }
+
+    /// The path that a flag gives, or else the one that its key does.
+    pub fn path(&self, flag: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<PathBuf> {
+        flag.clone().or_else(|| Some(self.resolve(key.as_ref()?)))
     }
 }

@@ -19,7 +19,6 @@ use serde::de::{self, Deserializer, Visitor};
 
 use super::engine::EngineArgs;
 use super::{Config, OneOrMany};
-use crate::failure::{Failure, Outcome};
 
 /// The flags that `control`, `route` and `check` share.
 #[derive(Args, Clone, Debug, Default)]
@@ -35,6 +34,10 @@ pub struct RoutingArgs {
     /// Offices by Japanese address code, as CSV
     #[arg(long, value_name = "FILE", num_args = 1..)]
     pub address_codes: Vec<PathBuf>,
+
+    /// Japan's subscriber table, as CSV
+    #[arg(long, value_name = "FILE")]
+    pub subscribers: Option<PathBuf>,
 
     /// Where a field comes from in files without NENA's names, such as 'uri=sip:psap-{N03_007}@example.net'
     #[arg(long, value_name = "FIELD=TEMPLATE")]
@@ -97,19 +100,7 @@ pub struct RoutingKeys {
 
 impl RoutingArgs {
     /// The settings that the flags and the file give together.
-    pub fn settings(&self, config: &Config, engine: &EngineArgs) -> Outcome<Settings> {
-        let settings = self.merge(config, engine);
-        if settings.tables.is_empty() && settings.lost.servers.is_empty() && settings.default_route.is_none()
-        {
-            return Err(Failure::usage(anyhow!(
-                "there is nothing to route by: give --boundaries FILE, or --config FILE"
-            )));
-        }
-        Ok(settings)
-    }
-
-    /// The same, even if they give nothing to route by.
-    pub fn merge(&self, config: &Config, engine: &EngineArgs) -> Settings {
+    pub fn settings(&self, config: &Config, engine: &EngineArgs) -> Settings {
         let (keys, rules) = (&config.routing, Arc::new(engine.rules(config)));
         let flagged = self.property.iter().rev().fold(Properties::default(), Properties::or);
         let lists = [
@@ -158,15 +149,12 @@ impl RoutingArgs {
     }
 
     /// The policies and registries that the flags and the file give together.
-    pub fn policy_settings(&self, config: &Config) -> Outcome<PolicySettings> {
+    pub fn policy_settings(&self, config: &Config) -> anyhow::Result<PolicySettings> {
         let keys = &config.routing;
         let policies = OneOrMany(keys.policy.0.iter().map(|path| config.resolve(path)).collect());
         let zone = |name: &String| {
-            TimeZone::get(name).map_err(|_| {
-                Failure::usage(anyhow!(
-                    "the time zone {name:?} is unknown: write one such as Asia/Tokyo, and install tzdata"
-                ))
-            })
+            let cure = "write one such as Asia/Tokyo, and install tzdata";
+            TimeZone::get(name).map_err(|_| anyhow!("the time zone {name:?} is unknown: {cure}"))
         };
         Ok(PolicySettings {
             policies: policies.unless_given(&self.policy),
@@ -201,10 +189,7 @@ impl TryFrom<ServiceUrn> for Fallback {
     type Error = String;
 
     fn try_from(urn: ServiceUrn) -> Result<Self, String> {
-        if service::finds_an_agency(urn) {
-            return Err(format!("{urn} must not be used to route an emergency call: use urn:service:sos"));
-        }
-        Ok(Self(urn))
+        service::check_routable(urn).map(Self)
     }
 }
 

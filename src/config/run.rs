@@ -77,7 +77,7 @@ impl RunKeys {
 }
 
 /// The flags that name the ports.
-#[derive(Args, Clone, Debug)]
+#[derive(Args, Clone, Debug, Default)]
 pub struct PortArgs {
     /// Read settings from this TOML file; flags win
     #[arg(long, value_name = "FILE")]
@@ -121,7 +121,7 @@ impl PortArgs {
 }
 
 /// The flags of `run`.
-#[derive(Args, Clone, Debug)]
+#[derive(Args, Clone, Debug, Default)]
 pub struct RunArgs {
     #[command(flatten)]
     pub ports: PortArgs,
@@ -203,6 +203,15 @@ pub struct RunArgs {
 }
 
 impl RunArgs {
+    /// Refuses a file that `run` would refuse. A file that names no port leaves them to the flags.
+    pub fn check(config: &Config) -> Outcome {
+        let mut args = Self::default();
+        if args.ports.given(config)?.is_none() {
+            (args.ports.access, args.ports.core) = (Some("access".into()), Some("core".into()));
+        }
+        args.options(config).and(args.hardware(config)).and(args.overload(config)).map(drop)
+    }
+
     /// What is fixed at the start.
     pub fn options(&self, config: &Config) -> Outcome<Options> {
         let keys = &config.run;

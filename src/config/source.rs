@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use serde::de::{self, Deserialize, DeserializeOwned, Deserializer, Visitor};
 use toml::de::DeTable;
 
@@ -12,24 +12,17 @@ const MAX_BYTES: u64 = 16 << 20;
 pub struct Source {
     path: PathBuf,
     text: String,
+    /// The keys that belong above every table.
+    top_level: Vec<&'static str>,
 }
 
 impl Source {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| std::io::copy(&mut std::io::Read::take(file, MAX_BYTES + 1), &mut bytes))
-            .with_context(|| format!("cannot read the configuration file {}", path.display()))?;
-        if bytes.len() as u64 > MAX_BYTES {
-            bail!(
-                "{} is larger than {} MiB: it is not a configuration file",
-                path.display(),
-                MAX_BYTES >> 20
-            );
-        }
+        let bytes = bluelight_formats::encoding::read_bytes(path, MAX_BYTES)
+            .context("cannot read the configuration file")?;
         // A byte-order mark, of UTF-16 too, overrides UTF-8.
         let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
-        let mut source = Self { path: path.to_owned(), text: text.into_owned() };
+        let mut source = Self { path: path.to_owned(), text: text.into_owned(), top_level: Vec::new() };
         if malformed {
             let at = source.text.find(char::REPLACEMENT_CHARACTER).map(|at| at..at);
             return Err(source.error(at, "this is not UTF-8 text: save the file as UTF-8"));
@@ -53,13 +46,13 @@ impl Source {
     }
 
     /// Refuses any top-level key that is not among `known`.
-    pub fn allow_only(&self, known: &[&str]) -> anyhow::Result<()> {
+    pub fn with_only(self, known: Vec<&'static str>) -> anyhow::Result<Self> {
         let table = self.table()?;
         let unknown = table.keys().filter(|key| !known.contains(&key.get_ref().as_ref()));
-        match unknown.min_by_key(|key| key.span().start) {
-            Some(key) => Err(self.error(Some(key.span()), &not_among("key", key.get_ref(), known))),
-            None => Ok(()),
+        if let Some(key) = unknown.min_by_key(|key| key.span().start) {
+            return Err(self.error(Some(key.span()), &not_among("key", key.get_ref(), &known)));
         }
+        Ok(Self { top_level: known, ..self })
     }
 
     /// The keys that `T` has fields for.
@@ -71,9 +64,13 @@ impl Source {
         let message = error.message();
         // serde words these as "unknown field `x`, expected one of `a`, `b`".
         let names: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
-        let reworded = match names.split_first() {
-            Some((name, known)) if message.starts_with("unknown field") => not_among("key", name, known),
-            Some((name, known)) if message.starts_with("unknown variant") => not_among("value", name, known),
+        let is_misplaced = |name: &str| self.top_level.contains(&name.replace('-', "_").as_str());
+        let reworded = match (message.split(" `").next(), names.split_first()) {
+            (Some("unknown field"), Some((name, _))) if is_misplaced(name) => {
+                format!("{name:?} is under a table here: move it above the first [table] of the file")
+            }
+            (Some("unknown field"), Some((name, known))) => not_among("key", name, known),
+            (Some("unknown variant"), Some((name, known))) => not_among("value", name, known),
             _ => message.to_owned(),
         };
         self.error(error.span(), &reworded)

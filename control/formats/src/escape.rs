@@ -44,6 +44,20 @@ pub fn printable_bytes(bytes: &[u8]) -> Cow<'_, str> {
     text.into()
 }
 
+/// Writes rows in aligned columns, for a terminal. One long cell doesn't widen its whole column.
+pub fn table(out: &mut impl Write, rows: &[impl AsRef<[String]>]) -> io::Result<()> {
+    let rows: Vec<Vec<_>> =
+        rows.iter().map(|row| row.as_ref().iter().map(|cell| printable(cell)).collect()).collect();
+    let width = |at| {
+        rows.iter().filter_map(|row| Some(row.get::<usize>(at)?.chars().count())).max().unwrap_or(0).min(80)
+    };
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    rows.iter().try_for_each(|row| {
+        let line: String = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        writeln!(out, "{}", line.trim_end())
+    })
+}
+
 /// Writes one line of JSON Lines.
 pub fn json_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
     value.serialize(&mut Serializer::with_formatter(&mut *out, SafeForTerminals))?;
@@ -99,7 +113,9 @@ impl Csv {
 fn without_formulas(text: &str) -> String {
     let guard = |cell: &str| {
         let start = cell.trim_start_matches(|c: char| c.is_whitespace() || c == '"');
-        let is_formula = start.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+        let has_sign = start.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+        // Dashes by themselves are how people write "none".
+        let is_formula = has_sign && !start.trim_start_matches('-').is_empty();
         format!("{}{}", if is_formula { "'" } else { "" }, printable(cell))
     };
     text.split(';').map(guard).collect::<Vec<_>>().join(";")

@@ -7,7 +7,7 @@ use std::io::Write;
 use bytes::Bytes;
 
 use crate::message::CONTENT_ENCODING;
-use crate::{Address, Message, Name, Status, Uri};
+use crate::{Address, Message, Name, Sdp, Status, Uri};
 
 /// A message to send. [`finish`](Self::finish) writes Content-Length.
 #[derive(Clone, Debug)]
@@ -92,6 +92,25 @@ impl<'a> Draft<'a> {
         self.retain(|found, _| found != name)
     }
 
+    /// Removes every field of this name, whether or not it has a [`Name`].
+    pub fn remove_spelt(&mut self, spelling: &str) -> &mut Self {
+        let is_it = |raw: &[u8]| {
+            raw.split(|byte| *byte == b':')
+                .next()
+                .is_some_and(|it| it.trim_ascii().eq_ignore_ascii_case(spelling.as_bytes()))
+        };
+        match Name::of(spelling) {
+            Name::Other => self.retain(|name, raw| name != Name::Other || !is_it(raw)),
+            name => self.remove(name),
+        }
+    }
+
+    /// Adds a field of any name after all others.
+    pub fn add_spelt(&mut self, spelling: &str, value: impl Display) -> &mut Self {
+        self.fields.push((Name::of(spelling), one_line(format_args!("{spelling}: {value}")).into()));
+        self
+    }
+
     /// Adds a field after all others.
     pub fn add(&mut self, name: Name, value: impl Display) -> &mut Self {
         self.fields.push(field(name, value));
@@ -126,8 +145,13 @@ impl<'a> Draft<'a> {
     /// Replaces the body and its type. An empty body has no type.
     pub fn set_body(&mut self, media_type: &str, body: impl Into<Cow<'a, [u8]>>) -> &mut Self {
         self.body = body.into();
-        self.retain(|name, raw| name != Name::Other || !is_content_encoding(raw));
+        CONTENT_ENCODING.iter().for_each(|spelling| _ = self.remove_spelt(spelling));
         self.set_all(Name::ContentType, (!self.body.is_empty()).then_some(media_type))
+    }
+
+    /// Replaces the body with a session description, or with none.
+    pub fn set_sdp(&mut self, sdp: Option<Sdp>) -> &mut Self {
+        self.set_body(Sdp::TYPE, sdp.map(Sdp::into_bytes).unwrap_or_default())
     }
 
     /// The bytes to send.
@@ -148,11 +172,6 @@ impl<'a> Draft<'a> {
 
 fn is_strict_router(uri: &str) -> bool {
     Uri::parse(uri).is_some_and(|uri| uri.parameter("lr").is_none())
-}
-
-fn is_content_encoding(field: &[u8]) -> bool {
-    let spelling = field.split(|byte| *byte == b':').next().unwrap_or_default().trim_ascii();
-    CONTENT_ENCODING.iter().any(|name| spelling.eq_ignore_ascii_case(name.as_bytes()))
 }
 
 fn field(name: Name, value: impl Display) -> (Name, Cow<'static, [u8]>) {

@@ -2,9 +2,6 @@
 
 use memchr::memmem;
 
-use crate::message::CONTENT_ENCODING;
-use crate::{Message, Name};
-
 const VERSION: &[u8] = b"SIP/2.0";
 
 /// Where a message starts in the middle of a line, only a known method shows which letter is its first.
@@ -37,11 +34,11 @@ pub(crate) enum BodyKind {
 }
 
 impl BodyKind {
-    pub fn of(message: &Message) -> Self {
-        let Some(value) = message.get(Name::ContentType) else { return Self::None };
+    pub fn of(content_type: Option<&str>, is_encoded: bool) -> Self {
+        let Some(value) = content_type else { return Self::None };
         let media_type = value.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
         match media_type.as_str() {
-            _ if message.spelt(&CONTENT_ENCODING).is_some() => Self::Opaque,
+            _ if is_encoded => Self::Opaque,
             "application/sdp" => Self::Sdp,
             other if other.starts_with("multipart/") => Self::Multipart,
             other if other.ends_with("xml") => Self::Xml,
@@ -71,10 +68,10 @@ impl BodyKind {
 }
 
 /// Whether the bytes in `excess` are more of the body, of which Content-Length counted only `stated`.
-pub(crate) fn continues(message: &Message, stated: &[u8], excess: &[u8]) -> bool {
+pub(crate) fn continues(kind: BodyKind, stated: &[u8], excess: &[u8]) -> bool {
     let Some(first) = excess.iter().position(|byte| *byte > b' ') else { return false };
     let line = excess[first..].split_inclusive(|byte| *byte == b'\n').next().unwrap_or_default();
-    match BodyKind::of(message) {
+    match kind {
         BodyKind::None => false,
         _ if is_start_line(line) => false,
         BodyKind::Sdp if stated.ends_with(b"\n") => line.get(1) == Some(&b'='),

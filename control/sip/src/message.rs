@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use crate::mime;
 use bytes::Bytes;
 
+use crate::mime;
 use crate::{Address, Name, Status, Via, framing, split_list};
 
 /// The field's name, and its compact form.
@@ -109,7 +109,7 @@ impl Message {
         // call still matters, and so does the location at the end of its body.
         if let Some(length) = message.number(Name::ContentLength)
             && let Some((stated, excess)) = message.body().split_at_checked(length as usize)
-            && !framing::continues(&message, stated, excess)
+            && !framing::continues(message.body_kind(), stated, excess)
         {
             message.body.end = message.body.start + stated.len();
         }
@@ -240,6 +240,10 @@ impl Message {
     pub fn content(&self) -> &[u8] {
         let inflate = || mime::inflate(self.spelt(&CONTENT_ENCODING)?, self.body(), mime::MAX_INFLATED);
         self.inflated.get_or_init(inflate).as_deref().unwrap_or(self.body())
+    }
+
+    pub(crate) fn body_kind(&self) -> framing::BodyKind {
+        framing::BodyKind::of(self.get(Name::ContentType), self.spelt(&CONTENT_ENCODING).is_some())
     }
 
     /// The most bytes that keeping it can cost.

@@ -5,10 +5,9 @@ use std::io::Read;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
+use bluelight_formats::text;
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use memchr::memmem;
-
-use bluelight_formats::text;
 
 const MAX_DEPTH: usize = 8;
 const MAX_PARTS: usize = 256;
@@ -29,12 +28,31 @@ pub struct Part<'a> {
     pub body: Cow<'a, [u8]>,
 }
 
+impl Part<'_> {
+    /// A part with only a type.
+    pub fn new(media_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        Self { media_type: media_type.to_owned(), body: body.into().into(), ..Self::default() }
+    }
+}
+
 /// The parts of a body in order, nested ones flattened. A body that is no multipart is one part.
 pub fn parts<'a>(content_type: Option<&str>, body: &'a [u8]) -> Vec<Part<'a>> {
     let mut found = Vec::new();
     let headers = Headers { content_type: content_type.unwrap_or_default().into(), ..Headers::default() };
     collect(&headers, body, 0, &mut found);
     found
+}
+
+/// A multipart body.
+pub fn multipart(boundary: &str, parts: &[Part]) -> Vec<u8> {
+    let mut body = Vec::new();
+    for Part { media_type, charset, content_id, body: content } in parts {
+        let charset = charset.as_ref().map(|name| format!(";charset={name}")).unwrap_or_default();
+        let id = content_id.as_ref().map(|id| format!("Content-ID: <{id}>\r\n")).unwrap_or_default();
+        let head = format!("--{boundary}\r\nContent-Type: {media_type}{charset}\r\n{id}\r\n");
+        body.extend([head.as_bytes(), content, b"\r\n"].concat());
+    }
+    [body, format!("--{boundary}--\r\n").into_bytes()].concat()
 }
 
 fn collect<'a>(headers: &Headers, body: &'a [u8], depth: usize, found: &mut Vec<Part<'a>>) {

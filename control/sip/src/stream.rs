@@ -186,7 +186,7 @@ impl Deframer {
             let head = Message::parse(Bytes::copy_from_slice(&self.buffer[..line.end])).ok();
             let length = head.as_ref().and_then(|head| head.number(Name::ContentLength));
             self.body = Some(Body {
-                kind: head.as_ref().map_or(BodyKind::None, BodyKind::of),
+                kind: head.as_ref().map_or(BodyKind::None, Message::body_kind),
                 start: line.end,
                 end: line.end.saturating_add(length.unwrap_or(0) as usize),
                 has_length: length.is_some(),

@@ -9,14 +9,15 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use bluelight_records::{Acquisition, Exporter, Format, Record, Search, parse_time};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::access::Holder;
-use super::{Problem, Services, blocking};
-use crate::japan;
-use crate::records::{Acquisition, Exporter, Format, Record, Search, parse_time};
+use super::problem::{Problem, blocking};
+use super::services::Services;
+use crate::country;
 
 const PIDF: &str = "application/pidf+xml";
 
@@ -80,7 +81,9 @@ pub(super) async fn search(
         before: parsed("before", given.before)?,
         since: time(given.since).transpose().map_err(Problem::bad_request)?,
         until: time(given.until).transpose().map_err(Problem::bad_request)?,
-        caller: given.caller.map(|caller| services.planner.profile.canonical(caller.replacen(' ', "+", 1))),
+        caller: given
+            .caller
+            .map(|caller| services.routing.router.profile.canonical(caller.replacen(' ', "+", 1))),
         call_id: given.call_id,
         centre: given.centre,
         service: parsed("service", given.service)?,
@@ -138,7 +141,7 @@ pub(super) async fn location(
     if let Some(place) = record.location.as_ref().filter(|_| accepts.contains(PIDF)) {
         return Ok(([(header::CONTENT_TYPE, PIDF)], place.to_pidf(&format!("pres:{id}@anonymous.invalid"))));
     }
-    Ok(([(header::CONTENT_TYPE, japan::MEDIA_TYPE)], japan::report(&record)))
+    Ok(([(header::CONTENT_TYPE, country::REPORT_TYPE)], country::report(&record)))
 }
 
 /// Gives out a withheld identity, and records who asked and when.
@@ -168,7 +171,7 @@ pub(super) async fn ring_back(
 ) -> Result<StatusCode, Problem> {
     holder.must_act()?;
     let id = find(&services, &holder, &id).await?.id;
-    let rung = services.relay.ask(move |relay| relay.ring_back(id)).await;
+    let rung = services.routing.relay.ask(move |relay| relay.ring_back(id)).await;
     let rung = rung.ok_or_else(|| Problem::unavailable("the relay is not serving"))?;
     rung.map(|()| StatusCode::ACCEPTED).map_err(|error| Problem::new(StatusCode::CONFLICT, error))
 }

@@ -6,13 +6,15 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use bluelight_mapping::{Route, SipUri};
+use bluelight_mapping::Route;
 use bluelight_policy::CentreState;
+use bluelight_sip::SipUri;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::access::Holder;
-use super::{Problem, Services, blocking};
+use super::problem::{Problem, blocking};
+use super::services::Services;
 use crate::centres::Declaration;
 
 #[derive(Serialize)]
@@ -26,13 +28,13 @@ pub(super) struct Listed {
 }
 
 pub(super) fn listed(services: &Services, route: &Route) -> Listed {
-    let state = services.planner.centres.states.read().get(&route.uri);
+    let state = services.routing.router.centres.states.read().get(&route.uri);
     let obstacle = state.obstacle().map(|obstacle| obstacle.to_string());
     Listed { uri: route.uri.clone(), name: route.centre.name.clone(), obstacle, state }
 }
 
 pub(super) async fn list(State(services): State<Arc<Services>>, holder: Holder) -> Json<Value> {
-    let known = services.planner.centres.known.load();
+    let known = services.routing.router.centres.known.load();
     let visible = known.values().filter(|route| holder.may_see(Some(&route.uri)));
     Json(json!({ "centres": visible.map(|route| listed(&services, route)).collect::<Vec<_>>() }))
 }
@@ -46,19 +48,26 @@ pub(super) async fn declare(
 ) -> Result<Json<Listed>, Problem> {
     holder.must_act()?;
     let uri: SipUri = uri.parse().map_err(Problem::bad_request)?;
-    let route =
-        services.planner.centres.known.load().get(uri.key()).filter(|_| holder.may_see(Some(&uri))).cloned();
+    let route = services
+        .routing
+        .router
+        .centres
+        .known
+        .load()
+        .get(uri.key())
+        .filter(|_| holder.may_see(Some(&uri)))
+        .cloned();
     let route = route.ok_or_else(|| {
         Problem::new(StatusCode::NOT_FOUND, "there is no such centre: GET /api/v1/centres lists them")
     })?;
     let declaration: Declaration = serde_json::from_slice(&body).map_err(Problem::bad_request)?;
     declaration
         .report()
-        .check(services.planner.policies.load().registries())
+        .check(services.routing.router.policies.load().registries())
         .map_err(Problem::bad_request)?;
     tracing::info!(centre = %route.uri, by = holder.name, "a centre's state was declared");
     blocking(move || {
-        if let Err(error) = services.planner.centres.declare(&route.uri, declaration) {
+        if let Err(error) = services.routing.router.centres.declare(&route.uri, declaration) {
             tracing::error!(%error, "a centre's declared state is in force, but will not survive a restart");
         }
         Json(listed(&services, &route))

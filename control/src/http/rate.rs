@@ -10,10 +10,10 @@ use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use bluelight_sip::admission::Source;
 use parking_lot::Mutex;
 
-use super::Problem;
-use bluelight_sip::admission::Source;
+use super::problem::Problem;
 
 /// What a request takes of its source's time. A proxy asks LoST once for every call.
 const LOST_COST: Duration = Duration::from_micros(50);

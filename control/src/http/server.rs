@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::{Extension, Router};
+use bluelight_sip::admission::Admission;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -14,9 +15,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
-
-use super::Services;
-use bluelight_sip::admission::Admission;
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -29,17 +27,13 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(300);
 const MAX_HEADER_BYTES: usize = 32 * 1024;
 
 /// Starts serving on the current runtime, and returns the address that was bound.
-pub(crate) fn serve(
-    address: SocketAddr,
-    tls: Option<TlsAcceptor>,
-    services: Arc<Services>,
-) -> io::Result<SocketAddr> {
+pub(crate) fn serve(address: SocketAddr, tls: Option<TlsAcceptor>, routes: Router) -> io::Result<SocketAddr> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     let listener = socket.listen(1024)?;
     let bound = listener.local_addr()?;
-    tokio::spawn(accept(listener, tls, super::routes(services)));
+    tokio::spawn(accept(listener, tls, routes));
     Ok(bound)
 }
 

@@ -1,8 +1,6 @@
 //! The status page and what it shows. None of it is about a caller, so none of it needs credentials.
 
-use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
@@ -11,14 +9,19 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use bluelight_classifier::handoff::Report;
 use bluelight_classifier::{Class, ServiceUrn};
-use bluelight_mapping::{Location, LocationSource, Position, Shape};
-use bluelight_policy::{Call, Plan, Request, Step};
+use bluelight_mapping::{Location, Position};
+use bluelight_policy::Step;
+use jiff::Timestamp;
 use prometheus::IntCounterVec;
 use prometheus::core::Collector;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::{Problem, Services, blocking, centres};
+use super::centres;
+use super::problem::{Problem, blocking};
+use super::services::Services;
+use crate::router::Explanation;
+use crate::sample::Sample;
 
 /// The page may load nothing but its own three files, and talk to nobody but us.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
@@ -51,11 +54,7 @@ pub(super) async fn status(State(services): State<Arc<Services>>) -> Json<Value>
         let totals = json!({ "forwarded": sum(|it| &it.forwarded), "diverted": sum(|it| &it.diverted), "shed": sum(|it| &it.shed) });
         (class.name().to_owned(), totals)
     };
-    let known = services.planner.centres.known.load();
-    let mut centres: Vec<_> = known.iter().collect();
-    centres.sort_by_key(|(key, _)| *key);
-    let alarms =
-        [("records", services.recorder.alarm().is_some()), ("reload", metrics.reload_failing.get() > 0)];
+    let known = services.routing.router.centres.known.load();
     Json(json!({
         "protected": !reports.is_empty() && reports.iter().all(|report| report.workers as usize <= reports.len()),
         "congested": metrics.shedding.get() > 0,
@@ -63,14 +62,14 @@ pub(super) async fn status(State(services): State<Arc<Services>>) -> Json<Value>
         "limit": reports.first().map(|report| report.limit).filter(|&limit| limit > 0),
         "messages": Class::ALL.into_iter().map(class).collect::<Map<_, _>>(),
         "calls": { "ended": by_label(&metrics.outcomes, "outcome"), "default_routed": metrics.default_routed.get() },
-        "centres": centres.into_iter().map(|(_, route)| centres::listed(&services, route)).collect::<Vec<_>>(),
-        "alarms": alarms.into_iter().filter(|(_, is_raised)| *is_raised).map(|(name, _)| name).collect::<Vec<_>>(),
+        "centres": known.values().map(|route| centres::listed(&services, route)).collect::<Vec<_>>(),
+        "alarms": services.alarms(),
         "tables_loaded": metrics.tables_loaded.get(),
     }))
 }
 
 pub(super) async fn boundaries(State(services): State<Arc<Services>>) -> Result<impl IntoResponse, Problem> {
-    let text = blocking(move || services.planner.mapper.tables().geojson()).await?;
+    let text = blocking(move || services.routing.router.mapper.tables().geojson()).await?;
     Ok(([(header::CONTENT_TYPE, "application/geo+json")], text))
 }
 
@@ -79,27 +78,6 @@ pub(super) async fn boundaries(State(services): State<Arc<Services>>) -> Result<
 pub(super) struct Place {
     point: String,
     service: Option<ServiceUrn>,
-}
-
-/// An INVITE to a service, with no headers and no body.
-struct PlainCall(ServiceUrn);
-
-impl Request for PlainCall {
-    fn method(&self) -> &str {
-        "INVITE"
-    }
-
-    fn uri(&self) -> &str {
-        self.0.as_str()
-    }
-
-    fn headers(&self, _: &str) -> Vec<&str> {
-        Vec::new()
-    }
-
-    fn body(&self) -> &[u8] {
-        &[]
-    }
 }
 
 /// A reason names the file that it comes from. Where we keep our files is nobody's business.
@@ -118,22 +96,15 @@ pub(super) async fn route(
     let Query(Place { point, service }) =
         place.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
     let position: Position = point.parse().map_err(Problem::bad_request)?;
-    let (planner, service) = (&services.planner, service.unwrap_or(ServiceUrn::SOS));
-    let location = Some(Location { shape: Some(Shape::point(position)), ..Location::default() });
-    let decision = planner.mapper.map(location.as_ref(), service).await;
-    let call = Call {
-        request: Arc::new(PlainCall(service)),
-        source: Ipv4Addr::UNSPECIFIED.into(),
-        location,
-        location_source: LocationSource::Value,
-        time: SystemTime::now(),
-    };
-    let mut plan = Plan::prepare(planner.policies.load_full(), call, &decision, &planner.mapper).await;
-    plan.take_reasons();
-    let (uri, name) = match plan.next(&planner.centres.states.read(), None) {
-        Some(Step::Try(target)) => (Some(target.uri), target.name),
+    let (location, dialled) = (Some(Location::at(position)), service.map(|urn| urn.to_string()));
+    let router = &services.routing.router;
+    let sample = Sample { location, dialled, ..Sample::default() };
+    let (call, _) = sample.to_request(router, Timestamp::now()).map_err(Problem::bad_request)?;
+    let Explanation { steps, reasons } = router.route(&call).await.explain(&router.centres.states.read());
+    let (uri, name) = match steps.first() {
+        Some(Step::Try(target)) => (Some(&target.uri), target.name.as_ref()),
         Some(Step::Busy { .. }) | None => (None, None),
     };
-    let reasons: Vec<String> = decision.steps().chain(plan.take_reasons()).map(without_folders).collect();
+    let reasons: Vec<String> = reasons.into_iter().map(without_folders).collect();
     Ok(Json(json!({ "uri": uri, "name": name, "reasons": reasons })))
 }

@@ -8,15 +8,15 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use bluelight_classifier::handoff::{DecodeError, Envelope, FromControl, Report, ReturnPath, ToControl};
+use bluelight_classifier::handoff::{DecodeError, Envelope, FromControl, Report, ToControl};
 use bluelight_classifier::{Class, Transport as WireTransport};
+use bluelight_relay::{Announcement, Reception, Relay};
+use bluelight_sip::{Flow, Transport};
 use bytes::Bytes;
 use rustix::time::{ClockId, clock_gettime};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::flow::{Flow, Transport};
 use crate::metrics::Metrics;
-use crate::relay::{Announcement, Reception, Relay};
 
 /// One connection for each queue of each fast path.
 const MAX_WORKERS: usize = 1024;
@@ -87,16 +87,11 @@ impl HandOff {
         while let Ok((socket, _)) = self.listener.accept() {
             if self.workers.len() < MAX_WORKERS && socket.set_nonblocking(true).is_ok() {
                 let _ = socket.set_send_buffer_size(4 << 20);
-                let (backlog, windows) = (VecDeque::new(), relay.announcements().into());
-                self.workers.push(Worker {
-                    socket,
-                    backlog,
-                    windows,
-                    shedding_until: None,
-                    report: None,
-                    closed: false,
-                });
-                self.workers.last_mut().into_iter().for_each(|worker| worker.send(&FromControl::Heartbeat));
+                let ((backlog, shedding_until, report), windows) =
+                    (Default::default(), relay.announcements().into());
+                let mut worker = Worker { socket, backlog, windows, shedding_until, report, closed: false };
+                worker.send(&FromControl::Heartbeat);
+                self.workers.push(worker);
                 tracing::info!("a fast-path worker has connected");
             }
         }
@@ -137,24 +132,25 @@ impl HandOff {
         reports.filter(|(_, at)| at.elapsed() < LOAD_LIFETIME).map(|(report, _)| report).collect()
     }
 
-    /// Sends a message to a caller on the wire.
-    pub fn send(&mut self, flow: &Flow, path: ReturnPath, message: &[u8]) {
-        let (source, destination, transport) = (flow.local, flow.peer, WireTransport::Udp);
-        let envelope = Envelope { source, destination, transport, class: Class::Emergency, path, message };
-        self.send_to_any(&FromControl::Send(envelope));
-    }
-
-    /// Puts a caller's request back on the wire.
-    pub fn hand_back(&mut self, flow: &Flow, message: &[u8]) {
-        let Some(path) = flow.wire else { return };
-        let (source, destination, transport) = (flow.peer, flow.local, WireTransport::Udp);
-        let envelope = Envelope { source, destination, transport, class: Class::Emergency, path, message };
-        self.send_to_any(&FromControl::HandBack(envelope));
-    }
-
-    fn send_to_any(&mut self, message: &FromControl) {
+    /// Sends a message to a caller on the wire, or if `is_hand_back` puts the caller's own request back there.
+    pub fn send(&mut self, flow: &Flow, message: &[u8], is_hand_back: bool) {
         let index = self.latest.min(self.workers.len().saturating_sub(1));
-        self.workers.get_mut(index).into_iter().for_each(|worker| worker.send(message));
+        let (Some(path), Some(worker)) = (flow.wire, self.workers.get_mut(index)) else { return };
+        let (source, destination) =
+            if is_hand_back { (flow.peer, flow.local) } else { (flow.local, flow.peer) };
+        let envelope = Envelope {
+            source,
+            destination,
+            transport: WireTransport::Udp,
+            class: Class::Emergency,
+            path,
+            message,
+        };
+        worker.send(&if is_hand_back {
+            FromControl::HandBack(envelope)
+        } else {
+            FromControl::Send(envelope)
+        });
     }
 
     pub fn announce(&mut self, window: &Announcement) {

@@ -5,27 +5,15 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
+use bluelight_sip::{Interfaces, Transport};
+use socket2::Type;
 
+use super::socket::socket;
 use super::udp::Datagrams;
-use crate::StartError;
-use crate::flow::{Interfaces, Transport};
-
-/// CS5, the code point for signalling (RFC 4594 section 4.2), above the two ECN bits.
-const TRAFFIC_CLASS: u32 = 40 << 2;
+use crate::error::StartError;
 
 /// How long the kernel's choice of source address is remembered.
 const ROUTE_LIFETIME: Duration = Duration::from_secs(10);
-
-/// A non-blocking socket for `address`'s family, marked as signalling.
-pub(super) fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
-    socket.set_tos_v4(TRAFFIC_CLASS)?;
-    if address.is_ipv6() {
-        socket.set_tclass_v6(TRAFFIC_CLASS)?;
-    }
-    Ok(socket)
-}
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = socket(address, Type::STREAM)?;

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_classifier::{NetworkSet, Rules};
+use bluelight_sip::admission::{Admission, Ticket};
+use bluelight_sip::{Deframer, Flow, Frame, Transport};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive, Type};
@@ -18,11 +20,9 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::{RelayHandle, proxy_protocol};
-use crate::flow::{Flow, Transport};
-use crate::sip::{Deframer, Frame};
+use super::proxy_protocol;
+use crate::relay_handle::RelayHandle;
 use crate::throttle::Throttle;
-use bluelight_sip::admission::{Admission, Ticket};
 
 /// The most connections, made and accepted.
 const MAX_CONNECTIONS: usize = 8192;
@@ -107,8 +107,7 @@ impl Streams {
 
     async fn connect(self: Arc<Self>, flow: Flow, link: Link, mut queue: mpsc::UnboundedReceiver<Queued>) {
         let dial = async {
-            let socket =
-                TcpSocket::from_std_stream(super::listeners::socket(flow.peer, Type::STREAM)?.into());
+            let socket = TcpSocket::from_std_stream(super::socket::socket(flow.peer, Type::STREAM)?.into());
             // If the address is another node's, the kernel chooses one.
             let _ = socket.bind(SocketAddr::new(flow.local.ip(), 0));
             let stream = tuned(timeout(PATIENCE, socket.connect(flow.peer)).await??);

@@ -4,14 +4,13 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use bluelight_sip::{Flow, Transport};
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
 };
 use socket2::Socket;
-
-use crate::flow::{Flow, Transport};
 
 /// Room for a burst of a few thousand calls.
 const BUFFER_BYTES: usize = 8 << 20;
@@ -23,7 +22,7 @@ pub(crate) struct Datagrams {
 
 impl Datagrams {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = super::listeners::socket(address, socket2::Type::DGRAM)?;
+        let socket = super::socket::socket(address, socket2::Type::DGRAM)?;
         // Only a privileged process may exceed net.core.rmem_max.
         if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES).is_err() {
             socket.set_recv_buffer_size(BUFFER_BYTES)?;

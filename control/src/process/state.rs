@@ -5,10 +5,10 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
+use bluelight_relay::RouteKey;
 use ring::rand::{SystemRandom, generate};
 
-use super::StartError;
-use crate::relay::RouteKey;
+use crate::error::StartError;
 
 const KEY_FILE: &str = "route.key";
 const KEY_BYTES: usize = 32;

@@ -3,12 +3,13 @@
 use std::str::FromStr;
 
 use anyhow::anyhow;
-use bluelight_mapping::{Route, SipUri, Tables, text};
-use bluelight_policy::{Policies, Report, States};
+use bluelight_control::Router;
+use bluelight_formats::text;
+use bluelight_mapping::Route;
+use bluelight_policy::{Report, States};
+use bluelight_sip::SipUri;
 use clap::Args;
 use jiff::Timestamp;
-
-use crate::failure::{Failure, Outcome};
 
 #[derive(Args)]
 #[command(next_help_heading = "What if")]
@@ -52,29 +53,24 @@ impl WhatIfArgs {
         self.at.unwrap_or_else(Timestamp::now)
     }
 
-    /// The states that the flags suppose. `mapped` holds the routes of the caller's own mapping.
-    pub fn states(&self, mapped: &[Route], tables: &Tables, policies: &Policies) -> Outcome<States> {
-        let in_tables = tables.centres().into_iter().flat_map(|centre| centre.uris.clone());
-        let known: Vec<SipUri> = mapped
-            .iter()
-            .map(|route| route.uri.clone())
-            .chain(in_tables)
-            .chain(policies.recipients())
-            .collect();
+    /// The centres' states with what the flags suppose. `mapped` holds the routes of the caller's own mapping.
+    pub fn states(&self, mapped: &[Route], router: &Router) -> anyhow::Result<States> {
+        let known: Vec<SipUri> =
+            mapped.iter().map(|route| route.uri.clone()).chain(router.known_centres()).collect();
         // A misspelt URI would suppose nothing, and the answer would look like a real one.
-        let centre = |written: &str| -> Outcome<Vec<SipUri>> {
+        let centre = |written: &str| -> anyhow::Result<Vec<SipUri>> {
             if written.is_empty() {
                 return Ok(mapped.first().map(|route| route.centre.uris.clone()).unwrap_or_default());
             }
-            let uri: SipUri = written.parse().map_err(Failure::usage)?;
+            let uri: SipUri = written.parse()?;
             if known.iter().any(|own| own.key() == uri.key()) {
                 return Ok(vec![uri]);
             }
             let near = text::nearest(written, known.iter().map(SipUri::as_str))
                 .map(|near| format!("; did you mean {near}?"));
-            Err(Failure::usage(anyhow!("no table or rule has the centre {uri}{}", near.unwrap_or_default())))
+            Err(anyhow!("no table or rule has the centre {uri}{}", near.unwrap_or_default()))
         };
-        let mut states = States::default();
+        let mut states = router.states();
         for written in &self.down {
             for uri in centre(written)? {
                 states.set_reachable(&uri, false);
@@ -83,8 +79,8 @@ impl WhatIfArgs {
         for assumption in &self.assume {
             assumption
                 .report
-                .check(policies.registries())
-                .map_err(|message| Failure::usage(anyhow!(message)))?;
+                .check(router.policies.load().registries())
+                .map_err(|message| anyhow!(message))?;
             for uri in centre(&assumption.centre)? {
                 states.report(&uri, &assumption.report);
             }

@@ -3,12 +3,12 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, bail};
 use bluelight_classifier::Network;
 use bluelight_control::http::{Credential, Role};
 use bluelight_control::{Centre, Watching};
-use bluelight_mapping::SipUri;
+use bluelight_formats::{Fault, encoding};
 use bluelight_mapping::http::Url;
+use bluelight_sip::SipUri;
 use serde::Deserialize;
 
 use super::values::{Period, Subscriptions};
@@ -72,21 +72,21 @@ impl CentreKeys {
         }
     }
 
-    pub fn credential(&self, config: &Config) -> anyhow::Result<Option<Credential>> {
-        let uri = self.uri.0.first().context("a [[centres]] table has no uri")?;
+    pub fn credential(&self, config: &Config) -> Result<Option<Credential>, Fault> {
+        let uri = self.uri.0.first().ok_or_else(|| config.fault("a [[centres]] table has no uri"))?;
         let name = self.name.clone().unwrap_or_else(|| uri.to_string());
         credential(name, Role::Centre(self.uri.0.clone()), (&self.token, &self.token_file), config)
     }
 }
 
 impl TokenKeys {
-    pub fn credential(&self, config: &Config) -> anyhow::Result<Credential> {
+    pub fn credential(&self, config: &Config) -> Result<Credential, Fault> {
         let role = match self.role {
             OperatorRole::Read => Role::Read,
             OperatorRole::Change => Role::Change,
         };
-        credential(self.name.clone(), role, (&self.token, &self.token_file), config)?.with_context(|| {
-            format!("the [[tokens]] table named {:?} needs a token or a token_file", self.name)
+        credential(self.name.clone(), role, (&self.token, &self.token_file), config)?.ok_or_else(|| {
+            config.fault(format!("the [[tokens]] table named {:?} needs a token or a token_file", self.name))
         })
     }
 }
@@ -96,12 +96,14 @@ fn credential(
     role: Role,
     given: (&Option<Secret>, &Option<PathBuf>),
     config: &Config,
-) -> anyhow::Result<Option<Credential>> {
+) -> Result<Option<Credential>, Fault> {
     let token = match given {
         (None, None) => return Ok(None),
-        (Some(_), Some(_)) => bail!("{name:?} has both a token and a token_file: keep one"),
+        (Some(_), Some(_)) => {
+            return Err(config.fault(format!("{name:?} has both a token and a token_file: keep one")));
+        }
         (Some(Secret(token)), None) => token.clone(),
-        (None, Some(file)) => bluelight_mapping::text::read(&config.resolve(file), 4096)?,
+        (None, Some(file)) => encoding::read(&config.resolve(file), 4096)?,
     };
-    Credential::new(name, role, token.trim()).map(Some).map_err(|message| anyhow!(message))
+    Credential::new(name, role, token.trim()).map(Some).map_err(|message| config.fault(message))
 }

@@ -10,25 +10,26 @@ use std::time::Duration;
 
 use anyhow::bail;
 use bluelight_classifier::Network;
-use bluelight_control::relay::Settings;
+use bluelight_control::http::Credential;
 use bluelight_control::{Options, PeerOptions, TlsFiles, Watching};
-use bluelight_mapping::SipUri;
+use bluelight_formats::Faults;
 use bluelight_mapping::http::Url;
-use bluelight_policy::{Package, PolicySettings};
+use bluelight_policy::Package;
+use bluelight_relay::Settings;
+use bluelight_sip::SipUri;
 use clap::Args;
 use serde::Deserialize;
 
 use super::engine::EngineArgs;
 use super::routing::RoutingArgs;
 use super::{Config, OneOrMany};
-use crate::failure::{Failure, Outcome};
 use access::{CentreKeys, TokenKeys};
 use values::{HostName, Listener, Period};
 
 const DEFAULT_RETENTION: Duration = Duration::from_secs(90 * 86400);
 
 /// The flags.
-#[derive(Args, Debug)]
+#[derive(Args, Debug, Default)]
 pub struct ControlArgs {
     /// Read settings from this TOML file; flags win
     #[arg(long, value_name = "FILE")]
@@ -118,15 +119,11 @@ pub struct ControlArgs {
     #[arg(long, value_name = "NAME")]
     element: Option<HostName>,
 
-    /// Japan's subscriber table, as CSV
-    #[arg(long, value_name = "FILE")]
-    subscribers: Option<PathBuf>,
+    #[command(flatten)]
+    pub engine: EngineArgs,
 
     #[command(flatten)]
-    engine: EngineArgs,
-
-    #[command(flatten)]
-    routing: RoutingArgs,
+    pub routing: RoutingArgs,
 }
 
 /// The keys of the configuration file.
@@ -168,6 +165,25 @@ pub struct ControlKeys {
 }
 
 impl ControlKeys {
+    /// The tokens that can be read, and the faults of the others.
+    pub fn credentials(&self, config: &Config) -> (Vec<Credential>, Faults) {
+        let (mut credentials, mut faults) = (Vec::new(), Faults::default());
+        let of_centres = self.centres.iter().filter_map(|centre| centre.credential(config).transpose());
+        for read in self.tokens.iter().map(|token| token.credential(config)).chain(of_centres) {
+            match read {
+                Ok(credential) => credentials.push(credential),
+                Err(fault) => faults.push(fault),
+            }
+        }
+        (credentials, faults)
+    }
+
+    /// Whether the file is plainly meant for `control`, and not only for `run` or `route`.
+    pub fn are_for_control(&self) -> bool {
+        let listens = [&self.sip, &self.sip_tls, &self.http, &self.https].iter().any(|key| !key.0.is_empty());
+        listens || !self.tokens.is_empty() || !self.centres.is_empty()
+    }
+
     pub fn peer_options(&self) -> PeerOptions {
         let mut options = PeerOptions::default();
         let limits = &mut options.unanswered;
@@ -179,52 +195,50 @@ impl ControlKeys {
 }
 
 impl ControlArgs {
-    /// The options that the flags and the file give together.
-    pub fn options(&self, config: &Config) -> Outcome<Options> {
-        self.merge(config, self.routing.policy_settings(config)?).map_err(Failure::Usage)
+    /// Only what decides a route.
+    pub fn for_routing(engine: EngineArgs, routing: RoutingArgs) -> Self {
+        Self { engine, routing, ..Self::default() }
     }
 
-    fn merge(&self, config: &Config, policy: PolicySettings) -> anyhow::Result<Options> {
+    /// The options that the flags and the file give together. It reads no file, so they have no credentials yet.
+    pub fn options(&self, config: &Config) -> anyhow::Result<Options> {
         let keys = &config.control;
-        let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
-            flag.clone().or_else(|| Some(config.resolve(key.as_ref()?)))
-        };
         let addresses = |key: &OneOrMany<Listener>, flag, default: Option<u16>| -> Vec<SocketAddr> {
             let given: Vec<_> = key.unless_given(flag).into_iter().map(|Listener(address)| address).collect();
             default.filter(|_| given.is_empty()).map_or(given, |port| vec![([127, 0, 0, 1], port).into()])
         };
-        let identity =
-            match (path(&self.tls_certificate, &keys.tls_certificate), path(&self.tls_key, &keys.tls_key)) {
-                (None, None) => None,
-                (Some(chain), Some(key)) => Some((chain, key)),
-                _ => bail!("give --tls-certificate and --tls-key together"),
-            };
-        let centres = keys.centres.iter().filter_map(|centre| centre.credential(config).transpose());
-        let credentials = keys.tokens.iter().map(|token| token.credential(config)).chain(centres);
+        let identity = match (
+            config.path(&self.tls_certificate, &keys.tls_certificate),
+            config.path(&self.tls_key, &keys.tls_key),
+        ) {
+            (None, None) => None,
+            (Some(chain), Some(key)) => Some((chain, key)),
+            _ => bail!("give --tls-certificate and --tls-key together"),
+        };
         let https = addresses(&keys.https, &self.https, None);
         let retention = self.retention.or(keys.retention).map_or(DEFAULT_RETENTION, |Period(period)| period);
         Ok(Options {
             rules: self.engine.rules(config),
-            mapping: self.routing.merge(config, &self.engine),
+            mapping: self.routing.settings(config, &self.engine),
             relay: self.relay(keys)?,
             sip: addresses(&keys.sip, &self.sip, Some(5060)),
             sip_tls: addresses(&keys.sip_tls, &self.sip_tls, None),
             http: addresses(&keys.http, &self.http, https.is_empty().then_some(8080)),
             https,
-            tls: TlsFiles { identity, authorities: path(&self.tls_ca, &keys.tls_ca) },
-            hand_off: path(&self.control, &keys.control),
-            state: path(&self.state, &keys.state),
+            tls: TlsFiles { identity, authorities: config.path(&self.tls_ca, &keys.tls_ca) },
+            hand_off: config.path(&self.control, &keys.control),
+            state: config.path(&self.state, &keys.state),
             retention: Some(retention).filter(|retention| !retention.is_zero()),
             name_servers: addresses(&keys.name_servers, &[], None),
-            subscribers: path(&self.subscribers, &keys.subscribers),
+            subscribers: config.path(&self.routing.subscribers, &keys.subscribers),
             centres: keys.centres.iter().map(CentreKeys::centre).collect(),
             watching: Watching {
                 probe_interval: self.probe_interval.or(keys.probe_interval).map(|Period(period)| period),
                 subscribe: (self.subscribe || keys.subscribe).then(|| Package::STATES.to_vec()),
             },
-            policy,
+            policy: self.routing.policy_settings(config)?,
             log_events: self.routing.log_settings(config),
-            credentials: credentials.collect::<Result<_, _>>()?,
+            credentials: Vec::new(),
         })
     }
 

@@ -9,12 +9,11 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use crate::flow::{Destination, Flow};
 pub use branch::ClientId;
 pub use branch::{Branch, LoopMark};
 pub use client::{Clients, Event, NextHop, Order, Path, Policy, RINGING_LIMIT, Stamp};
 pub use server::{Arrival, ServerId, Servers};
-
-use crate::flow::{Destination, Flow};
 
 /// The estimate of a round trip, and the first interval between retransmissions.
 const T1: Duration = Duration::from_millis(500);

@@ -13,8 +13,11 @@ let tablesLoaded = null;
 let areas = [];
 let view = null;
 
+// A character that would hide or reorder the text around it is shown as an escape.
+const printable = (text) => `${text}`.replace(/(?![\u200c\u200d])[\p{Cc}\p{Cf}\u2028\u2029]/gu, (c) => `\\u{${c.codePointAt(0).toString(16)}}`);
+
 function element(tag, text = "", className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
+  return Object.assign(document.createElement(tag), { textContent: printable(text), className });
 }
 
 function row(...cells) {

@@ -6,10 +6,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bluelight_sip::{Destination, Server, Transport};
 use futures_util::future::join_all;
 use hickory_resolver::proto::rr::{RData, RecordType};
 
-use crate::flow::{Destination, Server, Transport};
 use crate::throttle::Throttle;
 use answers::{Answers, Effort, Question};
 

@@ -1,0 +1,115 @@
+//! The call that `route` is asked about.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow};
+use bluelight_capture::Reader;
+use bluelight_classifier::{Rules, ServiceUrn};
+use bluelight_control::Sample;
+use bluelight_formats::{encoding, text};
+use bluelight_mapping::{AddressCode, CivicAddress, Location, Position, Shape, japan, service};
+use bluelight_sip::Message;
+use clap::{ArgGroup, Args};
+
+#[derive(Args)]
+#[command(next_help_heading = "The call", group = ArgGroup::new("place").required(true).multiple(true))]
+pub struct CallArgs {
+    /// The service asked for: a URN, or a number of the dial plan [default: the SIP message's, or urn:service:sos]
+    #[arg(long, value_name = "URN")]
+    service: Option<String>,
+
+    /// The caller's latitude and longitude, in degrees
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true, group = "place")]
+    point: Option<Position>,
+
+    /// The uncertainty of the point
+    #[arg(long, value_name = "METRES", requires = "point", value_parser = clap::value_parser!(u32).range(..=20_000_000))]
+    radius: Option<u32>,
+
+    /// The caller's Japanese address code
+    #[arg(long, value_name = "CODE", group = "place")]
+    address_code: Option<AddressCode>,
+
+    /// The caller's address, such as 'country=US,A1=NY,A3=New York'
+    #[arg(long, value_name = "ELEMENTS", group = "place")]
+    civic: Option<CivicAddress>,
+
+    /// The caller's location, as a PIDF-LO document or a SIP message that holds one; - is standard input
+    #[arg(long, value_name = "FILE", group = "place", conflicts_with_all = ["point", "address_code", "civic"])]
+    pub pidf: Option<PathBuf>,
+
+    /// The caller's number, for the subscriber table. Without --source, it is taken to be vouched for
+    #[arg(long, value_name = "NUMBER", group = "place")]
+    caller: Option<String>,
+
+    /// The address that the call comes from
+    #[arg(long, value_name = "IP", group = "place")]
+    source: Option<IpAddr>,
+
+    /// A header of the request, for rules to test (may be repeated)
+    #[arg(long, value_name = "NAME: VALUE", value_parser = header)]
+    header: Vec<(String, String)>,
+
+    /// The media that the call offers [default: the SIP message's, or audio]
+    #[arg(long, value_delimiter = ',', value_parser = ["audio", "video", "text", "message"])]
+    media: Vec<String>,
+}
+
+fn header(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once(':').ok_or("write it as 'Name: value'")?;
+    Ok((name.trim().into(), value.trim().into()))
+}
+
+impl CallArgs {
+    pub fn sample(self, rules: &Rules) -> anyhow::Result<Sample> {
+        let read = |path: &Path| {
+            encoding::read_bytes(if path == "-" { "/dev/stdin".as_ref() } else { path }, 16 << 20)
+        };
+        let document = self.pidf.as_deref().map(read).transpose()?.unwrap_or_default();
+        let shape = self.point.map(|centre| match self.radius {
+            Some(radius) => Shape::Circle { centre, altitude: None, radius: radius.into() },
+            None => Shape::point(centre),
+        });
+        let location =
+            Location { shape, civic: self.civic, address_code: self.address_code, ..Location::default() };
+        Ok(Sample {
+            request: first_request(&document),
+            dialled: self.service.map(|service| request_uri(&service, rules)).transpose()?,
+            caller: self.caller.map(|number| text::narrow(&number).replace(' ', "")),
+            source: self.source,
+            headers: self.header,
+            media: self.media,
+            location: Some(location).filter(|location| !location.is_empty()),
+            document,
+        })
+    }
+}
+
+/// A number of the dial plan is dialled, so that rules see what they would in a real call.
+fn request_uri(service: &str, rules: &Rules) -> anyhow::Result<String> {
+    if let Ok(urn) = service.parse::<ServiceUrn>() {
+        return Ok(urn.to_string());
+    }
+    match (service::dialled(service, rules), japan::service_of_number(service)) {
+        (Some(_), _) => Ok(format!("tel:{service}")),
+        (None, Some(urn)) => Ok(urn.to_string()),
+        (None, None) => {
+            Err(anyhow!("{service:?} is no service URN, and no number of the dial plan: see --country"))
+                .context("--service")
+        }
+    }
+}
+
+/// The first request in a file of SIP, read as `classify` reads it.
+fn first_request(file: &[u8]) -> Option<Message> {
+    let mut reader = Reader::new(file).ok()?;
+    loop {
+        let message = Message::parse(reader.next_record()?.bytes.to_vec().into());
+        if let Some(request) =
+            message.ok().filter(|it| it.status().is_none() && (it.is("INVITE") || it.is("MESSAGE")))
+        {
+            return Some(request);
+        }
+    }
+}
