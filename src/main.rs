@@ -39,6 +39,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a first configuration, from a few questions or flags
+    Init(init::InitArgs),
     /// Find the emergency calls in captures and SIP text files
     Classify(classify::Classify),
     /// Sit in the wire between two ports and put emergency calls first
@@ -99,6 +101,7 @@ fn main() -> ExitCode {
         .log_internal_errors(false)
         .init();
     let outcome = match cli.command {
+        Command::Init(args) => args.run(),
         Command::Classify(args) => args.run(),
         Command::Run(args) => run::run(&args),
         Command::Detach(args) => detach::run(&args),

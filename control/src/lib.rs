@@ -22,6 +22,7 @@ mod review;
 mod router;
 mod routing_service;
 mod sample;
+pub mod status;
 mod throttle;
 mod tls;
 

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::AtomicU64;
 
-use bluelight_classifier::handoff::Report;
 use bluelight_policy::Counts;
 use bluelight_records::Backlog;
 use bluelight_relay::Census;
@@ -12,14 +11,15 @@ use prometheus::{
 };
 
 use crate::centres::Centres;
+use crate::status::Wire;
 
 /// Declares each metric once: its field, its type, its name after `bluelight_`, any labels, and its help.
 macro_rules! metrics {
     ($($field:ident: $kind:ident $name:literal $([$($label:literal),*])? $help:literal,)*) => {
         pub(crate) struct Metrics {
             registry: Registry,
-            /// The latest counts of each fast-path worker, which publishes its own metrics.
-            pub reports: Mutex<Vec<Report>>,
+            /// The latest from the fast path, which publishes its own metrics.
+            pub wire: Mutex<Wire>,
             /// Rises for as long as the relay's thread runs.
             pub beats: AtomicU64,
             /// One scrape at a time refills the centres' series.
@@ -30,11 +30,11 @@ macro_rules! metrics {
 
         impl Metrics {
             fn register(routing_time: Histogram) -> prometheus::Result<Self> {
-                let (registry, reports, beats, scraping): (Registry, _, _, _) = Default::default();
+                let (registry, wire, beats, scraping): (Registry, _, _, _) = Default::default();
                 registry.register(Box::new(routing_time.clone()))?;
                 $(let $field = metrics!(@new $kind, Opts::new($name, $help).namespace("bluelight") $(, [$($label),*])?)?;
                 registry.register(Box::new($field.clone()))?;)*
-                Ok(Self { registry, reports, beats, scraping, routing_time, $($field),* })
+                Ok(Self { registry, wire, beats, scraping, routing_time, $($field),* })
             }
         }
     };
@@ -60,6 +60,8 @@ metrics! {
     pending: IntGauge "pending_requests" "Requests that await their final response",
     windows: IntGauge "callback_windows" "Open call-back windows",
     pushes: IntCounterVec "location_pushes_total" ["result"] "Locations sent to centres over HTTP",
+    test_calls: IntCounterVec "test_calls_total" ["target", "service", "outcome"] "Scheduled test calls",
+    test_call_ok: IntGaugeVec "test_call_ok" ["target", "service"] "1 if the last scheduled test call was answered",
     lost_requests: IntCounter "lost_requests_total" "LoST requests served",
     tables_loaded: IntGauge "tables_loaded_timestamp_seconds" "When the routing tables in force were loaded",
     reload_failing: IntGauge "reload_failing" "1 while a changed table or policy is being refused",
@@ -101,7 +103,7 @@ impl Metrics {
         let _scraping = self.scraping.lock();
         self.records_dropped.inc_by(records.dropped.saturating_sub(self.records_dropped.get()));
         self.records_waiting.set(records.waiting as i64);
-        self.records_failing.set(records.is_failing.into());
+        self.records_failing.set(records.alarm.is_some().into());
         self.events_dropped.inc_by(counts.dropped.saturating_sub(self.events_dropped.get()));
         self.events_spooled.set(counts.spooled_bytes as i64);
         self.centre_states.reset();

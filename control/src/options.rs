@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bluelight_classifier::{Network, Rules};
 use bluelight_policy::{LogSettings, PolicySettings};
-use bluelight_relay::{Settings, UnansweredLimits};
+use bluelight_relay::{Settings, TestCall, UnansweredLimits};
 use bluelight_sip::SipUri;
 
 use crate::centres::{Centre, Watching};
@@ -62,7 +62,7 @@ impl Options {
     }
 }
 
-/// What the control process allows the peers that send it calls.
+/// What the control process allows its peers, and how it tests them.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PeerOptions {
@@ -70,10 +70,12 @@ pub struct PeerOptions {
     pub unanswered: UnansweredLimits,
     /// The load balancers whose PROXY protocol headers are believed.
     pub proxy_protocol: Vec<Network>,
+    /// The test calls to make.
+    pub test_calls: Vec<TestCall>,
 }
 
 impl Default for PeerOptions {
     fn default() -> Self {
-        Self { unanswered: UnansweredLimits::USUAL, proxy_protocol: Vec::new() }
+        Self { unanswered: UnansweredLimits::USUAL, proxy_protocol: Vec::new(), test_calls: Vec::new() }
     }
 }

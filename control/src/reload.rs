@@ -34,6 +34,8 @@ pub(crate) struct Reloader {
     files: Vec<PathBuf>,
     /// Held throughout a reload, so that two never overlap.
     known: Mutex<Stamps>,
+    /// Why the last reload was refused.
+    pub alarm: Mutex<Option<String>>,
 }
 
 impl Reloader {
@@ -42,7 +44,7 @@ impl Reloader {
         let files: Vec<_> =
             tables.chain(routing.router.profile.files()).chain(policy.files().map(PathBuf::from)).collect();
         let known = Mutex::new(Stamps { read: stamps(&files), seen: Vec::new() });
-        let reloader = Self { routing, metrics, policy, files, known };
+        let reloader = Self { routing, metrics, policy, files, known, alarm: Mutex::default() };
         reloader.announce();
         reloader
     }
@@ -70,6 +72,7 @@ impl Reloader {
         let faults: Vec<_> =
             results.into_iter().filter_map(Result::err).map(|faults| faults.to_string()).collect();
         self.metrics.reload_failing.set((!faults.is_empty()).into());
+        *self.alarm.lock() = faults.first().cloned();
         router.centres.survey(&router.mapper, &router.policies.load());
         self.announce();
         if faults.is_empty() {

@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use bluelight_mapping::http::{Client, Limits, Url};
 use bluelight_policy::{CallIds, CallState, Direction, Event, EventLog};
-use bluelight_records::{Attempt, Kind, Milestone, Outcome, Record, Recorder};
-use bluelight_relay::{OwnState, Resumable, Snapshot};
-use bluelight_sip::{Flow, NotSip};
+use bluelight_records::{Attempt, Kind, Milestone, Outcome, Record, Recorder, Timestamp};
+use bluelight_relay::{Failure, Finding, OwnState, Resumable, Snapshot, TestCall};
+use bluelight_sip::{Flow, NotSip, SipUri};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use crate::country;
 use crate::metrics::Metrics;
+use crate::status::{LastResult, Memory, is_retried};
 use crate::throttle::Throttle;
 
 /// The most locations on their way to one centre.
@@ -30,6 +31,7 @@ static MALFORMED: Throttle = Throttle::new(Duration::from_millis(10));
 
 /// The metrics count each failure, and the log needs only to say that there are some.
 static FAILED_CALLS: Throttle = Throttle::new(Duration::from_secs(5));
+static FAILED_TESTS: Throttle = Throttle::new(Duration::from_secs(5));
 static FAILED_PUSHES: Throttle = Throttle::new(Duration::from_secs(5));
 
 /// Where a centre takes locations.
@@ -47,6 +49,7 @@ impl Inbox {
 pub(crate) struct Reporter {
     pub recorder: Arc<Recorder<Resumable>>,
     pub metrics: Arc<Metrics>,
+    pub memory: Arc<Memory>,
     /// By each centre's key.
     pub inboxes: HashMap<String, Inbox>,
     pub client: Arc<Client>,
@@ -62,10 +65,7 @@ impl Reporter {
         match (snapshot.milestone, &record.routes[..]) {
             (Milestone::Started, _) => metrics.calls.with_label_values(&[kind]).inc(),
             (Milestone::Offered, [earlier @ .., latest]) => self.offered(record, earlier.last(), latest),
-            // The caller was asked for a longer session timer and dials again, which should wake nobody.
-            (Milestone::Ended, [.., last])
-                if record.outcome == Outcome::Failed && last.result.as_deref() == Some("422") =>
-            {
+            (Milestone::Ended, _) if is_retried(record) => {
                 metrics.outcomes.with_label_values(&[kind, "retried"]).inc();
             }
             (Milestone::Ended, routes) => {
@@ -81,6 +81,16 @@ impl Reporter {
             }
             _ => {}
         }
+        if matches!(snapshot.milestone, Milestone::Offered | Milestone::Answered | Milestone::Ended) {
+            self.memory.note_routes(record);
+        }
+        // A call is counted when it is answered. A message has only its end.
+        let was_counted = record.answered.is_some() && record.kind == Kind::Call;
+        if snapshot.milestone == Milestone::Answered
+            || (snapshot.milestone == Milestone::Ended && !was_counted)
+        {
+            self.memory.count(record);
+        }
         tracing::debug!(call = %record.id, outcome = record.outcome.as_str(), "{:?}", snapshot.milestone);
         if self.log.is_enabled() && !record.observed {
             let ids = log_ids(record);
@@ -89,6 +99,39 @@ impl Reporter {
             }
         }
         self.recorder.submit(snapshot);
+    }
+
+    pub fn found(&self, centre: &SipUri, finding: &Finding) {
+        let (ok, result) = match finding {
+            Finding::Reachable => (true, "reachable"),
+            Finding::Unreachable(_) => (false, "unreachable"),
+            Finding::Reported(_) | Finding::Lapsed(_) => return,
+        };
+        self.memory
+            .note_probe(centre, LastResult { at: Timestamp::now(), by: "probe", ok, result: result.into() });
+    }
+
+    pub fn tested(&self, call: &TestCall, result: Result<(), Failure>) {
+        let (target, service) = (call.target(), call.service());
+        let outcome = match result {
+            Ok(()) => "answered",
+            Err(Failure::Refused(_)) => "refused",
+            Err(_) => "unanswered",
+        };
+        self.metrics.test_calls.with_label_values(&[target.key(), service.as_str(), outcome]).inc();
+        self.metrics
+            .test_call_ok
+            .with_label_values(&[target.key(), service.as_str()])
+            .set(result.is_ok().into());
+        let (ok, result) = (result.is_ok(), result.map_or_else(Failure::describe, |()| outcome.to_owned()));
+        if !ok && FAILED_TESTS.allows() {
+            tracing::warn!(%target, result, "a test call failed");
+        }
+        self.memory.note_test(
+            target,
+            service.as_str(),
+            LastResult { at: Timestamp::now(), by: "test", ok, result },
+        );
     }
 
     pub fn own_state(&self, state: OwnState) {

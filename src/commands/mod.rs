@@ -11,6 +11,7 @@ pub mod demo;
 pub mod detach;
 pub mod doctor;
 pub mod generate;
+pub mod init;
 pub mod manual;
 pub mod registry;
 pub mod replay;

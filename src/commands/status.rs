@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use bluelight_classifier::Class;
-use bluelight_formats::escape::printable;
+use bluelight_formats::escape::{self, printable};
 use clap::{Args, ValueEnum};
 use serde_json::Value;
 
@@ -19,11 +19,12 @@ const MAX_ANSWER: u64 = 64 << 20;
 
 #[derive(Args, Debug)]
 pub struct StatusArgs {
-    /// Where the control process serves HTTP [default: as in --config, else 127.0.0.1:8080]
+    /// Where the control process serves HTTP, or the fast path its metrics [default: as in --config, else
+    /// 127.0.0.1:8080 and then 127.0.0.1:9560]
     #[arg(long, value_name = "ADDR:PORT")]
     http: Option<SocketAddr>,
 
-    /// The control process's configuration file
+    /// The configuration file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 
@@ -44,28 +45,43 @@ enum Format {
 
 impl StatusArgs {
     pub fn run(self) -> Outcome {
-        let configured =
-            Config::load(self.config.as_deref())?.control.http.0.first().map(|listener| listener.0);
-        let mut address = self.http.or(configured).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into());
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                Ipv4Addr::LOCALHOST.into()
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
-        }
-        let ask = || {
-            fetch(address).with_context(|| {
-                format!("no control process answers at {address}: start it, or name it with --http")
-            })
+        let config = Config::load(self.config.as_deref())?;
+        let control =
+            config.control.http.0.first().map_or((Ipv4Addr::LOCALHOST, 8080).into(), |listener| listener.0);
+        let fast_path = config.run.metrics.unwrap_or((Ipv4Addr::LOCALHOST, 9560).into());
+        let first = reachable(self.http.unwrap_or(control));
+        let (address, before) = match (fetch(first), self.http) {
+            (Ok(status), _) => (first, status),
+            (Err(_), None) if let Ok(status) = fetch(reachable(fast_path)) => {
+                eprintln!("No control process answers at {first}, so this is the fast path alone.");
+                (reachable(fast_path), status)
+            }
+            (Err(error), _) => {
+                let cure = format!(
+                    "no control process answers at {first}, and no fast path: start one, or name it with --http"
+                );
+                return Err(error.context(cure).into());
+            }
         };
-        let (before, start) = (ask()?, Instant::now());
+        let start = Instant::now();
         if self.json || self.format == Format::Json {
             return Ok(writeln!(io::stdout(), "{before:#}")?);
         }
         std::thread::sleep(Duration::from_secs(1));
-        Ok(write_table(&mut io::stdout().lock(), &before, &ask()?, start.elapsed())?)
+        Ok(write_table(&mut io::stdout().lock(), &before, &fetch(address)?, start.elapsed())?)
     }
+}
+
+/// The address by which this machine reaches a listener.
+fn reachable(mut listener: SocketAddr) -> SocketAddr {
+    if listener.ip().is_unspecified() {
+        listener.set_ip(if listener.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    listener
 }
 
 fn fetch(address: SocketAddr) -> anyhow::Result<Value> {
@@ -88,24 +104,44 @@ fn write_table(out: &mut impl Write, before: &Value, now: &Value, interval: Dura
     let rate = |pointer: &str| {
         total(now, pointer).saturating_sub(total(before, pointer)) as f64 / interval.as_secs_f64()
     };
-    let (protected, congested) = match (now["protected"] == true, now["limit"].as_u64()) {
-        (false, _) => ("NO: no fast path is reporting, or some of its workers aren't".to_owned(), "unknown"),
-        (true, None) => ("marking only: no limit is set".to_owned(), "no"),
-        (true, Some(limit)) => (
-            format!("yes, at {limit} messages a second"),
-            if now["congested"] == true { "YES" } else { "no" },
-        ),
+    let text = |value: &Value| printable(value.as_str().unwrap_or_default()).into_owned();
+    let protected = match (now["protected"] == true, now["limit"].as_u64()) {
+        _ if now["tap"] == true => "no: this is a tap, which only watches".to_owned(),
+        (false, _) => "NO: no fast path is reporting, or some of its workers aren't".to_owned(),
+        (true, None) => "marking only: no limit is set".to_owned(),
+        (true, Some(limit)) => format!("yes, at {limit} messages a second"),
     };
-    writeln!(out, "wire protected   {protected}\ncongested        {congested}")?;
-    let [answered, failed, shed] =
-        ["/calls/ended/answered", "/calls/ended/failed", "/messages/emergency/shed"]
-            .map(|pointer| total(now, pointer));
+    let congested = match now["congested"] == true {
+        true => "YES",
+        false if now["workers"] == 0 => "unknown",
+        false => "no",
+    };
+    let verdict = match now["emergency"]["state"].as_str() {
+        Some("failing") => {
+            format!("NO: none answered since one failed at {}", time(&now["emergency"]["last_failed"]))
+        }
+        Some("some_failed") => "NOT ALL".to_owned(),
+        Some("none_answered") => "none answered".to_owned(),
+        Some("ok") => "yes".to_owned(),
+        _ => "none seen".to_owned(),
+    };
+    let [minutes, answered, failed, abandoned, shed] =
+        ["minutes", "answered", "failed", "abandoned", "shed_messages"]
+            .map(|name| total(&now["emergency"], &format!("/{name}")));
+    writeln!(out, "node             {}, version {}", text(&now["node"]), text(&now["version"]))?;
+    writeln!(out, "wire protected   {protected}\ncongested        {congested}\ngetting through  {verdict}")?;
     writeln!(
         out,
-        "emergency calls  {answered} answered and ended, {failed} failed, {shed} messages shed, since the start"
+        "emergency calls  {answered} answered, {failed} failed, {abandoned} abandoned, {shed} messages shed, in {minutes} minutes"
     )?;
-    for alarm in now["alarms"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-        writeln!(out, "ALARM            {}: see the log", printable(alarm))?;
+    if now["process"] != "run" {
+        let [calls, default] =
+            ["/calls/in_progress", "/calls/default_routed"].map(|pointer| total(now, pointer));
+        writeln!(out, "in progress      {calls}\ndefault route    {default} calls since the start")?;
+    }
+    for alarm in now["alarms"].as_array().into_iter().flatten() {
+        let cause = &now["alarm_causes"][alarm.as_str().unwrap_or_default()];
+        writeln!(out, "ALARM            {}: {}", text(alarm), text(cause))?;
     }
 
     writeln!(out, "\n{:<10} {:>12} {:>12} {:>12}", "CLASS", "FORWARDED/S", "DIVERTED/S", "SHED/S")?;
@@ -114,11 +150,29 @@ fn write_table(out: &mut impl Write, before: &Value, now: &Value, interval: Dura
             ["forwarded", "diverted", "shed"].map(|fate| rate(&format!("/messages/{class}/{fate}")));
         writeln!(out, "{class:<10} {forwarded:>12.0} {diverted:>12.0} {shed:>12.0}")?;
     }
-    writeln!(out, "\n{:<44} STATE", "CENTRE")?;
-    for centre in now["centres"].as_array().into_iter().flatten() {
-        let text =
-            |field: &str, otherwise| printable(centre[field].as_str().unwrap_or(otherwise)).to_string();
-        writeln!(out, "{:<44} {}", text("uri", ""), text("obstacle", "available"))?;
+    for (list, name, heading) in [("centres", "uri", "CENTRE"), ("test_calls", "target", "TEST CALLS TO")] {
+        let mut rows = vec![[heading, "LAST RESULT", "STATE"].map(String::from)];
+        for item in now[list].as_array().into_iter().flatten() {
+            let last = &item["last_result"];
+            let (heard, state) = match last["ok"].as_bool() {
+                Some(ok) => {
+                    let heard =
+                        format!("{}: {} at {}", text(&last["by"]), text(&last["result"]), time(&last["at"]));
+                    (heard, if ok { "available" } else { "FAILED" })
+                }
+                None => ("-".to_owned(), "not probed"),
+            };
+            rows.push([text(&item[name]), heard, item["obstacle"].as_str().unwrap_or(state).to_owned()]);
+        }
+        if rows.len() > 1 {
+            writeln!(out)?;
+            escape::table(out, &rows)?;
+        }
     }
     Ok(())
+}
+
+fn time(value: &Value) -> String {
+    let time: Option<jiff::Timestamp> = value.as_str().and_then(|text| text.parse().ok());
+    time.map(|time| time.strftime("%F %T UTC").to_string()).unwrap_or_default()
 }

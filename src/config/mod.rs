@@ -6,6 +6,7 @@
 
 pub mod control;
 pub mod engine;
+pub mod first;
 mod one_or_many;
 #[cfg(test)]
 mod packaged_keys;
@@ -20,6 +21,7 @@ use bluelight_formats::Fault;
 
 use crate::failure::{Failure, Outcome};
 pub use one_or_many::OneOrMany;
+pub use run_values::Limit;
 use source::{Source, field_names};
 
 /// A configuration file, or the defaults where there is none.

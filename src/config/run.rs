@@ -43,7 +43,7 @@ pub struct RunKeys {
     control: Option<PathBuf>,
     handoff: Option<Handoff>,
     state: Option<PathBuf>,
-    metrics: Option<SocketAddr>,
+    pub metrics: Option<SocketAddr>,
     sip_ports: Vec<NonZeroU16>,
     xdp_mode: Option<Xdp>,
     copy_mode: Option<Copying>,

@@ -80,9 +80,14 @@ fn the_answers_have_the_shapes_that_the_description_gives() {
     psap.pick_up(&mut caller);
     caller.hang_up(&mut psap);
     let description = control.json("/api/v1/openapi.json", "");
-    for target in
-        ["/healthz", "/api/v1/status", "/api/v1/route?point=35.5,139.5", "/api/v1/centres", "/api/v1/calls"]
-    {
+    for target in [
+        "/healthz",
+        "/api/v1/status",
+        "/api/v1/route?point=35.5,139.5",
+        "/api/v1/centres",
+        "/api/v1/calls",
+        "/api/v1/senders",
+    ] {
         let response = &description["paths"][target.split('?').next().unwrap()]["get"]["responses"]["200"];
         assert_fits(
             &control.json(target, OPERATOR),

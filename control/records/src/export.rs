@@ -3,9 +3,10 @@
 use std::io::{self, Write};
 
 use bluelight_formats::escape::{self, Csv};
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::Record;
+use crate::{Missed, Record};
 
 /// A form of export.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -75,8 +76,17 @@ impl<W: Write> Exporter<W> {
 
     /// Writes one record.
     pub fn write(&mut self, record: &Record) -> io::Result<()> {
+        self.write_as(record, record)
+    }
+
+    /// Writes a missed caller's latest call. Only JSON has room for their tries.
+    pub fn write_missed(&mut self, missed: &Missed) -> io::Result<()> {
+        self.write_as(&missed.record, missed)
+    }
+
+    fn write_as(&mut self, record: &Record, json: &impl Serialize) -> io::Result<()> {
         match self.format {
-            Format::JsonLines => escape::json_line(&mut self.output, record),
+            Format::JsonLines => escape::json_line(&mut self.output, json),
             Format::Csv => Csv::Quoted.row(&mut self.output, &COLUMNS.map(|(_, read)| read(record))),
         }
     }

@@ -2,6 +2,7 @@
 
 mod database;
 mod export;
+mod missed;
 mod record;
 mod recorder;
 mod search;
@@ -11,6 +12,7 @@ mod subscriber;
 pub use database::{Database, StorageError};
 pub use export::{Exporter, Format};
 pub use jiff::Timestamp;
+pub use missed::Missed;
 pub use record::{
     Acquisition, Attempt, Caller, Event, Happening, Kind, NotARecordId, Outcome, Record, RecordId,
     Whereabouts, clipped,

@@ -52,14 +52,14 @@ struct Queue<R> {
 }
 
 /// How storage is keeping up.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Backlog {
     /// The records not stored yet.
     pub waiting: usize,
     /// The changes that were lost for lack of room, since the start.
     pub dropped: u64,
-    /// Whether records can't be stored, or are stored late.
-    pub is_failing: bool,
+    /// Why records can't be stored, or are stored late.
+    pub alarm: Option<String>,
 }
 
 /// The way to storage, for calls that can be carried on from an `R`.
@@ -162,19 +162,22 @@ impl<R: Resume> Recorder<R> {
         self.progress.wait_while_for(&mut queue, is_behind, patience);
     }
 
-    /// Finds stored records. Blocks.
-    pub fn search(&self, search: &Search) -> Result<Vec<Record>, StorageError> {
+    /// Reads the stored records. Blocks.
+    pub fn read<T: Default>(
+        &self,
+        read: impl FnOnce(&Database) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
         self.settle(INTERVAL);
         match &self.state {
-            Some(state) => Database::read(state)?.search(search),
-            None => self.writer.lock().as_ref().map_or(Ok(Vec::new()), |database| database.search(search)),
+            Some(state) => read(&Database::read(state)?),
+            None => self.writer.lock().as_ref().map_or_else(|| Ok(T::default()), read),
         }
     }
 
     /// One record, whether or not it could be stored. Blocks.
     pub fn get(&self, id: RecordId) -> Result<Option<Record>, StorageError> {
-        let stored =
-            self.search(&Search { id: Some(id), limit: 1, ..Search::default() }).map(|mut found| found.pop());
+        let search = Search { id: Some(id), limit: 1, ..Search::default() };
+        let stored = self.read(|database| Ok(database.search(&search)?.pop()));
         let queue = self.queue.lock();
         let mut record = match (queue.calls.get(&id), stored) {
             (Some(waiting), stored) => {
@@ -195,11 +198,10 @@ impl<R: Resume> Recorder<R> {
         let mut queue = self.queue.lock();
         let is_slow = queue.due.is_some_and(|due| due.elapsed() > INTERVAL);
         let alarm = queue.failure.clone().or_else(|| is_slow.then(|| "the disk is slow".to_owned()));
-        let backlog =
-            Backlog { waiting: queue.calls.len(), dropped: queue.dropped, is_failing: alarm.is_some() };
-        let was_alarmed = std::mem::replace(&mut queue.is_alarmed, backlog.is_failing);
+        let backlog = Backlog { waiting: queue.calls.len(), dropped: queue.dropped, alarm };
+        let was_alarmed = std::mem::replace(&mut queue.is_alarmed, backlog.alarm.is_some());
         drop(queue);
-        match alarm {
+        match &backlog.alarm {
             Some(cause) if !was_alarmed => {
                 tracing::error!("alarm: records are waiting in memory, as {cause}")
             }

@@ -2,8 +2,8 @@
 //! is polled.
 //!
 //! [`Relay`] gives each input to the part that it concerns. `proxy` carries calls. Beside it, `holding`, `callbacks`,
-//! `observer`, `monitor` and `notifier` each own their state and timers, and the proxy knows none of them. All send
-//! through one `stack`.
+//! `observer`, `monitor`, `notifier` and `tester` each own their state and timers, and the proxy knows none of them.
+//! All send through one `stack`.
 
 mod callbacks;
 mod dialog;
@@ -24,6 +24,7 @@ mod relay;
 mod route;
 mod settings;
 mod stack;
+mod tester;
 mod token;
 mod user_agent;
 
@@ -40,4 +41,5 @@ pub use route::{Diversion, Failure, Plan, Route, RouteRequest, Step, Target, Tar
 pub use route::{RouteRequest as Enquiry, TargetSet as Itinerary};
 pub use settings::{CentreSettings, Settings};
 pub use stack::{Now, Parts};
+pub use tester::{NotATest, TestCall};
 pub use token::RouteKey;

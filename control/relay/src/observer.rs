@@ -21,7 +21,11 @@ const CAPACITY: usize = 100_000;
 /// The most routes that are looked up at once. Past it, a record has no location and no centre.
 const MAX_ROUTING: usize = 1024;
 
-/// How long to watch a call for its final response.
+/// How long to watch a call for a first response, or for its second try after a challenge. It is a little past
+/// Timer B, at which the caller gives up.
+const SILENCE_LIMIT: Duration = Duration::from_secs(40);
+
+/// How long to watch a call that has had a response for its final one.
 const RESPONSE_LIMIT: Duration = Duration::from_secs(600);
 
 /// How long a call that ended waits for its route, so that its record has one.
@@ -81,7 +85,7 @@ impl Observer {
             stack.outputs.push_back(Output::Route(Box::new(question)));
         }
         stack.save(record.clone(), None, Milestone::Started);
-        self.timers.set(record.id, stack.now() + RESPONSE_LIMIT);
+        self.timers.set(record.id, stack.now() + SILENCE_LIMIT);
         self.by_dialog.insert(key, record.id);
         self.calls.insert(record.id, (Box::new(record), key));
     }
@@ -98,8 +102,14 @@ impl Observer {
                     return stack.save(*record.clone(), None, Milestone::Answered);
                 }
             }
+            Some(status) if is_first && !status.is_final() => {
+                return self.timers.set(id, stack.now() + RESPONSE_LIMIT);
+            }
+            Some(status) if is_first && matches!(status.code(), 401 | 407) => {
+                return self.timers.set(id, stack.now() + SILENCE_LIMIT);
+            }
             Some(Status::TERMINATED) if is_first => record.outcome = Outcome::Abandoned,
-            Some(status) if is_first && status.is_final() => record.outcome = Outcome::Failed,
+            Some(_) if is_first => record.outcome = Outcome::Failed,
             None if message.is("BYE") && record.ended.is_none() => record.note(stack.timestamp, bye),
             _ => return,
         }

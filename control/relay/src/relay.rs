@@ -16,8 +16,9 @@ use crate::notifier::{Notifier, OwnState};
 use crate::observer::Observer;
 use crate::output::{Announcement, Output};
 use crate::proxy::{Proxy, UnansweredLimits};
-use crate::route::Route;
+use crate::route::{Failure, Route};
 use crate::stack::{Now, Parts, Purpose, Stack};
+use crate::tester::{TestCall, Tester};
 
 /// Whether the relay has dealt with a message.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -49,6 +50,7 @@ pub struct Relay {
     observer: Observer,
     pub(crate) monitor: Monitor,
     pub(crate) notifier: Notifier,
+    tester: Tester,
 }
 
 impl Relay {
@@ -56,8 +58,8 @@ impl Relay {
     pub fn new(parts: Parts, now: Now) -> Self {
         let default_route = parts.default_route.clone();
         let proxy = Proxy::new(Stack::new(parts, now), default_route);
-        let (holding, callbacks, observer, monitor, notifier) = Default::default();
-        Self { proxy, holding, callbacks, observer, monitor, notifier }
+        let (holding, callbacks, observer, monitor, notifier, tester) = Default::default();
+        Self { proxy, holding, callbacks, observer, monitor, notifier, tester }
     }
 
     /// Has calls over these limits wait their turn. A new relay has no limits.
@@ -74,6 +76,16 @@ impl Relay {
     pub fn watch(&mut self, watches: Vec<Watch>, centres: NetworkSet) {
         self.monitor.watch(&mut self.proxy.stack, watches);
         self.notifier.centres = centres;
+    }
+
+    /// Makes a test call now, and again after each of its intervals.
+    pub fn schedule_test(&mut self, call: TestCall) {
+        self.tester.schedule(call, self.proxy.stack.now());
+    }
+
+    /// How each test call went, since this was last called.
+    pub fn test_results(&mut self) -> Vec<(TestCall, Result<(), Failure>)> {
+        std::mem::take(&mut self.tester.results)
     }
 
     /// Carries on with what an earlier process stored.
@@ -101,6 +113,7 @@ impl Relay {
         self.observer.run_timers(stack);
         self.monitor.run_timers(stack);
         self.notifier.run_timers(stack);
+        self.tester.run_timers(stack);
         self.proxy.run_timers();
     }
 
@@ -114,7 +127,8 @@ impl Relay {
             self.proxy.next_deadline(),
         ];
         let beside = [self.callbacks.next_deadline(), self.observer.next_deadline()];
-        let states = [self.monitor.next_deadline(), self.notifier.next_deadline()];
+        let states =
+            [self.monitor.next_deadline(), self.notifier.next_deadline(), self.tester.next_deadline()];
         calls.into_iter().chain(beside).chain(states).flatten().min()
     }
 
@@ -164,6 +178,7 @@ impl Relay {
             (Purpose::Tell(id), event) => self.holding.tell_event(proxy, id, event),
             (Purpose::RingBack(id), event) => self.holding.ring_back_event(proxy, id, client, event),
             (Purpose::Watch(id), event) => self.monitor.event(&mut proxy.stack, id, client, event),
+            (Purpose::Test(index), event) => self.tester.event(&mut proxy.stack, index, client, event),
             (Purpose::Notify(id), event) => self.notifier.event(id, &event),
             (Purpose::None, _) => {}
         }

@@ -68,6 +68,8 @@ pub(crate) enum Purpose {
     RingBack(RecordId),
     /// It probes a centre, or subscribes to its state.
     Watch(RecordId),
+    /// It is the scheduled test call with this index.
+    Test(usize),
     /// It notifies a subscriber.
     Notify(RecordId),
     /// Its response changes nothing.

@@ -31,6 +31,14 @@ impl Holder {
             .is_none_or(|own| own.iter().any(|uri| centre.is_some_and(|centre| centre.key() == uri.key())))
     }
 
+    /// Refuses a centre.
+    pub fn must_see_all(&self) -> Result<(), Problem> {
+        match self.own_centre() {
+            Some(_) => Err(Problem::new(StatusCode::FORBIDDEN, "this needs an operator's token")),
+            None => Ok(()),
+        }
+    }
+
     /// Refuses a holder who may only read.
     pub fn must_act(&self) -> Result<(), Problem> {
         if self.role == Role::Read {

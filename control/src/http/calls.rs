@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
@@ -12,7 +13,7 @@ use axum::response::{IntoResponse, Response};
 use bluelight_records::{Acquisition, Exporter, Format, Record, Search, parse_time};
 use jiff::Timestamp;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::access::Holder;
 use super::problem::{Problem, blocking};
@@ -54,12 +55,15 @@ fn as_seen_by(holder: &Holder, record: Record) -> Record {
     if is_hidden_from(holder, &record) { record.for_centre() } else { record }
 }
 
-pub(super) async fn search(
-    State(services): State<Arc<Services>>,
-    holder: Holder,
-    parameters: Result<Query<Parameters>, QueryRejection>,
-) -> Result<Response, Problem> {
-    let Query(given) = parameters.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
+type Given = Result<Query<Parameters>, QueryRejection>;
+
+/// The search that a query asks for, and the format to export it in.
+fn read_query(
+    services: &Services,
+    holder: &Holder,
+    given: Given,
+) -> Result<(Search, Option<(Format, &'static str)>), Problem> {
+    let Query(given) = given.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
     // An unescaped `+` in a query arrives as a space.
     let time = |text: Option<String>| {
         text.map(|text| parse_time(&text).or_else(|_| parse_time(&text.replace(' ', "+"))))
@@ -91,11 +95,21 @@ pub(super) async fn search(
         seen_by: holder.own_centre().cloned(),
         limit,
     };
+    Ok((search, export))
+}
+
+pub(super) async fn search(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    given: Given,
+) -> Result<Response, Problem> {
+    let (search, export) = read_query(&services, &holder, given)?;
     blocking(move || {
-        let found = services.recorder.search(&search).map_err(Problem::unavailable)?;
+        let found =
+            services.recorder.read(|database| database.search(&search)).map_err(Problem::unavailable)?;
         let calls: Vec<_> = found.into_iter().map(|record| as_seen_by(&holder, record)).collect();
         let Some((format, media_type)) = export else {
-            let next = calls.last().filter(|_| calls.len() == limit).map(|record| record.id);
+            let next = calls.last().filter(|_| calls.len() == search.limit).map(|record| record.id);
             return Ok(Json(json!({ "calls": calls, "next": next })).into_response());
         };
         let mut body = Vec::new();
@@ -104,6 +118,40 @@ pub(super) async fn search(
         Ok(([(header::CONTENT_TYPE, media_type)], body).into_response())
     })
     .await?
+}
+
+/// The callers who have not got through. It reads every record since `since`, so that is a day ago unless given.
+pub(super) async fn missed(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+    given: Given,
+) -> Result<Json<Value>, Problem> {
+    holder.must_see_all()?;
+    let ((search, _), now) = (read_query(&services, &holder, given)?, Timestamp::now());
+    let search =
+        Search { since: search.since.or(now.checked_sub(Duration::from_secs(86_400)).ok()), ..search };
+    let found = blocking(move || services.recorder.read(|database| database.missed(&search, now))).await?;
+    Ok(Json(json!({ "calls": found.map_err(Problem::unavailable)? })))
+}
+
+/// The heaviest senders: of all SIP on the wire, and of the latest emergency calls.
+pub(super) async fn senders(
+    State(services): State<Arc<Services>>,
+    holder: Holder,
+) -> Result<Json<Value>, Problem> {
+    holder.must_see_all()?;
+    let (wire, since) =
+        (services.metrics.wire.lock().senders(), Timestamp::now().checked_sub(Duration::from_secs(900)).ok());
+    let search = Search { since, limit: 2000, ..Search::default() };
+    let found = blocking(move || services.recorder.read(|database| database.search(&search))).await?;
+    let mut sources: Vec<_> =
+        found.map_err(Problem::unavailable)?.iter().filter_map(|it| Some(it.source?.ip())).collect();
+    sources.sort_unstable();
+    let mut runs: Vec<_> = sources.chunk_by(PartialEq::eq).collect();
+    runs.sort_by_key(|run| std::cmp::Reverse(run.len()));
+    let calls: Vec<_> =
+        runs.iter().take(10).map(|run| json!({ "address": run[0], "calls": run.len() })).collect();
+    Ok(Json(json!({ "wire": wire, "calls": calls })))
 }
 
 /// The call with this id. Another centre's call doesn't exist, as far as a centre can tell.
@@ -159,7 +207,7 @@ pub(super) async fn acquire(
         }
         tracing::info!(call = %record.id, by = acquisition.by, "a withheld identity was acquired");
         record.acquisitions.push(acquisition);
-        blocking(move || services.recorder.settle(std::time::Duration::from_secs(1))).await?;
+        blocking(move || services.recorder.settle(Duration::from_secs(1))).await?;
     }
     Ok(Json(record))
 }

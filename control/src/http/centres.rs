@@ -16,6 +16,7 @@ use super::access::Holder;
 use super::problem::{Problem, blocking};
 use super::services::Services;
 use crate::centres::Declaration;
+use crate::status::LastResult;
 
 #[derive(Serialize)]
 pub(super) struct Listed {
@@ -23,6 +24,7 @@ pub(super) struct Listed {
     name: Option<String>,
     /// Why calls pass it over, if they do.
     obstacle: Option<String>,
+    last_result: Option<LastResult>,
     #[serde(flatten)]
     state: CentreState,
 }
@@ -30,7 +32,8 @@ pub(super) struct Listed {
 pub(super) fn listed(services: &Services, route: &Route) -> Listed {
     let state = services.routing.router.centres.states.read().get(&route.uri);
     let obstacle = state.obstacle().map(|obstacle| obstacle.to_string());
-    Listed { uri: route.uri.clone(), name: route.centre.name.clone(), obstacle, state }
+    let last_result = services.memory.last_result(&route.uri);
+    Listed { uri: route.uri.clone(), name: route.centre.name.clone(), obstacle, last_result, state }
 }
 
 pub(super) async fn list(State(services): State<Arc<Services>>, holder: Holder) -> Json<Value> {

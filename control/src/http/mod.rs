@@ -28,15 +28,15 @@ pub(crate) use services::Services;
 const MAX_BODY: usize = 16 * 1024;
 
 pub(crate) fn routes(services: Arc<Services>) -> Router {
-    let file = |media_type, text| get(async move || status::embedded(media_type, text));
+    let description = ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"));
     Router::new()
-        .route("/", file("text/html; charset=utf-8", include_str!("page/index.html")))
-        .route("/status.css", file("text/css; charset=utf-8", include_str!("page/status.css")))
-        .route("/status.js", file("text/javascript; charset=utf-8", include_str!("page/status.js")))
+        .route("/", get(status::page))
+        .route("/status.css", get(status::page))
+        .route("/status.js", get(status::page))
         .route("/lost", post(process::lost))
         .route("/healthz", get(process::health))
         .route("/metrics", get(process::metrics))
-        .route("/api/v1/openapi.json", file("application/json", include_str!("openapi.json")))
+        .route("/api/v1/openapi.json", get(description))
         .route("/api/v1/status", get(status::status))
         .route("/api/v1/boundaries", get(status::boundaries))
         .route("/api/v1/route", get(status::route))
@@ -44,6 +44,8 @@ pub(crate) fn routes(services: Arc<Services>) -> Router {
         .route("/api/v1/centres", get(centres::list))
         .route("/api/v1/centres/{uri}/state", put(centres::declare))
         .route("/api/v1/calls", get(calls::search))
+        .route("/api/v1/missed", get(calls::missed))
+        .route("/api/v1/senders", get(calls::senders))
         .route("/api/v1/calls/{id}", get(calls::one))
         .route("/api/v1/calls/{id}/location", get(calls::location))
         .route("/api/v1/calls/{id}/acquire", post(calls::acquire))

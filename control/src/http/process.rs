@@ -48,7 +48,7 @@ pub(super) async fn lost(
 pub(super) async fn health(State(services): State<Arc<Services>>) -> Result<Json<Value>, Problem> {
     let serving = tokio::time::timeout(HEALTH_PATIENCE, services.routing.relay.ask(|_| ())).await;
     serving.ok().flatten().ok_or_else(|| Problem::unavailable("the relay is not serving"))?;
-    let alarms = services.alarms();
+    let alarms: Vec<_> = services.alarms().into_keys().collect();
     Ok(Json(json!({ "status": if alarms.is_empty() { "ok" } else { "degraded" }, "alarms": alarms })))
 }
 

@@ -1,5 +1,6 @@
 //! What handlers work with.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bluelight_records::Recorder;
@@ -9,6 +10,7 @@ use crate::credentials::Access;
 use crate::metrics::Metrics;
 use crate::reload::Reloader;
 use crate::routing_service::RoutingService;
+use crate::status::Memory;
 
 pub(crate) struct Services {
     pub access: Access,
@@ -16,15 +18,16 @@ pub(crate) struct Services {
     pub recorder: Arc<Recorder<Resumable>>,
     pub reloader: Reloader,
     pub metrics: Arc<Metrics>,
+    pub memory: Arc<Memory>,
+    /// This element's name.
+    pub node: String,
 }
 
 impl Services {
-    /// The names of the alarms that are raised.
-    pub fn alarms(&self) -> Vec<&'static str> {
-        let alarms = [
-            ("records", self.recorder.backlog().is_failing),
-            ("reload", self.metrics.reload_failing.get() > 0),
-        ];
-        alarms.into_iter().filter(|(_, is_raised)| *is_raised).map(|(name, _)| name).collect()
+    /// The alarms that are raised, each with its cause.
+    pub fn alarms(&self) -> BTreeMap<&'static str, String> {
+        let alarms =
+            [("records", self.recorder.backlog().alarm), ("reload", self.reloader.alarm.lock().clone())];
+        alarms.into_iter().filter_map(|(name, cause)| Some((name, cause?))).collect()
     }
 }

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
-use axum::http::header;
+use axum::http::{Uri, header};
 use axum::response::IntoResponse;
-use bluelight_classifier::handoff::Report;
-use bluelight_classifier::{Class, ServiceUrn};
+use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::{Location, Position};
 use bluelight_policy::Step;
 use jiff::Timestamp;
@@ -22,14 +21,11 @@ use super::problem::{Problem, blocking};
 use super::services::Services;
 use crate::router::Explanation;
 use crate::sample::Sample;
+use crate::status::{PAGE_POLICY, page_file, summary};
 
-/// The page may load nothing but its own three files, and talk to nobody but us.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
-
-/// One of the files built into the binary.
-pub(super) fn embedded(media_type: &'static str, text: &'static str) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, media_type), (header::CONTENT_SECURITY_POLICY, POLICY)], text)
+pub(super) async fn page(uri: Uri) -> impl IntoResponse {
+    let (media_type, text) = page_file(uri.path()).unwrap_or_default();
+    ([(header::CONTENT_TYPE, media_type), (header::CONTENT_SECURITY_POLICY, PAGE_POLICY)], text)
 }
 
 /// The totals of a counter, by the value of one of its labels.
@@ -45,27 +41,22 @@ fn by_label(counter: &IntCounterVec, label: &str) -> Map<String, Value> {
 }
 
 pub(super) async fn status(State(services): State<Arc<Services>>) -> Json<Value> {
-    let metrics = &services.metrics;
-    let reports = metrics.reports.lock().clone();
-    let class = |class: Class| {
-        let sum = |part: fn(&Report) -> &[u64]| {
-            reports.iter().map(|report| part(report)[class.index()]).sum::<u64>()
-        };
-        let totals = json!({ "forwarded": sum(|it| &it.forwarded), "diverted": sum(|it| &it.diverted), "shed": sum(|it| &it.shed) });
-        (class.name().to_owned(), totals)
-    };
-    let known = services.routing.router.centres.known.load();
-    Json(json!({
-        "protected": !reports.is_empty() && reports.iter().all(|report| report.workers as usize <= reports.len()),
-        "congested": metrics.shedding.get() > 0,
-        "workers": reports.len(),
-        "limit": reports.first().map(|report| report.limit).filter(|&limit| limit > 0),
-        "messages": Class::ALL.into_iter().map(class).collect::<Map<_, _>>(),
-        "calls": { "ended": by_label(&metrics.outcomes, "outcome"), "default_routed": metrics.default_routed.get() },
-        "centres": known.values().map(|route| centres::listed(&services, route)).collect::<Vec<_>>(),
-        "alarms": services.alarms(),
-        "tables_loaded": metrics.tables_loaded.get(),
-    }))
+    let Services { metrics, memory, node, routing, .. } = &*services;
+    let mut status = summary(node, &metrics.wire.lock().clone(), memory);
+    let (alarms, known) = (services.alarms(), routing.router.centres.known.load());
+    let first_line = |cause: &String| without_folders(cause.lines().next().unwrap_or_default().to_owned());
+    status["process"] = "control".into();
+    status["calls"] = json!({
+        "ended": by_label(&metrics.outcomes, "outcome"),
+        "default_routed": metrics.default_routed.get(),
+        "in_progress": metrics.active.get(),
+        "held": metrics.held.get(),
+    });
+    status["centres"] = known.values().map(|route| json!(centres::listed(&services, route))).collect();
+    status["alarms"] = alarms.keys().copied().collect();
+    status["alarm_causes"] = alarms.iter().map(|(name, cause)| (*name, first_line(cause))).collect();
+    status["tables_loaded"] = metrics.tables_loaded.get().into();
+    Json(status)
 }
 
 pub(super) async fn boundaries(State(services): State<Arc<Services>>) -> Result<impl IntoResponse, Problem> {

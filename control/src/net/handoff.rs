@@ -17,6 +17,7 @@ use rustix::time::{ClockId, clock_gettime};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::metrics::Metrics;
+use crate::status::Wire;
 
 /// One connection for each queue of each fast path.
 const MAX_WORKERS: usize = 1024;
@@ -126,10 +127,11 @@ impl HandOff {
         self.workers.iter().any(|worker| worker.shedding_until.is_some_and(|until| until > now))
     }
 
-    /// Each worker's latest counts. A frozen worker keeps its connection, but its counts grow old.
-    pub fn reports(&self) -> Vec<Report> {
+    /// What the fast path has said lately. A frozen worker keeps its connection, but its counts grow old.
+    pub fn wire(&self, now: Instant) -> Wire {
         let reports = self.workers.iter().filter_map(|worker| worker.report);
-        reports.filter(|(_, at)| at.elapsed() < LOAD_LIFETIME).map(|(report, _)| report).collect()
+        let reports = reports.filter(|(_, at)| now < *at + LOAD_LIFETIME).map(|(report, _)| report).collect();
+        Wire { reports, is_shedding: self.is_shedding(now), ..Wire::default() }
     }
 
     /// Sends a message to a caller on the wire, or if `is_hand_back` puts the caller's own request back there.

@@ -10,12 +10,14 @@ use bluelight_classifier::handoff::{HEARTBEAT_INTERVAL, MAX_PACKET};
 use bluelight_relay::{Now, Output, Relay};
 use bluelight_sip::{Flow, Transmit};
 use bytes::Bytes;
+use jiff::Timestamp;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::net::{Datagrams, HandOff, Resolver, Streams};
 use crate::relay_handle::Commands;
 use crate::reporter::Reporter;
 use crate::routing_service::RoutingService;
+use crate::status::Fate;
 
 /// The most messages taken from one socket before the others have their turn.
 const BATCH: usize = 64;
@@ -108,7 +110,12 @@ impl EventLoop {
         }
         let metrics = &self.reporter.metrics;
         metrics.shedding.set(is_shedding.into());
-        *metrics.reports.lock() = self.hand_off.as_ref().map(HandOff::reports).unwrap_or_default();
+        let wire = self.hand_off.as_ref().map(|hand_off| hand_off.wire(now)).unwrap_or_default();
+        if wire.is_serving() {
+            self.reporter.memory.follow(Fate::Shed, wire.shed_emergencies(), Timestamp::now());
+        }
+        *metrics.wire.lock() = wire;
+        self.relay.test_results().into_iter().for_each(|(call, result)| self.reporter.tested(&call, result));
         metrics.beats.fetch_add(1, Ordering::Relaxed);
         metrics.queued.set(self.relay.queued() as i64);
         metrics.count(self.relay.census());
@@ -162,7 +169,10 @@ impl EventLoop {
             Output::Route(_) | Output::Locate(_) => {}
             Output::HandBack(flow, request) => self.with_hand_off(|it| it.send(&flow, &request, true)),
             Output::Announce(window) => self.with_hand_off(|it| it.announce(&window)),
-            Output::Found(centre, finding) => self.routing.router.centres.found(&centre, &finding),
+            Output::Found(centre, finding) => {
+                self.routing.router.centres.found(&centre, &finding);
+                self.reporter.found(&centre, &finding);
+            }
             Output::Save(snapshot) => self.reporter.changed(*snapshot),
             Output::Refused(status) => {
                 self.reporter.metrics.refused.with_label_values(&[status.to_string()]).inc()

@@ -12,8 +12,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use bluelight_policy::{EventLog, Identity};
-use bluelight_records::Recorder;
-use bluelight_relay::{CentreSettings, Now, Parts, Relay};
+use bluelight_records::{Recorder, Search};
+use bluelight_relay::{CentreSettings, Now, Parts, Relay, Resumable};
 use bluelight_sip::{Destination, Interfaces, Transport};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -30,6 +30,7 @@ use crate::relay_handle;
 use crate::reload::Reloader;
 use crate::reporter::{Inbox, Reporter};
 use crate::routing_service::RoutingService;
+use crate::status::Memory;
 
 /// How often the files and the records' storage are looked at.
 const ROUND: Duration = Duration::from_millis(500);
@@ -85,6 +86,7 @@ impl Process {
         let hand_off = hand_off.transpose()?;
         let metrics = Arc::new(Metrics::new().map_err(StartError::system)?);
         let (recorder, unfinished) = Recorder::open(options.state).map_err(StartError::system)?;
+        let memory = Arc::new(recall(&recorder));
         let (handle, commands) = relay_handle::channel().map_err(StartError::system)?;
 
         let runtime = |name, threads| {
@@ -113,6 +115,7 @@ impl Process {
         let mut relay =
             Relay::new(Parts { settings, rules, profile, default_route, key, interfaces }, Now::real());
         relay.limit_unanswered(peers.unanswered);
+        peers.test_calls.into_iter().for_each(|call| relay.schedule_test(call));
         unfinished.into_iter().for_each(|(record, resumable)| relay.restore(record, resumable));
 
         let routing =
@@ -123,6 +126,8 @@ impl Process {
             routing: Arc::clone(&routing),
             recorder: Arc::clone(&recorder),
             metrics: Arc::clone(&metrics),
+            memory: Arc::clone(&memory),
+            node: element.clone(),
             access,
         });
 
@@ -156,8 +161,16 @@ impl Process {
         };
         recorder.start(options.retention, report).map_err(StartError::system)?;
         let (client, resolver) = (Arc::new(client), Resolver::new(options.name_servers));
-        let reporter =
-            Reporter { recorder, metrics, inboxes, client, log, element, workers: workers.handle().clone() };
+        let reporter = Reporter {
+            recorder,
+            metrics,
+            memory,
+            inboxes,
+            client,
+            log,
+            element,
+            workers: workers.handle().clone(),
+        };
         let event_loop = EventLoop { relay, commands, udp, streams, hand_off, resolver, routing, reporter };
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = Arc::clone(&stop);
@@ -198,6 +211,16 @@ impl Process {
         self.web.shutdown_background();
         is_sound
     }
+}
+
+/// What the status page knew before a restart, as far as the latest records show it.
+fn recall(recorder: &Recorder<Resumable>) -> Memory {
+    let (memory, latest) = (Memory::default(), Search { limit: 1000, ..Search::default() });
+    for record in recorder.read(|database| database.search(&latest)).unwrap_or_default() {
+        memory.count(&record);
+        memory.note_routes(&record);
+    }
+    memory
 }
 
 fn start_log(Options { relay, log_events, state, mapping, .. }: &Options) -> Result<EventLog, StartError> {

@@ -1,6 +1,7 @@
 //! The settings of the control process.
 
 mod access;
+mod test_calls;
 mod values;
 
 use std::net::SocketAddr;
@@ -24,6 +25,7 @@ use super::engine::EngineArgs;
 use super::routing::RoutingArgs;
 use super::{Config, OneOrMany};
 use access::{CentreKeys, TokenKeys};
+use test_calls::ScheduledTest;
 use values::{HostName, Listener, Period};
 
 const DEFAULT_RETENTION: Duration = Duration::from_secs(90 * 86400);
@@ -162,6 +164,7 @@ pub struct ControlKeys {
     name_servers: OneOrMany<Listener>,
     centres: Vec<CentreKeys>,
     tokens: Vec<TokenKeys>,
+    test_calls: Vec<ScheduledTest>,
 }
 
 impl ControlKeys {
@@ -190,6 +193,7 @@ impl ControlKeys {
         limits.per_caller = self.unanswered_per_caller.map_or(limits.per_caller, NonZeroUsize::new);
         limits.per_sender = self.unanswered_per_sender.map_or(limits.per_sender, NonZeroUsize::new);
         options.proxy_protocol.clone_from(&self.proxy_protocol.0);
+        options.test_calls = self.test_calls.iter().map(|ScheduledTest(call)| call.clone()).collect();
         options
     }
 }

@@ -4,23 +4,50 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Stdio;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use bluelight_bench::lab::Namespace;
 use bluelight_testkit::sip::{emergency, with_header};
 use bluelight_testkit::{Daemon, eventually, has_program, is_root};
 use serde_json::{Value, json};
 
-use crate::control::{BINARY, Folder, OPERATOR};
+use crate::control::{BINARY, EAST, Folder, NOWHERE, OPERATOR, SOS, WEST};
+use crate::sockets::Udp;
 
 const HOSTILE: &str = "<img src=x onerror=window.owned=1><script>window.owned=1</script>";
 const DRIVER: &str = "127.0.0.1:9515";
 
 /// A WebDriver session, in a namespace with no way out.
-struct Browser<'a> {
+pub struct Browser<'a> {
     host: &'a Namespace,
     session: String,
+    _driver: Daemon,
 }
 
-impl Browser<'_> {
+impl<'a> Browser<'a> {
+    pub fn open(host: &'a Namespace, port: u16) -> Self {
+        let _driver = Daemon::spawn(host.command("chromedriver").arg("--port=9515").stdout(Stdio::null()));
+        let mut browser = Self { host, session: String::new(), _driver };
+        // Chromium won't start as root with its sandbox.
+        let flags = [
+            "--headless",
+            "--no-sandbox",
+            "--disable-gpu",
+            "--disable-background-networking",
+            "--window-size=1280,1100",
+        ];
+        let wishes =
+            json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": flags } } } });
+        let mut session = None;
+        eventually("the browser", || {
+            session = browser.call("POST", "", &wishes);
+            session.is_some()
+        });
+        browser.session = format!("/{}", session.unwrap()["sessionId"].as_str().unwrap());
+        browser.call("POST", "/url", &json!({ "url": format!("http://127.0.0.1:{port}/") }));
+        browser
+    }
+
     fn call(&self, method: &str, path: &str, body: &Value) -> Option<Value> {
         let mut stream = self.host.enter(|| TcpStream::connect(DRIVER)).unwrap().ok()?;
         let body = body.to_string();
@@ -40,7 +67,7 @@ impl Browser<'_> {
         Some(serde_json::from_reader::<_, Value>(reader.take(length)).ok()?["value"].take())
     }
 
-    fn run(&self, script: &str) -> Value {
+    pub fn run(&self, script: &str) -> Value {
         self.call("POST", "/execute/sync", &json!({ "script": script, "args": [] })).unwrap()
     }
 
@@ -51,8 +78,20 @@ impl Browser<'_> {
         assert_eq!(self.call("POST", &format!("/element/{id}/click"), &json!({})), Some(Value::Null));
     }
 
+    pub fn sign_in(&self) {
+        self.run(&format!("document.getElementById('token').value = '{OPERATOR}'"));
+        self.click("#sign-in button");
+    }
+
+    /// Saves what the window shows in target/tmp, to be looked at.
+    pub fn photograph(&self, name: &str) {
+        let png =
+            STANDARD.decode(self.call("GET", "/screenshot", &json!({})).unwrap().as_str().unwrap()).unwrap();
+        std::fs::write(format!("{}/page-{name}.png", env!("CARGO_TARGET_TMPDIR")), png).unwrap();
+    }
+
     #[track_caller]
-    fn shows(&self, selector: &str, text: &str) {
+    pub fn shows(&self, selector: &str, text: &str) {
         let script = format!("return document.querySelector('{selector}').textContent");
         eventually(text, || self.run(&script).as_str().is_some_and(|shown| shown.contains(text)));
     }
@@ -82,33 +121,14 @@ fn the_page_explains_routes_shows_hostile_names_as_text_and_takes_a_centre_out()
         .send_to(invite.as_bytes(), "127.0.0.1:5060")
         .unwrap();
 
-    let _driver = Daemon::spawn(host.command("chromedriver").arg("--port=9515").stdout(Stdio::null()));
-    let mut browser = Browser { host: &host, session: String::new() };
-    // Chromium won't start as root with its sandbox.
-    let flags = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--window-size=1280,1100",
-    ];
-    let wishes = json!({ "capabilities": { "alwaysMatch": { "goog:chromeOptions": { "args": flags } } } });
-    let mut session = None;
-    eventually("the browser", || {
-        session = browser.call("POST", "", &wishes);
-        session.is_some()
-    });
-    browser.session = format!("/{}", session.unwrap()["sessionId"].as_str().unwrap());
-    browser.call("POST", "/url", &json!({ "url": "http://127.0.0.1:8080/" }));
-
+    let browser = Browser::open(&host, 8080);
     browser.shows("#protected", "No fast path is reporting");
     browser.shows("#service", "urn:service:sos");
     browser.click("#map");
     browser.shows("#destination", "goes to sip:west@127.0.0.1:5081");
     assert_eq!(browser.run("return document.body.textContent.includes('onerror')"), false);
 
-    browser.run(&format!("document.getElementById('token').value = '{OPERATOR}'"));
-    browser.click("#sign-in button");
+    browser.sign_in();
     browser.shows("#calls", &format!("{HOSTILE}\\u{{202e}}"));
     assert_eq!(browser.run("return [window.owned ?? 0, document.images.length]"), json!([0, 0]));
     browser.shows("#centres", "Take out");
@@ -119,4 +139,95 @@ fn the_page_explains_routes_shows_hostile_names_as_text_and_takes_a_centre_out()
 
     drop(control);
     browser.shows("#through", "The control process doesn't answer");
+}
+
+#[test]
+fn the_page_tells_each_state_of_the_calls_and_long_text_hides_no_outcome() {
+    if !(is_root() && has_program("chromedriver")) {
+        return;
+    }
+    let (host, folder) = (Namespace::new().unwrap(), Folder::new());
+    host.ip("link set lo up").unwrap();
+    let phone = |user: &str, port: u16| {
+        Udp::phone(
+            user,
+            host.udp(SocketAddr::from(([127, 0, 0, 1], port))).unwrap(),
+            Some(([127, 0, 0, 1], 5060).into()),
+        )
+    };
+    let (mut west, districts) =
+        (phone("west", 5081), ["sip:west@127.0.0.1:5081;transport=udp", "sip:east@127.0.0.1:5082"]);
+    folder.districts(&districts).configure(NOWHERE, "element = 'esrp1.example.net'");
+    let _control =
+        Daemon::ready(host.command(BINARY).arg("control").arg("--config").arg(folder.path("bluelight.toml")));
+    let browser = Browser::open(&host, 8080);
+    browser.shows("#node", "esrp1.example.net, version ");
+    browser.shows("#through", "None seen");
+    browser.shows("#centres", "not probed");
+    assert_eq!(browser.run("return document.querySelectorAll('#centres .good').length"), 0);
+
+    let mut caller = phone("5550177", 5070);
+    caller.dial_from(SOS, WEST, "");
+    west.serve("INVITE", 180);
+    caller.expect("180 INVITE");
+    browser.shows("#figures", "Calls in progress: 1");
+    caller.sibling("CANCEL");
+    west.serve("CANCEL", 200);
+    browser.shows("#through", "None answered");
+    let mut caller = phone("5550178", 5071);
+    caller.dial_from(SOS, "35.7 139.3", "");
+    west.pick_up(&mut caller);
+    browser.shows("#through strong", "Yes");
+    browser.shows("#centres .good", "Last call: 200");
+
+    // Nobody listens in the east.
+    let long = "W".repeat(250);
+    for (user, port) in [("5550179", 5072), (&long, 5073)] {
+        let mut caller = phone(user, port);
+        caller.dial_from(SOS, EAST, "");
+        caller.expect("500 INVITE");
+    }
+    folder.districts(&["east"]);
+    browser.call("POST", "/refresh", &json!({}));
+    browser.shows("#through", "None has been answered since one failed at 20");
+    browser.shows("#centres .bad", "Last call: unreachable");
+    browser.shows("#figures", "default route since the start: 0");
+    browser.shows("#alarms", "not a usable URI");
+    browser.sign_in();
+    browser.shows("#missed", "5550179");
+    browser.shows("#senders", "4 calls");
+    browser.call("POST", "/window/rect", &json!({ "width": 1280, "height": 1500 }));
+    browser.photograph("failing");
+
+    browser.call("POST", "/goog/cdp/execute", &json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": {"width": 360, "height": 2400, "deviceScaleFactor": 1, "mobile": true}}));
+    browser.shows("#calls", &long);
+    let outcomes = "[...document.querySelectorAll('#calls td:first-child, #missed td:first-child')]";
+    let in_view =
+        "(cell) => cell.getBoundingClientRect().right <= 360 && cell.scrollWidth <= cell.clientWidth";
+    assert_eq!(
+        browser.run(&format!(
+            "return [{outcomes}.filter({in_view}).length, document.documentElement.scrollWidth]"
+        )),
+        json!([7, 360])
+    );
+    browser.photograph("phone");
+    browser.call(
+        "POST",
+        "/goog/cdp/execute",
+        &json!({"cmd": "Emulation.clearDeviceMetricsOverride", "params": {}}),
+    );
+
+    browser.run("document.querySelector('[name=caller]').value = '555-0178'");
+    browser.click("#search button");
+    eventually("one call", || browser.run("return document.querySelectorAll('#calls tr').length") == 1);
+    browser.click("#calls tr");
+    browser.shows("#detail", "tried sip:west@127.0.0.1:5081;transport=udp (boundary): 200");
+    browser.photograph("detail");
+    browser.click("#detail button");
+    let mut caller = phone("5550179", 5074);
+    caller.dial_from(SOS, WEST, "");
+    west.pick_up(&mut caller);
+    browser.shows("#through", "Not all");
+    browser.click("#sign-out");
+    assert_eq!(browser.run("return document.body.textContent.includes('555017')"), false);
 }

@@ -1,0 +1,39 @@
+//! Calls that stay on the wire.
+
+use bluelight_records::Outcome;
+use bluelight_sip::{Flow, Transport};
+
+use crate::network::{CALLED, Network, SOS};
+
+/// Shows the relay an INVITE, and then a response to it after each pause.
+fn observe(responses: &[(f64, u16)]) -> Network {
+    let network = Network::new();
+    let flow = Flow::new(Transport::Udp, CALLED.parse().unwrap(), "192.0.2.1:5062".parse().unwrap());
+    let invite = network.caller().aim(SOS).compose("INVITE", "", "", "");
+    network.tell(|relay| relay.observe(invite.clone().into(), &flow));
+    for (pause, status) in responses {
+        network.wait(*pause);
+        let response = format!("SIP/2.0 {status} Words\r\n{}", invite.split_once("\r\n").unwrap().1);
+        network.tell(|relay| relay.observe(response.into(), &flow));
+    }
+    network
+}
+
+#[test]
+fn a_challenge_and_its_retry_are_one_call() {
+    assert_eq!(observe(&[(0.1, 407), (1.0, 100), (90.0, 200)]).record().outcome, Outcome::Answered);
+    assert_eq!(observe(&[(0.1, 401), (1.0, 403)]).record().outcome, Outcome::Failed);
+}
+
+#[test]
+fn a_call_that_nobody_responds_to_is_closed_within_a_minute_and_one_that_rings_is_not() {
+    for (responses, outcome) in [
+        (&[][..], Outcome::Interrupted),
+        (&[(0.1, 407)], Outcome::Interrupted),
+        (&[(0.1, 180)], Outcome::Calling),
+    ] {
+        let network = observe(responses);
+        network.wait(59.0);
+        assert_eq!(network.record().outcome, outcome, "{responses:?}");
+    }
+}
