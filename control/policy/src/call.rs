@@ -4,9 +4,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bluelight_mapping::mime::{self, Part};
 use bluelight_mapping::{Location, LocationSource};
-use bluelight_sip::{Field, Message, Name};
+use bluelight_sip::mime::{self, Part};
+use bluelight_sip::{Address, Field, Message, Name, Sdp, split_list};
 
 /// The INVITE or MESSAGE as it arrived.
 pub trait Request: Send + Sync {
@@ -35,14 +35,6 @@ pub struct Call {
     pub time: SystemTime,
 }
 
-/// A stream that the caller offers.
-pub(crate) struct Stream {
-    /// `audio`, `video`, `text` or `message`, as SDP has them.
-    pub media: String,
-    /// The languages of RFC 8373, in lower case.
-    pub languages: Vec<String>,
-}
-
 impl Call {
     pub(crate) fn parts(&self) -> Vec<Part<'_>> {
         mime::parts(self.request.headers("Content-Type").first().copied(), self.request.body())
@@ -50,38 +42,24 @@ impl Call {
 
     /// The queue that the call was sent to: its first Route, or else its Request-URI.
     pub(crate) fn queue(&self) -> &str {
-        self.request.headers("Route").first().map_or_else(|| self.request.uri(), |route| uri_in(route))
+        let route = self.request.headers("Route").into_iter().flat_map(split_list).next();
+        route.map_or_else(|| self.request.uri(), |route| Address::parse(route).uri)
     }
 
-    /// The streams of the offer that are not disabled. A MESSAGE counts as a `message` stream.
-    pub(crate) fn streams(&self) -> Vec<Stream> {
-        let mut streams = Vec::new();
-        if self.request.method() == "MESSAGE" {
-            streams.push(Stream { media: "message".into(), languages: Vec::new() });
-        }
-        for part in self.parts().iter().filter(|part| part.media_type == "application/sdp") {
-            let description = String::from_utf8_lossy(&part.body).to_ascii_lowercase();
-            for section in description.split("\nm=").skip(1) {
-                let mut words = section.split_whitespace();
-                let (media, port) = (words.next().unwrap_or_default(), words.next());
-                let tags = section.lines().filter_map(|line| {
-                    line.strip_prefix("a=hlang-send:").or_else(|| line.strip_prefix("a=hlang-recv:"))
-                });
-                if port != Some("0") {
-                    streams.push(Stream {
-                        media: media.into(),
-                        languages: tags.flat_map(str::split_whitespace).map(str::to_owned).collect(),
-                    });
-                }
-            }
-        }
-        streams
+    /// Whether it offers one of the media, in one of the languages if any are given. A MESSAGE offers `message`.
+    pub(crate) fn offers(&self, media: &[&str], languages: &[String]) -> bool {
+        let is_wanted = |tag: &&str| {
+            let tag = tag.to_ascii_lowercase();
+            languages.iter().any(|wanted| tag == *wanted || tag.starts_with(&format!("{wanted}-")))
+        };
+        let parts = self.parts().into_iter().filter(|part| part.media_type == Sdp::TYPE);
+        let descriptions: Vec<Sdp> = parts.map(|part| Sdp::read(&part.body)).collect();
+        let message = (self.request.method() == "MESSAGE").then_some(("message", Vec::new()));
+        descriptions.iter().flat_map(Sdp::media).chain(message).any(|(medium, tags)| {
+            media.iter().any(|it| it.eq_ignore_ascii_case(medium))
+                && (languages.is_empty() || tags.iter().any(is_wanted))
+        })
     }
-}
-
-/// The URI between the first angle brackets of a header's value, or else the whole value.
-pub(crate) fn uri_in(value: &str) -> &str {
-    value.split_once('<').and_then(|(_, rest)| rest.split_once('>')).map_or(value.trim(), |(uri, _)| uri)
 }
 
 impl Request for Message {

@@ -1,6 +1,6 @@
 //! Why a call was routed as it was: values of the Route Cause registry (the draft, section 4.7.8).
 
-use crate::Registries;
+use crate::{Registries, Registry};
 
 /// The causes that the product itself gives. An operator's registry file can give them other codes.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -19,23 +19,6 @@ pub(crate) enum Kind {
     NoRule,
 }
 
-impl Kind {
-    pub const ALL: [Self; 12] = [
-        Self::NormalNextHop,
-        Self::TimeOfDay,
-        Self::Policy,
-        Self::QueueState,
-        Self::ServiceState,
-        Self::ElementState,
-        Self::SecurityPosture,
-        Self::OutOfService,
-        Self::Unreachable,
-        Self::Refused,
-        Self::Unanswered,
-        Self::NoRule,
-    ];
-}
-
 /// A row of the registry.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Cause {
@@ -51,17 +34,19 @@ impl Cause {
     pub fn find(registries: &Registries, written: &str) -> Result<Self, String> {
         let registry = registries.named(Self::REGISTRY)?;
         let by_code = registry.rows().iter().rfind(|row| row[1] == written).map(|row| row[0].as_str());
-        match registry.row(by_code.map_or_else(|| registry.check(written), Ok)?) {
-            Some([value, code, text, ..]) => {
-                Ok(Self { value: value.clone(), code: code.parse().unwrap_or_default(), text: text.clone() })
-            }
-            _ => Err(format!("{written} has no code")),
-        }
+        Ok(Self::of_row(registry, by_code.map_or_else(|| registry.check(written), Ok)?))
     }
 
+    /// Every call needs one of these, so the registry is found by its exact name.
     pub fn of(kind: Kind, registries: &Registries) -> Self {
         let value = if kind == Kind::NormalNextHop { "Normal-NextHop".into() } else { format!("{kind:?}") };
-        Self::find(registries, &value).unwrap_or_default()
+        let registry = registries.iter().find(|registry| registry.name == Self::REGISTRY);
+        registry.map(|registry| Self::of_row(registry, &value)).unwrap_or_default()
+    }
+
+    fn of_row(registry: &Registry, value: &str) -> Self {
+        let Some([value, code, text, ..]) = registry.row(value) else { return Self::default() };
+        Self { value: value.clone(), code: code.parse().unwrap_or_default(), text: text.clone() }
     }
 }
 
@@ -71,7 +56,11 @@ mod tests {
 
     #[test]
     fn each_of_our_causes_has_a_code_of_its_own() {
-        let codes = Kind::ALL.map(|kind| Cause::of(kind, &Registries::default()).code);
+        use Kind::*;
+        let states = [QueueState, ServiceState, ElementState, SecurityPosture, OutOfService, Unreachable];
+        let kinds =
+            [NormalNextHop, TimeOfDay, Policy].into_iter().chain(states).chain([Refused, Unanswered, NoRule]);
+        let codes: Vec<u16> = kinds.map(|kind| Cause::of(kind, &Registries::default()).code).collect();
         assert_eq!(codes, [200, 401, 901, 902, 903, 904, 905, 906, 907, 908, 909, 910]);
     }
 }

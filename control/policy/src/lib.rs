@@ -16,9 +16,9 @@ mod urn;
 
 pub use call::{Call, Request};
 pub use log::{CallIds, CallState, Counts, Direction, Event, EventLog, Identity, LogSettings};
-pub use package::{Notice, Package, element_state_body, service_state_body};
+pub use package::{Notice, Package, Report, element_state_body, service_state_body};
 pub use plan::{Diversion, Effect, Failure, Plan, Step, Target};
 pub use registry::{Registries, Registry, RegistryFile};
 pub use rules::{Policies, PolicySettings, RuleName};
-pub use state::{CentreState, Obstacle, Report, States};
+pub use state::{CentreState, Obstacle, States};
 pub use urn::{EmergencyUrn, UrnError};

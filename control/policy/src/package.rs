@@ -1,10 +1,88 @@
-//! The `emergency-*` SIP event packages, and their JSON bodies.
+//! The `emergency-*` SIP event packages, the states that they report, and their JSON bodies.
 
-use bluelight_mapping::{SipUri, text};
+use bluelight_formats::encoding;
+use bluelight_sip::SipUri;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::Report;
-use crate::state::Aspect;
+use crate::Registries;
+use crate::cause::Kind;
+
+pub(crate) const UNREACHABLE: &str = "Unreachable";
+
+/// One of the four kinds of state.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Aspect {
+    Service,
+    Element,
+    Queue,
+    SecurityPosture,
+}
+
+impl Aspect {
+    pub const ALL: [Self; 4] = [Self::Service, Self::Element, Self::Queue, Self::SecurityPosture];
+
+    /// The name of its registry.
+    pub fn name(self) -> &'static str {
+        ["serviceState", "elementState", "queueState", "securityPosture"][self as usize]
+    }
+
+    pub fn cause(self) -> Kind {
+        [Kind::ServiceState, Kind::ElementState, Kind::QueueState, Kind::SecurityPosture][self as usize]
+    }
+
+    /// What is assumed until a centre says otherwise.
+    pub fn normal(self) -> &'static str {
+        ["Normal", "Normal", "Active", "Green"][self as usize]
+    }
+
+    /// The values that send a call to an alternate when no rule says what to do.
+    pub fn diverting(self) -> &'static [&'static str] {
+        match self {
+            Self::Service => {
+                &["Unstaffed", "ScheduledMaintenanceDown", "Overloaded", "GoingDown", "Down", UNREACHABLE]
+            }
+            Self::Element => {
+                &["ScheduledMaintenance", "ServiceDisruption", "Overloaded", "GoingDown", "Down", UNREACHABLE]
+            }
+            Self::Queue => &["Inactive", "Disabled", "Full", "ResourceExhausted", UNREACHABLE],
+            Self::SecurityPosture => &["Red"],
+        }
+    }
+}
+
+/// What a centre or an operator says. What it leaves out stays as it was.
+#[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+pub struct Report {
+    /// A value of the `serviceState` registry.
+    #[serde(alias = "serviceState")]
+    pub service_state: Option<String>,
+    /// A value of the `elementState` registry.
+    #[serde(alias = "elementState")]
+    pub element_state: Option<String>,
+    /// A value of the `queueState` registry.
+    #[serde(alias = "queueState")]
+    pub queue_state: Option<String>,
+    /// A value of the `securityPosture` registry.
+    #[serde(alias = "securityPosture")]
+    pub security_posture: Option<String>,
+    /// What the service calls itself, by which rules may name it.
+    #[serde(skip)]
+    pub service_names: Vec<String>,
+}
+
+impl Report {
+    pub(crate) fn values(&self) -> impl Iterator<Item = (Aspect, &str)> {
+        let values = [&self.service_state, &self.element_state, &self.queue_state, &self.security_posture];
+        std::iter::zip(Aspect::ALL, values).filter_map(|(aspect, it)| Some((aspect, it.as_deref()?.trim())))
+    }
+
+    /// Checks an operator's values against the registries.
+    pub fn check(&self, registries: &Registries) -> Result<(), String> {
+        self.values().try_for_each(|(aspect, value)| registries.check(aspect.name(), value).map(drop))
+    }
+}
 
 /// An event package.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -26,10 +104,8 @@ impl Package {
     /// The package that an `Event` header names, also in the older `nena-` spelling.
     pub fn named(header: &str) -> Option<Self> {
         let name = header.split(';').next()?.trim().to_ascii_lowercase().replacen("nena-", "emergency-", 1);
-        Self::STATES
-            .into_iter()
-            .chain([Self::EsrpNotify])
-            .find(|package| package.event().eq_ignore_ascii_case(&name))
+        let mut all = Self::STATES.into_iter().chain([Self::EsrpNotify]);
+        all.find(|package| package.event().eq_ignore_ascii_case(&name))
     }
 
     /// Its name in the `Event` header.
@@ -63,20 +139,16 @@ impl Package {
 
     /// Reads the body of a NOTIFY. Members may be in any letter case, and the outer object may be left out.
     pub fn read(self, body: &[u8]) -> Result<Report, String> {
-        let root: Value = serde_json::from_str(&text::decode(body)?.0)
+        let root: Value = serde_json::from_str(&encoding::decode(body)?.0)
             .map_err(|error| format!("it is not JSON: {error}"))?;
         let state = |aspect: Aspect, name| {
             let holder = member(&root, aspect.name()).unwrap_or(&root);
-            let value = holder.as_str().or_else(|| member(holder, name)?.as_str());
-            value
-                .filter(|value| self.aspects().contains(&aspect) && !value.trim().is_empty())
-                .map(str::to_owned)
+            let value = holder.as_str().or_else(|| member(holder, name)?.as_str())?;
+            (self.aspects().contains(&aspect) && !value.trim().is_empty()).then(|| value.to_owned())
         };
         let name = |key| {
-            member(member(&root, "service")?, key)?
-                .as_str()
-                .filter(|name| name.len() < 256)
-                .map(str::to_owned)
+            let name = member(member(&root, "service")?, key)?.as_str()?;
+            (name.len() < 256).then(|| name.to_owned())
         };
         let report = Report {
             service_state: state(Aspect::Service, "state"),

@@ -3,91 +3,15 @@
 use std::collections::HashMap;
 use std::fmt;
 
-use bluelight_mapping::{SipUri, text};
-use serde::{Deserialize, Serialize};
+use bluelight_formats::escape;
+use bluelight_sip::SipUri;
+use serde::Serialize;
+use serde_json::json;
 
+use crate::Event;
 use crate::cause::Kind;
 use crate::log::Direction;
-use crate::{Event, Package, Registries};
-
-const UNREACHABLE: &str = "Unreachable";
-
-/// One of the four kinds of state.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Aspect {
-    Service,
-    Element,
-    Queue,
-    SecurityPosture,
-}
-
-impl Aspect {
-    pub const ALL: [Self; 4] = [Self::Service, Self::Element, Self::Queue, Self::SecurityPosture];
-
-    /// The name of its registry.
-    pub fn name(self) -> &'static str {
-        ["serviceState", "elementState", "queueState", "securityPosture"][self as usize]
-    }
-
-    pub fn cause(self) -> Kind {
-        [Kind::ServiceState, Kind::ElementState, Kind::QueueState, Kind::SecurityPosture][self as usize]
-    }
-
-    /// What is assumed until a centre says otherwise.
-    pub fn normal(self) -> &'static str {
-        ["Normal", "Normal", "Active", "Green"][self as usize]
-    }
-
-    /// The values that send a call to an alternate when no rule says what to do.
-    fn diverting(self) -> &'static [&'static str] {
-        match self {
-            Self::Service => {
-                &["Unstaffed", "ScheduledMaintenanceDown", "Overloaded", "GoingDown", "Down", UNREACHABLE]
-            }
-            Self::Element => {
-                &["ScheduledMaintenance", "ServiceDisruption", "Overloaded", "GoingDown", "Down", UNREACHABLE]
-            }
-            Self::Queue => &["Inactive", "Disabled", "Full", "ResourceExhausted", UNREACHABLE],
-            Self::SecurityPosture => &["Red"],
-        }
-    }
-}
-
-/// What a centre or an operator says. What it leaves out stays as it was.
-#[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq)]
-#[serde(default, deny_unknown_fields)]
-pub struct Report {
-    /// A value of the `serviceState` registry.
-    #[serde(alias = "serviceState")]
-    pub service_state: Option<String>,
-    /// A value of the `elementState` registry.
-    #[serde(alias = "elementState")]
-    pub element_state: Option<String>,
-    /// A value of the `queueState` registry.
-    #[serde(alias = "queueState")]
-    pub queue_state: Option<String>,
-    /// A value of the `securityPosture` registry.
-    #[serde(alias = "securityPosture")]
-    pub security_posture: Option<String>,
-    /// What the service calls itself, by which rules may name it.
-    #[serde(skip)]
-    pub service_names: Vec<String>,
-}
-
-impl Report {
-    fn values(&self) -> impl Iterator<Item = (Aspect, &str)> {
-        let values = [&self.service_state, &self.element_state, &self.queue_state, &self.security_posture];
-        Aspect::ALL
-            .into_iter()
-            .zip(values)
-            .filter_map(|(aspect, value)| Some((aspect, value.as_deref()?.trim())))
-    }
-
-    /// Checks an operator's values against the registries.
-    pub fn check(&self, registries: &Registries) -> Result<(), String> {
-        self.values().try_for_each(|(aspect, value)| registries.check(aspect.name(), value).map(drop))
-    }
-}
+use crate::package::{Aspect, Package, Report, UNREACHABLE, element_state_body};
 
 /// Why a centre is passed over.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -127,14 +51,15 @@ impl Default for CentreState {
     fn default() -> Self {
         let [service_state, element_state, queue_state, security_posture] =
             Aspect::ALL.map(|aspect| aspect.normal().to_owned());
+        let (out_of_service, reachable, service_names) = (false, true, Vec::new());
         Self {
             service_state,
             element_state,
             queue_state,
             security_posture,
-            out_of_service: false,
-            reachable: true,
-            service_names: Vec::new(),
+            out_of_service,
+            reachable,
+            service_names,
         }
     }
 }
@@ -156,13 +81,13 @@ impl CentreState {
     fn set(&mut self, aspect: Aspect, value: &str) {
         let mut known = aspect.diverting().iter().copied().chain([aspect.normal()]);
         let value = known.find(|known| known.eq_ignore_ascii_case(value)).unwrap_or(value);
-        let slots = [
-            &mut self.service_state,
-            &mut self.element_state,
-            &mut self.queue_state,
-            &mut self.security_posture,
-        ];
-        *slots[aspect as usize] = text::printable(value).chars().take(64).collect();
+        let slot = match aspect {
+            Aspect::Service => &mut self.service_state,
+            Aspect::Element => &mut self.element_state,
+            Aspect::Queue => &mut self.queue_state,
+            Aspect::SecurityPosture => &mut self.security_posture,
+        };
+        *slot = escape::sanitized(value).chars().take(64).collect();
     }
 
     /// Why calls should go elsewhere, if they should.
@@ -207,13 +132,11 @@ impl States {
     pub(crate) fn named<'a>(&'a self, name: &'a str) -> impl Iterator<Item = (&'a str, &'a CentreState)> {
         let has_name =
             move |state: &CentreState| state.service_names.iter().any(|own| own.eq_ignore_ascii_case(name));
-        self.0
-            .iter()
-            .map(|(key, state)| (key.as_str(), state))
-            .filter(move |(key, state)| is_at(key, name) || has_name(state))
+        let all = self.0.iter().map(|(key, state)| (key.as_str(), state));
+        all.filter(move |(key, state)| is_at(key, name) || has_name(state))
     }
 
-    /// Takes in a notification, or an operator's word.
+    /// Records what a notification or an operator says.
     pub fn report(&mut self, centre: &SipUri, report: &Report) -> Vec<Event> {
         self.change(centre, |state| {
             report.values().for_each(|(aspect, value)| state.set(aspect, value));
@@ -252,6 +175,49 @@ impl States {
     }
 }
 
+impl Event {
+    /// Our own element and service have a new state.
+    pub fn own_state(domain: &str, state: &str, reason: &str) -> [Self; 2] {
+        let own = CentreState {
+            element_state: state.into(),
+            service_state: state.into(),
+            ..CentreState::default()
+        };
+        [Package::ElementState, Package::ServiceState]
+            .map(|package| Self::state_change(package, domain, &own, reason, Direction::Outgoing))
+    }
+
+    fn state_change(
+        package: Package,
+        whose: &str,
+        state: &CentreState,
+        reason: &str,
+        direction: Direction,
+    ) -> Self {
+        match package {
+            Package::ElementState => Self::ElementStateChange {
+                notification_contents: element_state_body(whose, state.value(Aspect::Element), reason),
+                direction,
+                affected_element_id: whose.into(),
+            },
+            Package::QueueState => {
+                let body = json!({"queueState": {"queueUri": whose, "state": state.value(Aspect::Queue)}});
+                Self::QueueStateChange {
+                    notification_contents: body.to_string(),
+                    queue_id: whose.into(),
+                    direction,
+                }
+            }
+            Package::ServiceState | Package::EsrpNotify => Self::ServiceStateChange {
+                new_state: state.value(Aspect::Service).into(),
+                new_security_posture: state.value(Aspect::SecurityPosture).into(),
+                affected_service_identifier: whose.into(),
+                direction,
+            },
+        }
+    }
+}
+
 /// Whether the URI with this key is at the host, on any port.
 pub(crate) fn is_at(key: &str, host: &str) -> bool {
     let server = key.rsplit('@').next().unwrap_or_default();
@@ -262,6 +228,7 @@ pub(crate) fn is_at(key: &str, host: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Registries;
 
     #[test]
     fn the_values_that_divert_are_registered() {

@@ -4,7 +4,8 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::str::FromStr;
 
-use bluelight_mapping::text;
+use bluelight_formats::text;
+use bluelight_sip::has_uri_characters;
 
 const PREFIX: &str = "urn:emergency:";
 
@@ -56,14 +57,9 @@ impl FromStr for EmergencyUrn {
         let Some((_, rest)) = strip(PREFIX).or_else(|| strip("urn:nena:")) else {
             return error("it must start with urn:emergency: or urn:nena:");
         };
-        let is_escape = |after: &str| after.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
         if rest.contains(['"', '\'']) {
             error("quotes are not allowed")
-        } else if !rest
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-._~!$&()*+,;=:@/%".contains(&byte))
-            || !rest.split('%').skip(1).all(is_escape)
-        {
+        } else if !has_uri_characters(rest) || rest.contains(['[', ']']) {
             error("it holds a character that must be percent-encoded")
         } else if rest.split_once(':').is_none_or(|(class, extended)| class.is_empty() || extended.is_empty())
         {

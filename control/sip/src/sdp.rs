@@ -1,9 +1,9 @@
-//! The little that the relay does with session descriptions, when it stands in for one end of a call.
+//! Session descriptions: the streams that they offer, and the changes that the relay makes when it stands in
+//! for one end of a call.
 
-use crate::mime;
 use serde::{Deserialize, Serialize};
 
-use crate::{Message, Name};
+use crate::{Message, Name, mime};
 
 const DIRECTIONS: [&str; 4] = ["a=sendrecv", "a=sendonly", "a=recvonly", "a=inactive"];
 
@@ -27,8 +27,12 @@ impl Sdp {
     pub fn of(message: &Message) -> Option<Self> {
         let parts = mime::parts(message.get(Name::ContentType), message.content());
         let part = parts.iter().find(|part| part.media_type.eq_ignore_ascii_case(Self::TYPE))?;
-        let text = (part.body.len() <= Self::MAX_BYTES).then(|| String::from_utf8_lossy(&part.body))?;
-        Some(Self::from_lines(text.lines().map(str::trim_ascii_end))).filter(|sdp| !sdp.0.is_empty())
+        (part.body.len() <= Self::MAX_BYTES).then(|| Self::read(&part.body)).filter(|sdp| !sdp.0.is_empty())
+    }
+
+    /// Reads a body of any length, with any line ends.
+    pub fn read(body: &[u8]) -> Self {
+        Self::from_lines(String::from_utf8_lossy(body).lines().map(str::trim_ascii_end))
     }
 
     fn from_lines(lines: impl Iterator<Item = impl AsRef<str>>) -> Self {
@@ -41,20 +45,37 @@ impl Sdp {
         self.0.into_bytes()
     }
 
+    /// The text of each stream after its `m=`, but for those that port 0 has removed.
+    fn streams(&self) -> impl Iterator<Item = &str> {
+        self.0.split("\nm=").skip(1).filter(|stream| stream.split_whitespace().nth(1) != Some("0"))
+    }
+
+    /// The medium of each stream, such as `audio`, with the languages that it may be in (RFC 8373).
+    pub fn media(&self) -> impl Iterator<Item = (&str, Vec<&str>)> {
+        self.streams().map(|stream| {
+            let is_language =
+                |name: &str| ["a=hlang-send", "a=hlang-recv"].iter().any(|it| it.eq_ignore_ascii_case(name));
+            let lists =
+                stream.lines().filter_map(|line| line.split_once(':')).filter(|(name, _)| is_language(name));
+            let languages = lists.flat_map(|(_, list)| list.split_whitespace()).collect();
+            (stream.split_whitespace().next().unwrap_or_default(), languages)
+        })
+    }
+
     /// Whether no stream may flow either way. A stream with no direction of its own has the session's, and a session
-    /// with none flows both ways (RFC 8866 section 6.7). One with port 0 has been removed.
+    /// with none flows both ways (RFC 8866 section 6.7).
     pub fn is_inactive(&self) -> bool {
-        let direction = |section: &str| {
-            section.lines().map(str::trim_ascii_end).find(|line| is_direction(line)).map(str::to_lowercase)
+        let is_stopped = |section: &str| {
+            let direction = section.lines().map(str::trim_ascii_end).find(|line| is_direction(line))?;
+            Some(direction.eq_ignore_ascii_case("a=inactive"))
         };
-        let mut sections = self.0.split("\nm=");
-        let session = sections.next().and_then(direction);
-        let mut streams = sections.peekable();
-        let is_stopped = |stream: &str| {
-            stream.split(' ').nth(1) == Some("0")
-                || direction(stream).or(session.clone()).is_some_and(|it| it == "a=inactive")
-        };
-        if streams.peek().is_some() { streams.all(is_stopped) } else { is_stopped("") }
+        match self.0.split_once("\nm=") {
+            Some((session, _)) => {
+                let by_default = is_stopped(session).unwrap_or(false);
+                self.streams().all(|stream| is_stopped(stream).unwrap_or(by_default))
+            }
+            None => is_stopped(&self.0) == Some(true),
+        }
     }
 
     /// The same streams, stopped (RFC 3264 section 8.4).

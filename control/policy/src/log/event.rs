@@ -5,10 +5,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bluelight_mapping::{Protocol, Query};
 use jiff::Timestamp;
 use serde::Serialize;
-use serde_json::json;
-
-use crate::state::Aspect;
-use crate::{CentreState, Package, RuleName, Target, element_state_body};
 
 /// Stands where a member is required and its value would say who or where a caller is.
 const WITHHELD: &str = "withheld";
@@ -127,44 +123,19 @@ pub enum Event {
 }
 
 impl Event {
-    /// A call is offered to a centre. Where no rule chose it, `ruleId` says what did.
-    pub fn route(target: &Target) -> Self {
-        let (rule_id, policy_owner, policy_type) = match target.rule.clone() {
-            Some(rule) => (rule.id, rule.policy_owner, rule.policy_type),
-            None => (target.why.clone(), "bluelight".into(), "NormalNexthopRoutePolicy"),
-        };
-        Self::Route {
-            recipient_uri: target.uri.to_string(),
-            rule_id,
-            policy_owner,
-            policy_type,
-            cause: target.cause.clone(),
-        }
-    }
-
-    pub(crate) fn rule_message(rule: RuleName, message: String) -> Self {
-        let RuleName { id: rule_id, priority, policy_type, policy_owner } = rule;
-        Self::RouteRuleMessage { rule_id, priority, message, policy_owner, policy_type }
-    }
-
     /// A request that we made to a LoST or location server, and its outcome.
     pub fn of_query(query: &Query) -> [Self; 2] {
-        let (query_id, request) = (unique_id(), query.request.clone());
-        let (text, response_status) =
-            (query.response.clone().unwrap_or_default(), query.response.clone().err());
-        let (response_id, direction) = (query_id.clone(), Direction::Incoming);
-        match query.protocol {
+        let Query { protocol, url: uri, request, response } = query.clone();
+        let (text, response_status) = (response.clone().unwrap_or_default(), response.err());
+        let (query_id, outgoing, direction) = (unique_id(), Direction::Outgoing, Direction::Incoming);
+        let response_id = query_id.clone();
+        match protocol {
             Protocol::Lost => [
-                Self::LostQuery { query_adapter: request, direction: Direction::Outgoing, query_id },
+                Self::LostQuery { query_adapter: request, direction: outgoing, query_id },
                 Self::LostResponse { response_adapter: text, direction, response_id, response_status },
             ],
             Protocol::Held => [
-                Self::LocationQuery {
-                    uri: query.url.clone(),
-                    text: request,
-                    direction: Direction::Outgoing,
-                    query_id,
-                },
+                Self::LocationQuery { uri, text: request, direction: outgoing, query_id },
                 Self::LocationResponse { text, direction, response_id, response_status },
             ],
         }
@@ -173,52 +144,9 @@ impl Event {
     /// A LoST request that we answered.
     pub fn of_lost_request(request: &[u8], answer: &str) -> [Self; 2] {
         let (id, query_adapter) = (unique_id(), String::from_utf8_lossy(request).into_owned());
-        [
-            Self::LostQuery { query_adapter, direction: Direction::Incoming, query_id: id.clone() },
-            Self::LostResponse {
-                response_adapter: answer.into(),
-                direction: Direction::Outgoing,
-                response_id: id,
-                response_status: None,
-            },
-        ]
-    }
-
-    /// Our own element and service have a new state.
-    pub fn own_state(domain: &str, state: &str, reason: &str) -> [Self; 2] {
-        let mut own = CentreState::default();
-        (own.element_state, own.service_state) = (state.into(), state.into());
-        [Package::ElementState, Package::ServiceState]
-            .map(|package| Self::state_change(package, domain, &own, reason, Direction::Outgoing))
-    }
-
-    pub(crate) fn state_change(
-        package: Package,
-        whose: &str,
-        state: &CentreState,
-        reason: &str,
-        direction: Direction,
-    ) -> Self {
-        match package {
-            Package::ElementState => Self::ElementStateChange {
-                notification_contents: element_state_body(whose, state.value(Aspect::Element), reason),
-                direction,
-                affected_element_id: whose.into(),
-            },
-            Package::QueueState => Self::QueueStateChange {
-                notification_contents:
-                    json!({"queueState": {"queueUri": whose, "state": state.value(Aspect::Queue)}})
-                        .to_string(),
-                queue_id: whose.into(),
-                direction,
-            },
-            Package::ServiceState | Package::EsrpNotify => Self::ServiceStateChange {
-                new_state: state.value(Aspect::Service).into(),
-                new_security_posture: state.value(Aspect::SecurityPosture).into(),
-                affected_service_identifier: whose.into(),
-                direction,
-            },
-        }
+        let query = Self::LostQuery { query_adapter, direction: Direction::Incoming, query_id: id.clone() };
+        let (response_adapter, direction) = (answer.into(), Direction::Outgoing);
+        [query, Self::LostResponse { response_adapter, direction, response_id: id, response_status: None }]
     }
 
     /// Bounds the members that come from outside, or withholds them.
@@ -233,9 +161,8 @@ impl Event {
             _ => Vec::new(),
         };
         for member in members.into_iter().filter(|member| !member.is_empty()) {
-            *member =
-                if keep_personal_data { &member[..member.floor_char_boundary(MAX_TEXT)] } else { WITHHELD }
-                    .to_owned();
+            let start = &member[..member.floor_char_boundary(MAX_TEXT)];
+            *member = if keep_personal_data { start } else { WITHHELD }.to_owned();
         }
     }
 }
@@ -243,9 +170,6 @@ impl Event {
 /// Unique within this element, across restarts.
 pub(super) fn unique_id() -> String {
     static COUNT: AtomicU64 = AtomicU64::new(0);
-    format!(
-        "{:x}{:06x}",
-        Timestamp::now().as_microsecond(),
-        COUNT.fetch_add(1, Ordering::Relaxed) & 0xff_ffff
-    )
+    let count = COUNT.fetch_add(1, Ordering::Relaxed) & 0xff_ffff;
+    format!("{:x}{count:06x}", Timestamp::now().as_microsecond())
 }

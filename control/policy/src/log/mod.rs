@@ -3,27 +3,29 @@
 //! A call only puts its event in a bounded queue. One thread writes, another delivers, and when either falls
 //! behind, events are dropped and counted.
 
-mod courier;
+mod delivery;
 mod event;
 mod spool;
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use bluelight_mapping::Fault;
+use bluelight_formats::Fault;
 use bluelight_mapping::http::{Client, Url};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use tokio::runtime;
 
-use courier::Courier;
+use delivery::Delivery;
+use spool::{Shared, Spool, append_to};
+
 pub use event::{CallState, Direction, Event};
-use spool::Spool;
 
 const QUEUE: usize = 8_192;
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
@@ -60,7 +62,7 @@ impl LogSettings {
         if let Some(folder) = folder.filter(|folder| !folder.is_dir()) {
             return Err(Fault::new(folder, "this folder for log events doesn't exist: make it"));
         }
-        self.signing_key.as_deref().map_or(Ok(()), |path| courier::signing_key(path).map(drop))
+        self.signing_key.as_deref().map_or(Ok(()), |path| delivery::signing_key(path).map(drop))
     }
 }
 
@@ -113,25 +115,6 @@ struct Line<'a> {
     call: Option<CallIds>,
 }
 
-#[derive(Default)]
-struct Shared {
-    spool: Option<Mutex<Spool>>,
-    queued: AtomicU64,
-    written: AtomicU64,
-    sent: AtomicU64,
-    dropped: AtomicU64,
-    spooled_bytes: AtomicU64,
-}
-
-impl Shared {
-    fn with_spool<T>(&self, work: impl FnOnce(&mut Spool) -> T) -> Option<T> {
-        let mut spool = self.spool.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner);
-        let outcome = work(&mut spool);
-        self.spooled_bytes.store(spool.len(), Ordering::Relaxed);
-        Some(outcome)
-    }
-}
-
 type Entry = (Timestamp, Option<CallIds>, Event);
 
 /// The handle that events are written through. Clones share one log, which stops when the last is dropped.
@@ -157,38 +140,31 @@ impl EventLog {
             Fault::new(path, format!("cannot keep log events there: {error}"))
         };
         let unstarted = |error| fault(Path::new("log_events"), error);
-        let journal = settings
-            .file
-            .map(|path| {
-                Journal::open(&path, u64::from(settings.file_mib.max(1)) << 20)
-                    .map_err(|error| fault(&path, error))
-            })
-            .transpose()?;
-        let mut shared = Shared::default();
-        let mut courier = None;
-        if let Some(url) = settings.url {
-            let folder = spool.ok_or_else(|| {
-                Fault::new(Path::new("log_events.url"), "its spool needs a folder: give --state")
-            })?;
-            shared.spool = Some(Mutex::new(
-                Spool::open(folder, u64::from(settings.spool_mib.max(1)) << 20)
-                    .map_err(|error| fault(folder, error))?,
-            ));
-            let key = settings.signing_key.as_deref().map(courier::signing_key).transpose()?;
-            courier = Some(Courier { url, client: Client::new(ca_file)?, key });
-        }
-        let shared = Arc::new(shared);
+        let [file_limit, spool_limit] =
+            [settings.file_mib, settings.spool_mib].map(|mib| u64::from(mib.max(1)) << 20);
+        let open = |path: PathBuf| Journal::open(&path, file_limit).map_err(|error| fault(&path, error));
+        let journal = settings.file.map(open).transpose()?;
         let ((queue, entries), (announce, arrivals)) = (mpsc::sync_channel(QUEUE), mpsc::sync_channel(1));
-        if let Some(courier) = courier {
-            let shared = Arc::clone(&shared);
-            let deliver = move || match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => courier.run(&runtime, &shared, &arrivals),
+        let mut shared = Arc::default();
+        if let Some(url) = settings.url {
+            let Some(folder) = spool else {
+                return Err(Fault::new(
+                    Path::new("log_events.url"),
+                    "its spool needs a folder: give --state",
+                ));
+            };
+            let spool = Spool::open(folder, spool_limit).map_err(|error| fault(folder, error))?;
+            shared = Arc::new(Shared { spool: Some(Mutex::new(spool)), ..Shared::default() });
+            let key = settings.signing_key.as_deref().map(delivery::signing_key).transpose()?;
+            let delivery = Delivery { url, client: Client::new(ca_file)?, key, shared: Arc::clone(&shared) };
+            let deliver = move || match runtime::Builder::new_current_thread().enable_all().build() {
+                Ok(runtime) => delivery.run(&runtime, &arrivals),
                 Err(error) => tracing::error!("log events can't be delivered: {error}"),
             };
-            std::thread::Builder::new().name("log-courier".into()).spawn(deliver).map_err(unstarted)?;
+            thread::Builder::new().name("log-delivery".into()).spawn(deliver).map_err(unstarted)?;
         }
         let writer = Writer { identity, journal, shared: Arc::clone(&shared), announce };
-        std::thread::Builder::new()
+        thread::Builder::new()
             .name("log-writer".into())
             .spawn(move || writer.run(&entries))
             .map_err(unstarted)?;
@@ -223,7 +199,7 @@ impl EventLog {
     pub fn flush(&self) {
         let start = Instant::now();
         while self.shared.queued.load(Ordering::SeqCst) > 0 && start.elapsed() < FLUSH_LIMIT {
-            std::thread::sleep(Duration::from_millis(2));
+            thread::sleep(Duration::from_millis(2));
         }
     }
 }
@@ -240,13 +216,8 @@ impl Writer {
         let mut was_failing = false;
         for (time, call, event) in entries {
             let timestamp = time.strftime("%Y-%m-%dT%H:%M:%S%.3f+00:00").to_string();
-            let line = Line {
-                event,
-                timestamp,
-                client_assigned_identifier: event::unique_id(),
-                identity: &self.identity,
-                call,
-            };
+            let (client_assigned_identifier, identity) = (event::unique_id(), &self.identity);
+            let line = Line { event, timestamp, client_assigned_identifier, identity, call };
             let line = serde_json::to_string(&line).unwrap_or_default() + "\n";
             let written = self.journal.as_mut().map_or(Ok(0), |journal| journal.append(&line).map(|()| 1));
             let pushed_out = self.shared.with_spool(|spool| spool.push(&line)).unwrap_or(Ok(0));
@@ -295,8 +266,4 @@ impl Journal {
         self.size += line.len() as u64;
         Ok(())
     }
-}
-
-fn append_to(path: &Path) -> io::Result<File> {
-    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
 }

@@ -9,8 +9,34 @@ use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, Seek, SeekFrom, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 const SEGMENTS: u64 = 16;
+
+/// The spool and the counts, which the thread that writes events shares with the one that delivers them.
+#[derive(Default)]
+pub(super) struct Shared {
+    pub spool: Option<Mutex<Spool>>,
+    pub queued: AtomicU64,
+    pub written: AtomicU64,
+    pub sent: AtomicU64,
+    pub dropped: AtomicU64,
+    pub spooled_bytes: AtomicU64,
+}
+
+impl Shared {
+    pub fn with_spool<T>(&self, work: impl FnOnce(&mut Spool) -> T) -> Option<T> {
+        let mut spool = self.spool.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner);
+        let outcome = work(&mut spool);
+        self.spooled_bytes.store(spool.len(), Ordering::Relaxed);
+        Some(outcome)
+    }
+}
+
+pub(super) fn append_to(path: &Path) -> io::Result<File> {
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+}
 
 /// Where an event ends: its segment, and the offset after it.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -33,26 +59,25 @@ impl Spool {
         let mut segments = Vec::new();
         for entry in fs::read_dir(folder)? {
             let entry = entry?;
-            let number = entry
-                .file_name()
-                .to_str()
-                .and_then(|name| name.strip_prefix("v1-")?.strip_suffix(".jsonl")?.parse().ok());
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let number = name.strip_prefix("v1-").and_then(|rest| rest.strip_suffix(".jsonl")?.parse().ok());
             segments.extend(number.zip(Some(entry.metadata()?.len())));
         }
         segments.sort_unstable();
         let path = folder.join("v1-cursor");
         let cursor = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(&path)?;
         let saved = fs::read_to_string(path).unwrap_or_default();
-        let delivered = saved
-            .trim()
-            .split_once(' ')
-            .and_then(|(number, end)| Some(Mark(number.parse().ok()?, end.parse().ok()?)));
+        let delivered = match saved.trim().split_once(' ').map(|(number, end)| (number.parse(), end.parse()))
+        {
+            Some((Ok(number), Ok(end))) => Mark(number, end),
+            _ => Mark::default(),
+        };
         Ok(Self {
             folder: folder.to_owned(),
             limit,
             segments: segments.into(),
             tail: None,
-            delivered: delivered.unwrap_or_default(),
+            delivered,
             cursor,
         })
     }
@@ -85,7 +110,7 @@ impl Spool {
             Some(tail) => tail,
             None => {
                 let number = self.segments.back().map_or(0, |(number, _)| *number).max(self.delivered.0) + 1;
-                let tail = super::append_to(&self.path(number))?;
+                let tail = append_to(&self.path(number))?;
                 self.segments.push_back((number, 0));
                 tail
             }
@@ -116,16 +141,15 @@ impl Spool {
     pub fn front(&mut self) -> Option<(Vec<u8>, Mark)> {
         while !self.segments.is_empty() {
             let mut line = Vec::new();
-            let number = self
-                .oldest()
-                .and_then(|(number, mut reader)| reader.read_until(b'\n', &mut line).ok().map(|_| number));
-            if let Some(number) = number.filter(|_| line.ends_with(b"\n")) {
+            if let Some((number, mut reader)) = self.oldest()
+                && reader.read_until(b'\n', &mut line).is_ok()
+            {
                 let mark = Mark(number, self.start_of(number) + line.len() as u64);
-                line.pop();
-                return Some((line, mark));
-            }
-            if self.segments.len() == 1 && self.tail.is_some() && number.is_some() {
-                break;
+                if line.pop() == Some(b'\n') {
+                    return Some((line, mark));
+                } else if self.segments.len() == 1 && self.tail.is_some() {
+                    break;
+                }
             }
             self.remove_oldest();
         }

@@ -1,14 +1,43 @@
 //! One run through the rules, which ends with the next step.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
-use bluelight_mapping::{Decision, LocationSource, Role, SipUri, text};
+use bluelight_classifier::ServiceUrn;
+use bluelight_formats::{escape, text};
+use bluelight_mapping::{Decision, LocationSource, Role, Tables};
+use bluelight_sip::SipUri;
 
-use super::{Diversion, Effect, Failure, Given, Progress, Step, Target};
+use super::step::{Diversion, Effect, Failure, Step, Target};
 use crate::cause::{Cause, Kind};
 use crate::rules::{Disposal, Facts, MAX_DEPTH, Policy, PolicyName, PolicyType, Remark, Rule};
-use crate::{Event, Notice, Obstacle, RuleName, States};
+use crate::{Call, Event, Notice, Obstacle, Policies, RuleName, States};
+
+/// What is fixed when a call arrives.
+pub(super) struct Given {
+    pub policies: Arc<Policies>,
+    pub tables: Arc<Tables>,
+    pub call: Call,
+    pub decision: Decision,
+    pub mappings: Vec<(ServiceUrn, Decision)>,
+    pub default_route: Option<SipUri>,
+}
+
+/// What has happened to it since.
+#[derive(Default)]
+pub(super) struct Progress {
+    pub tried: Vec<SipUri>,
+    /// The centres whose diversion was reported.
+    pub left: Vec<SipUri>,
+    /// The centres that states ruled out, kept as a last resort.
+    pub reserve: Vec<SipUri>,
+    /// The rules that have already logged and notified.
+    pub remarked: Vec<(String, String)>,
+    pub effects: Vec<Effect>,
+    /// Kept only when somebody asks.
+    pub reasons: Option<Vec<String>>,
+}
 
 pub(super) struct Round<'a> {
     given: &'a Given,
@@ -16,16 +45,16 @@ pub(super) struct Round<'a> {
     facts: Facts<'a>,
     /// The policies that are running, outermost first.
     running: Vec<&'a Policy>,
-    /// The policies that have handed the call back, and under which mapping. Without this, policies that
+    /// The policies that ran and routed nothing, each with its mapping. Without this, policies that
     /// invoke one another from several rules would run exponentially often.
     spent: HashSet<(*const Policy, *const Decision)>,
-    /// Whether a rule was false for where the caller is.
+    /// Whether some rule was false because of a condition on the caller's location.
     missed_by_place: bool,
-    /// The centres left so far, with the cause's code and value, and the reason in words.
+    /// The centres that the call is diverted from, each with the cause and the reason in words.
     leaving: Vec<(SipUri, Cause, String)>,
 }
 
-/// A centre that was settled on.
+/// The centre that a round chose.
 struct Choice {
     uri: SipUri,
     why: String,
@@ -124,31 +153,16 @@ impl<'a> Round<'a> {
         let outcome = match &rule.disposal {
             None => Outcome::Exhausted,
             Some(Disposal::Busy) => {
-                self.reprieve(rule).map_or_else(|| Outcome::Busy(policy.name_of(rule)), Outcome::Route)
+                self.instead_of_busy(rule).map_or(Outcome::Busy(policy.name_of(rule)), Outcome::Route)
             }
             Some(Disposal::Invoke(name)) => self.invoke(name),
-            Some(Disposal::Route { recipient: None, ring_limit, .. }) => match self.mapped() {
-                Some(choice) => Outcome::Route(Choice {
-                    ring_limit: *ring_limit,
-                    rule: Some(policy.name_of(rule)),
-                    ..choice
-                }),
-                None => Outcome::Exhausted,
-            },
-            Some(Disposal::Route { recipient: Some(recipient), ring_limit, cause }) => {
-                let mut uris = self.facts.uris_of(recipient).into_iter();
-                uris.find(|uri| self.is_open(uri, |obstacle| obstacle.is_total)).map_or(
-                    Outcome::Exhausted,
-                    |uri| {
-                        self.divert_by(rule, cause.as_ref(), uri);
-                        let choice = Choice::new(uri, &format!("rule {}", rule.id));
-                        Outcome::Route(Choice {
-                            ring_limit: *ring_limit,
-                            rule: Some(policy.name_of(rule)),
-                            ..choice
-                        })
-                    },
-                )
+            Some(Disposal::Route { recipient, ring_limit, cause }) => {
+                let choice = match recipient {
+                    Some(recipient) => self.divert(rule, cause.as_ref(), recipient),
+                    None => self.mapped(),
+                };
+                let (ring_limit, rule) = (*ring_limit, Some(policy.name_of(rule)));
+                choice.map_or(Outcome::Exhausted, |it| Outcome::Route(Choice { ring_limit, rule, ..it }))
             }
         };
         match outcome {
@@ -160,8 +174,8 @@ impl<'a> Round<'a> {
         None
     }
 
-    /// Where a call goes that a rule would answer busy only because nobody knows its place or covers it.
-    fn reprieve(&mut self, rule: &Rule) -> Option<Choice> {
+    /// The Normal-NextHop, if a rule would answer busy only because the call is unlocated or uncovered.
+    fn instead_of_busy(&mut self, rule: &Rule) -> Option<Choice> {
         let is_placeless = self.is_unmapped() || self.given.call.location_source == LocationSource::Default;
         let is_for_place = rule.conditions.iter().all(|condition| condition.is_about_place())
             && (self.missed_by_place || !rule.conditions.is_empty());
@@ -211,14 +225,13 @@ impl<'a> Round<'a> {
             }
             return Some(Choice { is_default: true, ..Choice::new(uri, "default") });
         }
-        self.mapped().or_else(|| {
-            let uri = self.progress.reserve.iter().find(|uri| !self.facts.failed.contains(uri))?.clone();
-            self.note(|| format!("nothing else is left, so {uri} is tried whatever its state"));
-            Some(Choice {
-                is_default: self.given.default_route.as_ref() == Some(&uri),
-                ..Choice::new(&uri, "last resort")
-            })
-        })
+        if let Some(choice) = self.mapped() {
+            return Some(choice);
+        }
+        let uri = self.progress.reserve.iter().find(|uri| !self.facts.failed.contains(uri))?.clone();
+        self.note(|| format!("nothing else is left, so {uri} is tried whatever its state"));
+        let is_default = self.given.default_route.as_ref() == Some(&uri);
+        Some(Choice { is_default, ..Choice::new(&uri, "last resort") })
     }
 
     /// Whether the call may go there. A centre with an obstacle that `counts` is left, and kept in reserve.
@@ -239,13 +252,8 @@ impl<'a> Round<'a> {
     /// A centre's state holds at all of its URIs, but each is reachable or not by itself.
     fn obstacle(&self, uri: &SipUri) -> Option<Obstacle> {
         let states = self.facts.states;
-        states.obstacle(uri).or_else(|| {
-            self.facts
-                .uris_of(uri)
-                .into_iter()
-                .filter_map(|other| states.obstacle(other))
-                .find(|obstacle| obstacle.cause != Kind::Unreachable)
-        })
+        let mut shared = self.facts.uris_of(uri).into_iter().filter_map(|other| states.obstacle(other));
+        states.obstacle(uri).or_else(|| shared.find(|obstacle| obstacle.cause != Kind::Unreachable))
     }
 
     fn leave(&mut self, uri: &SipUri, cause: Cause, reason: String) {
@@ -255,20 +263,21 @@ impl<'a> Round<'a> {
         }
     }
 
-    /// Records that a rule sends the call to `recipient` rather than where it was going.
-    fn divert_by(&mut self, rule: &Rule, written: Option<&Cause>, recipient: &SipUri) {
-        let own = written.cloned().or_else(|| rule.cause().map(|kind| self.cause(kind)));
+    /// The first open URI of a rule's recipient. Records why the call goes there and not where it was going.
+    fn divert(&mut self, rule: &Rule, written: Option<&Cause>, recipient: &SipUri) -> Option<Choice> {
+        let uris = self.facts.uris_of(recipient);
+        let recipient = uris.into_iter().find(|uri| self.is_open(uri, |obstacle| obstacle.is_total))?;
         let stays = self.facts.normal_uris().iter().any(|normal| normal.key() == recipient.key());
         if let Some(normal) = self.facts.normal_next_hop().filter(|_| !stays) {
-            let cause = own.clone().unwrap_or_else(|| self.cause(Kind::Policy));
-            let reason = cause.text.clone();
-            self.leave(normal, cause, reason);
+            let cause = written.cloned().unwrap_or_else(|| self.cause(rule.cause().unwrap_or(Kind::Policy)));
+            self.leave(normal, cause.clone(), cause.text);
         }
         // The centre that gets the call reads the last entry, so that one has the rule's id and its stated cause.
         if let Some((_, cause, reason)) = self.leaving.last_mut() {
             *reason = format!("{}: {reason}", rule.id);
             *cause = written.unwrap_or(cause).clone();
         }
+        Some(Choice::new(recipient, &format!("rule {}", rule.id)))
     }
 
     fn remark(&mut self, policy: &Policy, rule: &Rule) {
@@ -281,32 +290,26 @@ impl<'a> Round<'a> {
             let message = match remark {
                 Remark::Log(message) => message.clone(),
                 Remark::Notify(notice) => {
-                    let queue = self.facts.normal_next_hop().cloned();
-                    self.progress.effects.push(Effect::Notify(Notice {
-                        queue,
-                        rule: rule.id.clone(),
-                        ..notice.clone()
-                    }));
-                    format!(
-                        "notify {} with urgency {}: {}",
-                        notice.event_code, notice.urgency, notice.comment
-                    )
+                    let (queue, rule) = (self.facts.normal_next_hop().cloned(), rule.id.clone());
+                    self.progress.effects.push(Effect::Notify(Notice { queue, rule, ..notice.clone() }));
+                    let Notice { event_code, urgency, comment, .. } = notice;
+                    format!("notify {event_code} with urgency {urgency}: {comment}")
                 }
             };
             self.note(|| format!("it logs {}", text::excerpt(&message)));
-            self.progress.effects.push(Effect::Log(Event::rule_message(policy.name_of(rule), message)));
+            let RuleName { id: rule_id, priority, policy_type, policy_owner } = policy.name_of(rule);
+            let event = Event::RouteRuleMessage { rule_id, priority, message, policy_owner, policy_type };
+            self.progress.effects.push(Effect::Log(event));
         }
     }
 
     fn target(mut self, choice: Choice) -> Target {
         let Choice { uri, why, is_default, ring_limit, rule } = choice;
         self.leaving.retain(|(from, ..)| *from != uri);
-        let cause = self
-            .leaving
-            .last()
-            .map_or_else(|| self.cause(Kind::NormalNextHop).value, |(_, cause, _)| cause.value.clone());
+        let last = self.leaving.last().map(|(_, cause, _)| cause.clone());
+        let cause = last.unwrap_or_else(|| self.cause(Kind::NormalNextHop)).value;
         let diversions = self.leaving.into_iter().map(|(from, cause, reason)| {
-            let text = text::printable(&reason).replace(['"', '\\'], "'").chars().take(160).collect();
+            let text = escape::sanitized(&reason).replace(['"', '\\'], "'").chars().take(160).collect();
             Diversion { from, cause: cause.code, text }
         });
         let mapped =
@@ -316,7 +319,7 @@ impl<'a> Round<'a> {
     }
 
     fn cause(&self, kind: Kind) -> Cause {
-        self.given.policies.cause(kind).clone()
+        Cause::of(kind, self.given.policies.registries())
     }
 
     fn note(&mut self, reason: impl FnOnce() -> String) {

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use bluelight_mapping::sheet::{Column, Sheet};
-use bluelight_mapping::{Fault, Faults, text};
+use bluelight_formats::sheet::{Column, Sheet};
+use bluelight_formats::{Fault, Faults, text};
+use bluelight_sip::Uri;
 use serde::Deserialize;
 
 const CATALOGUE: &str = include_str!("catalogue.txt");
@@ -23,12 +24,12 @@ pub struct RegistryFile {
 
 impl From<String> for RegistryFile {
     fn from(text: String) -> Self {
-        match text.split_once('=').filter(|(name, _)| !name.contains('/')) {
-            Some((name, path)) => Self { name: name.to_owned(), path: path.into() },
-            None => Self {
-                name: Path::new(&text).file_stem().unwrap_or_default().display().to_string(),
-                path: text.into(),
-            },
+        if let Some((name, path)) = text.split_once('=').filter(|(name, _)| !name.contains('/')) {
+            return Self { name: name.to_owned(), path: path.into() };
+        }
+        Self {
+            name: Path::new(&text).file_stem().unwrap_or_default().display().to_string(),
+            path: text.into(),
         }
     }
 }
@@ -55,6 +56,8 @@ pub struct Registry {
     /// By the key in lower case.
     index: HashMap<String, usize>,
     is_extended: bool,
+    /// About the files that it was extended from.
+    pub(crate) warnings: Vec<Fault>,
 }
 
 impl Registry {
@@ -102,7 +105,7 @@ impl Registry {
     }
 
     /// Adds the rows of a file. One with the key of a shipped row replaces it.
-    fn extend(&mut self, path: &Path, faults: &mut Vec<Fault>) -> Result<(), Fault> {
+    fn extend(&mut self, path: &Path, faults: &mut Faults) -> Result<(), Fault> {
         // The first column of IANA's files is called one of these, whatever the draft says.
         const KEYS: &[&str] = &["Name", "Value", "Token"];
         let is_code = |name: &str| name.ends_with("Code");
@@ -114,10 +117,11 @@ impl Registry {
         let mut sheet = Sheet::open(path, &self.columns.iter().enumerate().map(column).collect::<Vec<_>>())?;
         let mut seen = HashMap::new();
         self.is_extended = true;
-        while let Some(row) = sheet.next_row()? {
+        self.warnings.extend(sheet.warnings());
+        sheet.read_rows(faults, |row| {
             let cells: Vec<String> = (0..self.columns.len()).map(|at| text::one_line(row.get(at))).collect();
             if cells.iter().any(|cell| ["Unassigned", "Reserved"].contains(&cell.as_str())) {
-                continue;
+                return Ok(());
             }
             let shortest = if self.name.starts_with("EIDO") { 1 } else { 3 };
             let is_number = |cell: &str| {
@@ -126,19 +130,16 @@ impl Registry {
             let bad_code =
                 self.columns.iter().zip(&cells).find(|(name, cell)| is_code(name) && !is_number(cell));
             if cells[self.key].is_empty() {
-                faults.push(row.fault(format!("its {} is empty", self.columns[self.key])));
+                Err(format!("its {} is empty", self.columns[self.key]))
             } else if let Some((name, cell)) = bad_code {
-                faults.push(
-                    row.fault(format!("its {name} {} is not a number of three digits", text::excerpt(cell))),
-                );
+                Err(format!("its {name} {} is not a number of three digits", text::excerpt(cell)))
             } else if let Some(line) = seen.insert(cells[self.key].to_lowercase(), row.line()) {
-                faults.push(
-                    row.fault(format!("{} is on line {line} too: keep one", text::excerpt(&cells[self.key]))),
-                );
+                Err(format!("{} is on line {line} too: keep one", text::excerpt(&cells[self.key])))
             } else {
                 self.insert(cells);
+                Ok(())
             }
-        }
+        });
         Ok(())
     }
 }
@@ -162,11 +163,9 @@ impl Default for Registries {
             } else if let Some(name) = line.strip_prefix("@ ") {
                 reference = name;
             } else if let Some(registry) = registries.last_mut() {
-                let cell = |column: &&str| {
-                    if *column == "Reference" { reference } else { cells.next().unwrap_or_default() }
-                        .to_owned()
-                };
-                let row = registry.columns.iter().map(cell).collect();
+                let cell =
+                    |column| if column == "Reference" { reference } else { cells.next().unwrap_or("") };
+                let row = registry.columns.iter().copied().map(cell).map(str::to_owned).collect();
                 registry.insert(row);
             }
         }
@@ -177,16 +176,15 @@ impl Default for Registries {
 impl Registries {
     /// The shipped values and those of the files.
     pub fn load(files: &[RegistryFile]) -> Result<Self, Faults> {
-        let mut registries = Self::default();
-        let mut faults = Vec::new();
-        for file in files {
-            let at = registries
-                .position(&file.name)
-                .map_err(|message| Fault::new(&file.path, format!("{message}; name it as in NAME=FILE")));
-            let outcome = at.and_then(|at| registries.0[at].extend(&file.path, &mut faults));
+        let (mut registries, mut faults) = (Self::default(), Faults::default());
+        for RegistryFile { name, path } in files {
+            let outcome = match registries.position(name) {
+                Ok(at) => registries.0[at].extend(path, &mut faults),
+                Err(message) => Err(Fault::new(path, format!("{message}; name it as in NAME=FILE"))),
+            };
             faults.extend(outcome.err());
         }
-        if faults.is_empty() { Ok(registries) } else { Err(Faults(faults)) }
+        faults.or(registries)
     }
 
     /// In the order of the draft.
@@ -201,9 +199,8 @@ impl Registries {
 
     fn position(&self, name: &str) -> Result<usize, String> {
         let key = |name: &str| {
-            text::key(&name.to_lowercase().replace("urn:nena", "urn:emergency"))
-                .trim_end_matches('s')
-                .to_owned()
+            let name = name.to_lowercase().replace("urn:nena", "urn:emergency");
+            text::key(&name).trim_end_matches('s').to_owned()
         };
         let wanted = key(name);
         self.0.iter().position(|registry| key(registry.name) == wanted).ok_or_else(|| {
@@ -222,19 +219,18 @@ impl Registries {
     /// The rows that the labels of a `urn:emergency` or `urn:service:sos` name lead through, as far as there
     /// are registries for them.
     pub fn resolve(&self, urn: &str) -> Result<Vec<(&Registry, &[String])>, String> {
-        let plain = String::from_utf8_lossy(&text::unescape(urn.trim().as_bytes(), b'%')).to_lowercase();
+        let plain = Uri::unescape(urn.trim()).to_lowercase();
         let mut name = String::new();
         let mut rows = Vec::new();
         // The draft itself writes both `responder:police` and `responder.police`.
         for label in plain.replacen("urn:nena:", "urn:emergency:", 1).split([':', '.']) {
             let registry =
                 self.0.iter().find(|registry| !name.is_empty() && text::key(registry.name) == name);
-            // Test names repeat the tree of real ones.
-            let registry = registry.filter(|registry| !registry.rows.is_empty());
-            if registry.is_some_and(|registry| registry.name.ends_with(":test")) && label == "sos" {
-                continue;
-            }
-            if let Some(registry) = registry {
+            if let Some(registry) = registry.filter(|registry| !registry.rows.is_empty()) {
+                // Test names repeat the tree of real ones.
+                if registry.name.ends_with(":test") && label == "sos" {
+                    continue;
+                }
                 rows.extend(registry.row(registry.check(label)?).map(|row| (registry, row)));
             }
             name.push_str(&text::key(label));

@@ -1,15 +1,15 @@
 //! The conditions of a rule, as they are written.
 
 use bluelight_classifier::{Network, ServiceUrn};
-use bluelight_mapping::SipUri;
 use bluelight_mapping::location::Area;
+use bluelight_sip::SipUri;
 use serde_json::Value;
 
-use super::Reader;
+use super::context::Context;
 use super::object::{Object, one_of};
 use super::period::Period;
 use crate::cause::Kind;
-use crate::state::Aspect;
+use crate::package::Aspect;
 
 /// Stands for the centre that the call maps to, wherever a rule names a centre.
 pub(super) const NORMAL_NEXT_HOP: &str = "Normal-NextHop";
@@ -94,17 +94,15 @@ pub(super) enum Whose {
 }
 
 impl Condition {
-    pub(super) fn read(value: &Value, reader: &mut Reader<'_>) -> Result<Self, String> {
+    pub(super) fn read(value: &Value, context: &mut Context) -> Result<Self, String> {
         let mut object = Object::new(value, "a condition")?;
         let name = one_of("condition", object.need("conditionType", Object::text)?, &SUPPORTED)?;
-        let mut read = || {
-            let (test, inverted) = Test::read(name, &mut object, reader)?;
-            Ok((test, inverted != object.flag("negation")?.unwrap_or(false)))
+        let read = || {
+            let (test, inverted) = Test::read(name, &mut object, context)?;
+            let negated = inverted != object.flag("negation")?.unwrap_or(false);
+            object.finish().map(|()| Self { name, test, negated })
         };
-        let outcome = read().and_then(|read| object.finish().map(|()| read));
-        outcome
-            .map(|(test, negated)| Self { name, test, negated })
-            .map_err(|message: String| format!("{name}: {message}"))
+        read().map_err(|message| format!("{name}: {message}"))
     }
 
     /// Whether it asks where the caller is.
@@ -128,7 +126,7 @@ impl Condition {
     pub(super) fn cause(&self) -> Option<Kind> {
         match &self.test {
             Test::Period(_) => Some(Kind::TimeOfDay),
-            // A rule also asks whether the centre that it diverts to is well, and that is not why it diverts.
+            // A test for a normal state is about the centre that the rule diverts to, so it is not the cause.
             Test::State { aspect, value, .. } if (value == aspect.normal()) == self.negated => {
                 Some(aspect.cause())
             }
@@ -139,25 +137,25 @@ impl Condition {
 
 impl Test {
     /// The test, and whether its operator inverts it.
-    fn read(name: &str, object: &mut Object<'_>, reader: &mut Reader<'_>) -> Result<(Self, bool), String> {
+    fn read(name: &str, object: &mut Object<'_>, context: &mut Context) -> Result<(Self, bool), String> {
         let test = match name {
             "TimePeriodCondition" => {
-                Self::Period(Period::read(object, reader.settings.time_zone.as_ref(), &mut reader.doubts)?)
+                Self::Period(Period::read(object, context.time_zone.as_ref(), &mut context.doubts)?)
             }
-            "SipHeaderCondition" => return header(object, reader),
+            "SipHeaderCondition" => return header(object, context),
             "CallSourceCondition" => return comparison(Subject::Source, object),
             "RequestUriCondition" => return comparison(Subject::RequestUri, object),
             "IncomingQueueCondition" => return comparison(Subject::IncomingQueue, object),
             "NormalNextHopCondition" => return comparison(Subject::NormalNextHop, object),
             "CallingNumberVerificationStatusCondition" => return comparison(Subject::Verification, object),
             "LocationCondition" => Self::Within(area(object)?),
-            "LostServiceUrnCondition" => Self::Maps(reader.service(object.need("urn", Object::text)?)?),
+            "LostServiceUrnCondition" => Self::Maps(context.service(object.need("urn", Object::text)?)?),
             "SdpOfferCondition" => Self::Offers(offers(object)?),
             "MimeBodyCondition" => Self::HasPart(object.need("mimeList", Object::words)?),
-            "QueueStateCondition" => return state(Aspect::Queue, "queue", object, reader),
-            "ServiceStateCondition" => return state(Aspect::Service, "service", object, reader),
-            "ElementStateCondition" => return state(Aspect::Element, "element", object, reader),
-            _ => return state(Aspect::SecurityPosture, "service", object, reader),
+            "QueueStateCondition" => return state(Aspect::Queue, "queue", object, context),
+            "ServiceStateCondition" => return state(Aspect::Service, "service", object, context),
+            "ElementStateCondition" => return state(Aspect::Element, "element", object, context),
+            _ => return state(Aspect::SecurityPosture, "service", object, context),
         };
         Ok((test, false))
     }
@@ -173,13 +171,13 @@ fn comparison(subject: Subject, object: &mut Object<'_>) -> Result<(Test, bool),
     Ok((test, operator == "NE"))
 }
 
-fn header(object: &mut Object<'_>, reader: &Reader<'_>) -> Result<(Test, bool), String> {
+fn header(object: &mut Object<'_>, context: &Context) -> Result<(Test, bool), String> {
     let field = object.need("field", Object::text)?.trim_end_matches(':').to_owned();
     if one_of("operator", object.need("operator", Object::text)?, &["EQ", "SS", "IS", "NE"])? != "IS" {
         return comparison(Subject::Header(field), object);
     }
     let name =
-        reader.registries.check("SIPHeaderIsOperatorConditions", object.need("content", Object::text)?)?;
+        context.registries.check("SIPHeaderIsOperatorConditions", object.need("content", Object::text)?)?;
     let is_missing = one_of("IS test", name, &["missing", "erroneous"])? == "missing";
     Ok((if is_missing { Test::HeaderMissing(field) } else { Test::HeaderErroneous(field) }, false))
 }
@@ -188,10 +186,8 @@ fn area(object: &mut Object<'_>) -> Result<Area, String> {
     let mut location = Object::new(object.get("location").ok_or("location is missing")?, "location")?;
     let area = Area::parse(location.need("lo", Object::text)?).map_err(|fault| format!("lo: {fault}"))?;
     let profile = location.text("profile")?;
-    let area = match profile
-        .map(|name| one_of("profile", name, &["civic", "geodetic", "geodetic-2d"]))
-        .transpose()?
-    {
+    let profile = profile.map(|name| one_of("profile", name, &["civic", "geodetic", "geodetic-2d"]));
+    let area = match profile.transpose()? {
         Some("civic") => area.civic(),
         Some(_) => area.geodetic(),
         None => area,
@@ -215,14 +211,14 @@ fn state(
     aspect: Aspect,
     member: &'static str,
     object: &mut Object<'_>,
-    reader: &mut Reader<'_>,
+    context: &mut Context,
 ) -> Result<(Test, bool), String> {
     let name = object.need(member, Object::text)?;
     let whose = match name.split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase()).as_deref() {
         _ if name.eq_ignore_ascii_case(NORMAL_NEXT_HOP) => Whose::NormalNextHop,
-        Some("urn") => Whose::Service(reader.service(name)?),
-        _ if aspect == Aspect::Queue || name.contains('@') => Whose::Uri(reader.centre(name)?),
-        Some("sip" | "sips" | "tel") => Whose::Uri(reader.centre(name)?),
+        Some("urn") => Whose::Service(context.service(name)?),
+        _ if aspect == Aspect::Queue || name.contains('@') => Whose::Uri(context.centre(name)?),
+        Some("sip" | "sips" | "tel") => Whose::Uri(context.centre(name)?),
         _ => Whose::Named(name.to_owned()),
     };
     // The schema calls it `condition` here and `operator` everywhere else.
@@ -231,6 +227,6 @@ fn state(
         None => object.need("condition", Object::text)?,
     };
     let inverted = one_of("operator", operator, &["EQ", "NE"])? == "NE";
-    let value = reader.registries.check(aspect.name(), object.need("value", Object::text)?)?.to_owned();
+    let value = context.registries.check(aspect.name(), object.need("value", Object::text)?)?.to_owned();
     Ok((Test::State { aspect, whose, value }, inverted))
 }

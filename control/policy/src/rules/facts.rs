@@ -1,13 +1,17 @@
 //! Whether a condition holds for a call.
 
+use std::net::IpAddr;
+
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Decision, LocationSource, SipUri, Tables, service};
+use bluelight_mapping::{Decision, LocationSource, Tables, service};
+use bluelight_sip::{Address, Host, SipUri, Via, parameter, split_list};
 use jiff::Timestamp;
 
 use super::condition::{Condition, Subject, Test, Whose};
-use crate::call::uri_in;
-use crate::state::{Aspect, is_at};
-use crate::{Call, CentreState, EmergencyUrn, States};
+use super::name::comparable;
+use crate::package::Aspect;
+use crate::state::is_at;
+use crate::{Call, CentreState, States};
 
 /// Everything that a condition can ask about.
 #[derive(Clone, Copy)]
@@ -52,10 +56,8 @@ impl<'a> Facts<'a> {
     }
 
     fn mapping(&self, service: ServiceUrn) -> Option<&'a Decision> {
-        self.mappings
-            .iter()
-            .find(|(own, decision)| *own == service && !decision.is_default())
-            .map(|(_, decision)| decision)
+        let (_, decision) = self.mappings.iter().find(|(own, _)| *own == service)?;
+        (!decision.is_default()).then_some(decision)
     }
 
     /// Whether the condition holds. A `LostServiceUrnCondition` that finds a centre makes it the Normal-NextHop.
@@ -67,7 +69,8 @@ impl<'a> Facts<'a> {
                 self.texts(subject).iter().any(|text| text.to_lowercase().contains(&content.to_lowercase()))
             }
             Test::Text { subject, content, .. } => {
-                self.texts(subject).iter().any(|text| is_same(text, content))
+                let content = comparable(content);
+                self.texts(subject).iter().any(|text| comparable(text) == content)
             }
             Test::HeaderMissing(name) => request.headers(name).is_empty(),
             Test::HeaderErroneous(name) => {
@@ -83,20 +86,7 @@ impl<'a> Facts<'a> {
                 own.map(|decision| self.normal = decision).is_some()
             }
             Test::Offers(offers) => {
-                let streams = self.call.streams();
-                offers.iter().all(|offer| {
-                    let is_wanted = |tag: &String| {
-                        offer
-                            .languages
-                            .iter()
-                            .any(|wanted| tag == wanted || tag.starts_with(&format!("{wanted}-")))
-                    };
-                    let mut of_medium =
-                        streams.iter().filter(|stream| offer.media.contains(&stream.media.as_str()));
-                    of_medium
-                        .any(|stream| offer.languages.is_empty() || stream.languages.iter().any(is_wanted))
-                        == offer.wanted
-                })
+                offers.iter().all(|it| self.call.offers(it.media, &it.languages) == it.wanted)
             }
             Test::HasPart(types) => self.call.parts().iter().any(|part| types.contains(&part.media_type)),
             Test::State { aspect, whose, value } => {
@@ -111,58 +101,52 @@ impl<'a> Facts<'a> {
         match subject {
             // The whole value, each item of a list, and the URI of each.
             Subject::Header(name) => {
-                let items = request
-                    .headers(name)
-                    .into_iter()
-                    .flat_map(|value| [value].into_iter().chain(value.split(',')));
-                items.flat_map(|item| [item.trim().to_owned(), uri_in(item).to_owned()]).collect()
+                let values = request.headers(name).into_iter();
+                let items = values.flat_map(|value| [value.trim()].into_iter().chain(split_list(value)));
+                let with_uri =
+                    |item| [Some(item), str::contains(item, '<').then(|| Address::parse(item).uri)];
+                items.flat_map(with_uri).flatten().map(str::to_owned).collect()
             }
             Subject::Source => {
-                let via = request
-                    .headers("Via")
-                    .first()
-                    .and_then(|via| via.split([';', ',']).next()?.split_whitespace().last());
-                let host = via.map(|sent_by| {
-                    sent_by
-                        .rsplit_once(':')
-                        .filter(|_| !sent_by.ends_with(']'))
-                        .map_or(sent_by, |(host, _)| host)
+                let via = request.headers("Via").into_iter().flat_map(split_list).next();
+                let host = via.map(|via| match Via::parse(via).sent_by().0 {
+                    Host::Address(IpAddr::V6(address)) => format!("[{address}]"),
+                    Host::Address(address) => address.to_string(),
+                    Host::Name(name) => name.to_owned(),
                 });
-                [self.call.source.to_string()].into_iter().chain(host.map(str::to_owned)).collect()
+                [self.call.source.to_string()].into_iter().chain(host).collect()
             }
             Subject::RequestUri => vec![request.uri().to_owned()],
             Subject::IncomingQueue => vec![self.call.queue().to_owned()],
             Subject::NormalNextHop => self.normal_uris().into_iter().map(SipUri::to_string).collect(),
             Subject::Verification => {
-                let identities =
+                let values =
                     ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| request.headers(name));
-                let parameters = identities
-                    .flat_map(|value| value.split([';', '>', '@']))
-                    .filter_map(|pair| pair.split_once('='));
-                parameters
-                    .filter(|(name, _)| name.trim().eq_ignore_ascii_case("verstat"))
-                    .map(|(_, status)| status.trim().to_owned())
-                    .take(1)
-                    .collect()
+                // Senders put it in the user part, after the host, or after the URI.
+                let places = values
+                    .flat_map(split_list)
+                    .map(Address::parse)
+                    .flat_map(|it| it.uri.split('@').chain([it.parameters]));
+                places.filter_map(|text| parameter(text, "verstat")).map(str::to_owned).take(1).collect()
             }
         }
     }
 
     fn is_erroneous(&self, name: &str, value: &str) -> bool {
-        let unquoted: String = value.replace("\\\\", "").replace("\\\"", "").split('"').step_by(2).collect();
-        let quotes = value.replace("\\\\", "").replace("\\\"", "").matches('"').count();
+        let unescaped = value.replace("\\\\", "").replace("\\\"", "");
+        let unquoted: String = unescaped.split('"').step_by(2).collect();
         let gave_no_location = name.eq_ignore_ascii_case("Geolocation")
             && matches!(
                 self.call.location_source,
                 LocationSource::Network | LocationSource::Default | LocationSource::None
             );
         value.trim().is_empty()
-            || quotes % 2 == 1
+            || unescaped.matches('"').count() % 2 == 1
             || unquoted.matches('<').count() != unquoted.matches('>').count()
             || gave_no_location
     }
 
-    /// The values of the centres that a condition means; the normal one if nothing is known of any.
+    /// The states of the centres that a condition names. If nothing is known of any, that is the normal state.
     fn values(&self, aspect: Aspect, whose: &Whose) -> Vec<String> {
         let for_this_call = |key: &str, mut state: CentreState| {
             state.reachable &= !self.failed.iter().any(|uri| uri.key() == key);
@@ -195,15 +179,4 @@ impl<'a> Facts<'a> {
         };
         if values.is_empty() { vec![aspect.normal().to_owned()] } else { values }
     }
-}
-
-/// Equality without letter case, and by their own rules for URIs and URNs.
-fn is_same(a: &str, b: &str) -> bool {
-    fn both<T: std::str::FromStr>(a: &str, b: &str) -> Option<(T, T)> {
-        a.parse().ok().zip(b.parse().ok())
-    }
-    a.eq_ignore_ascii_case(b)
-        || both::<SipUri>(a, b).is_some_and(|(a, b)| a.key() == b.key())
-        || both::<EmergencyUrn>(a, b).is_some_and(|(a, b)| a == b)
-        || both::<ServiceUrn>(a, b).is_some_and(|(a, b)| a == b)
 }

@@ -1,6 +1,6 @@
 //! Following the invocations between policies, once all are read.
 
-use bluelight_mapping::{Fault, text};
+use bluelight_formats::{Fault, text};
 
 use super::{Disposal, MAX_DEPTH, Policies, PolicyName, PolicyType};
 

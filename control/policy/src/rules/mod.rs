@@ -2,6 +2,7 @@
 
 mod action;
 mod condition;
+mod context;
 mod facts;
 mod invocations;
 mod name;
@@ -11,23 +12,22 @@ mod reader;
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Fault, Faults, SipUri};
+use bluelight_formats::Fault;
+use bluelight_sip::SipUri;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::Serialize;
 
-pub(crate) use action::{Disposal, Remark};
-use condition::Condition;
-pub(crate) use facts::Facts;
-use name::PolicyKey;
-pub(crate) use name::{PolicyName, PolicyType};
-use reader::Reader;
-
-use crate::cause::{Cause, Kind};
+use crate::cause::Kind;
 use crate::{Registries, RegistryFile};
+use condition::Condition;
+use name::{PolicyKey, comparable};
+
+pub(crate) use action::{Disposal, Remark};
+pub(crate) use facts::Facts;
+pub(crate) use name::{PolicyName, PolicyType};
 
 /// Policies may invoke one another this deep.
 pub(crate) const MAX_DEPTH: usize = 16;
@@ -91,12 +91,8 @@ pub struct RuleName {
 
 impl Policy {
     pub fn name_of(&self, rule: &Rule) -> RuleName {
-        RuleName {
-            id: rule.id.clone(),
-            priority: rule.priority,
-            policy_type: self.name.kind.as_str(),
-            policy_owner: self.owner.clone(),
-        }
+        let (policy_type, policy_owner) = (self.name.kind.as_str(), self.owner.clone());
+        RuleName { id: rule.id.clone(), priority: rule.priority, policy_type, policy_owner }
     }
 }
 
@@ -108,23 +104,12 @@ pub struct Policies {
     /// Where the origination policies are.
     originations: Vec<usize>,
     registries: Registries,
-    /// Looked up once, because every call needs one.
-    causes: OnceLock<[Cause; 12]>,
     services: Vec<ServiceUrn>,
     centres: Vec<SipUri>,
     warnings: Vec<Fault>,
 }
 
 impl Policies {
-    /// Reads every file. One fault refuses them all.
-    pub fn load(settings: &PolicySettings) -> Result<Self, Faults> {
-        let registries = Registries::load(&settings.registries)?;
-        let mut reader = Reader::new(settings, &registries);
-        settings.policies.iter().for_each(|path| reader.file(path));
-        let found = reader.finish()?;
-        Ok(Self { registries, ..found })
-    }
-
     /// How many policies and rules there are.
     pub fn counts(&self) -> (usize, usize) {
         (self.policies.len(), self.policies.iter().map(|policy| policy.rules.len()).sum())
@@ -168,10 +153,6 @@ impl Policies {
         names.collect()
     }
 
-    pub(crate) fn cause(&self, kind: Kind) -> &Cause {
-        &self.causes.get_or_init(|| Kind::ALL.map(|kind| Cause::of(kind, &self.registries)))[kind as usize]
-    }
-
     /// The services that rules need mapped.
     pub(crate) fn services(&self) -> &[ServiceUrn] {
         &self.services
@@ -191,8 +172,8 @@ impl Policies {
         if self.policies.is_empty() {
             return None;
         }
-        let mut keys = qualifiers.into_iter().map(Some).chain([None]).map(|each| PolicyKey::new(kind, each));
-        keys.find_map(|key| self.in_force(*self.index.get(&key)?, now))
+        let mut keys = qualifiers.into_iter().map(comparable).map(Some).chain([None]);
+        keys.find_map(|key| self.in_force(*self.index.get(&(kind, key))?, now))
     }
 
     /// The first policy for a call to a queue. If only one was written, it is for every call.

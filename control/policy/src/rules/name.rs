@@ -3,9 +3,11 @@
 use std::fmt;
 
 use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{SipUri, text};
+use bluelight_formats::escape;
+use bluelight_sip::SipUri;
 
-use crate::EmergencyUrn;
+use super::object::{Object, one_of};
+use crate::{EmergencyUrn, Registries};
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub(crate) enum PolicyType {
@@ -30,30 +32,44 @@ pub(crate) struct PolicyName {
 }
 
 impl PolicyName {
+    pub(super) fn read(object: &mut Object<'_>, registries: &Registries) -> Result<Self, String> {
+        let registered = registries.check("Policy Type", object.need("policyType", Object::text)?)?;
+        let name = one_of("policyType", registered, &PolicyType::ALL.map(PolicyType::as_str))?;
+        let kind =
+            PolicyType::ALL.into_iter().find(|kind| kind.as_str() == name).unwrap_or(PolicyType::Other);
+        let qualifier = match (kind, object.text("policyQueueName")?, object.text("policyId")?) {
+            (PolicyType::Other, _, None) => {
+                return Err("policyId is missing: an OtherRoutePolicy is known by it".into());
+            }
+            (PolicyType::Other, _, id) => id,
+            (PolicyType::NormalNextHop, Some(queue), _) => {
+                queue.parse::<SipUri>().map_err(|error| format!("policyQueueName: {error}"))?;
+                Some(queue)
+            }
+            (_, queue, _) => queue,
+        };
+        Ok(Self { kind, qualifier: qualifier.map(str::to_owned) })
+    }
+
     pub(super) fn key(&self) -> PolicyKey {
-        PolicyKey::new(self.kind, self.qualifier.as_deref())
+        (self.kind, self.qualifier.as_deref().map(comparable))
     }
 }
 
 impl fmt::Display for PolicyName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.kind.as_str())?;
-        self.qualifier.as_ref().map_or(Ok(()), |qualifier| write!(f, " {}", text::printable(qualifier)))
+        self.qualifier.as_ref().map_or(Ok(()), |qualifier| write!(f, " {}", escape::printable(qualifier)))
     }
 }
 
-/// What all spellings of a name share.
-#[derive(Debug, Eq, Hash, PartialEq)]
-pub(super) struct PolicyKey(PolicyType, Option<String>);
+/// A policy's type and its [`comparable`] qualifier.
+pub(super) type PolicyKey = (PolicyType, Option<String>);
 
-impl PolicyKey {
-    pub fn new(kind: PolicyType, qualifier: Option<&str>) -> Self {
-        let plain = |written: &str| {
-            let uri = written.parse::<SipUri>().map(|uri| format!("sip:{}", uri.key())).ok();
-            let urn = || written.parse::<EmergencyUrn>().map(|urn| urn.to_string()).ok();
-            let service = || written.parse::<ServiceUrn>().map(|urn| urn.to_string()).ok();
-            uri.or_else(urn).or_else(service).unwrap_or_else(|| written.to_owned()).to_ascii_lowercase()
-        };
-        Self(kind, qualifier.map(plain))
-    }
+/// The form in which rules compare text: in lower case, a URI without its parameters, and a URN in one spelling.
+pub(super) fn comparable(written: &str) -> String {
+    let uri = written.parse::<SipUri>().map(|uri| format!("sip:{}", uri.key())).ok();
+    let service = || written.parse::<ServiceUrn>().map(|urn| urn.to_string()).ok();
+    let urn = || written.parse::<EmergencyUrn>().map(|urn| urn.to_string()).ok();
+    uri.or_else(service).or_else(urn).as_deref().unwrap_or(written).to_ascii_lowercase()
 }

@@ -1,6 +1,6 @@
 //! Strict reading of a JSON object: a member that nobody asks for is a fault, as it is usually a misspelt one.
 
-use bluelight_mapping::text;
+use bluelight_formats::text;
 use serde_json::{Map, Value};
 
 /// Members that any object may have, and that mean nothing to routing.
@@ -20,10 +20,8 @@ impl<'a> Object<'a> {
     /// A member, unless it is absent or null.
     pub fn get(&mut self, name: &'static str) -> Option<&'a Value> {
         self.asked.push(name);
-        self.members
-            .iter()
-            .find(|(key, value)| key.eq_ignore_ascii_case(name) && !value.is_null())
-            .map(|(_, value)| value)
+        let mut present = self.members.iter().filter(|(_, value)| !value.is_null());
+        present.find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
     }
 
     fn typed<T>(
@@ -60,13 +58,8 @@ impl<'a> Object<'a> {
                 Value::String(text) => text.split(',').collect(),
                 other => other.as_array()?.iter().map(Value::as_str).collect::<Option<_>>()?,
             };
-            Some(
-                items
-                    .iter()
-                    .map(|item| item.trim().to_ascii_lowercase())
-                    .filter(|item| !item.is_empty())
-                    .collect(),
-            )
+            let words = items.iter().map(|item| item.trim().to_ascii_lowercase());
+            Some(words.filter(|word| !word.is_empty()).collect())
         })
     }
 
@@ -77,13 +70,13 @@ impl<'a> Object<'a> {
         read: fn(&mut Self, &'static str) -> Result<Option<T>, String>,
     ) -> Result<T, String> {
         read(self, name)?.ok_or_else(|| {
-            let near = text::nearest(name, self.strangers())
+            let near = text::nearest(name, self.unasked_members())
                 .map(|near| format!("; is {near:?} a misspelling of it?"));
             format!("{name} is missing{}", near.unwrap_or_default())
         })
     }
 
-    fn strangers(&self) -> impl Iterator<Item = &str> {
+    fn unasked_members(&self) -> impl Iterator<Item = &str> {
         let unasked = self.members.iter().filter(|(key, value)| {
             !value.is_null() && !self.asked.iter().any(|name| name.eq_ignore_ascii_case(key))
         });
@@ -91,17 +84,14 @@ impl<'a> Object<'a> {
     }
 
     pub fn finish(self) -> Result<(), String> {
-        self.strangers().next().map_or(Ok(()), |name| Err(not_among("member", name, &self.asked)))
+        self.unasked_members().next().map_or(Ok(()), |name| Err(not_among("member", name, &self.asked)))
     }
 }
 
 /// The one of `known` that `name` is, in any letter case.
 pub(super) fn one_of(what: &str, name: &str, known: &[&'static str]) -> Result<&'static str, String> {
-    known
-        .iter()
-        .copied()
-        .find(|known| known.eq_ignore_ascii_case(name))
-        .ok_or_else(|| not_among(what, name, known))
+    let found = known.iter().find(|known| known.eq_ignore_ascii_case(name));
+    found.copied().ok_or_else(|| not_among(what, name, known))
 }
 
 fn not_among(what: &str, name: &str, known: &[&str]) -> String {

@@ -37,10 +37,8 @@ impl Period {
                 let pieces = Pieces::parse(text).ok()?;
                 zone.to_timestamp(DateTime::from_parts(pieces.date(), pieces.time().unwrap_or(default))).ok()
             };
-            text.parse()
-                .ok()
-                .or_else(local)
-                .ok_or_else(|| format!("{text:?} is not a date: write one such as 2030-04-01T00:00:00+09:00"))
+            let error = || format!("{text:?} is not a date: write one such as 2030-04-01T00:00:00+09:00");
+            text.parse().ok().or_else(local).ok_or_else(error)
         };
         let dates = start.map_or(Ok(Timestamp::MIN), |text| date(text, Time::MIN))?
             ..=end.map_or(Ok(Timestamp::MAX), |text| date(text, Time::MAX))?;
@@ -69,17 +67,13 @@ impl Period {
             || !listed.is_empty()
             || (start.or(end).is_some() && offset(start).or(offset(end)).is_none());
         if configured.is_none() && is_unsure && is_local {
+            let fixed = zone.to_offset(Timestamp::UNIX_EPOCH);
             doubts.push(format!(
-                "its days and hours are taken at UTC{} all year: set time_zone for local time",
-                zone.to_offset(Timestamp::UNIX_EPOCH)
+                "its days and hours are taken at UTC{fixed} all year: set time_zone for local time"
             ));
         }
-        Ok(Self {
-            dates,
-            hours,
-            weekdays: WEEKDAYS.map(|day| listed.is_empty() || listed.contains(&day)),
-            zone,
-        })
+        let weekdays = WEEKDAYS.map(|day| listed.is_empty() || listed.contains(&day));
+        Ok(Self { dates, hours, weekdays, zone })
     }
 
     pub fn holds(&self, now: Timestamp) -> bool {

@@ -5,93 +5,75 @@ use std::path::Path;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use bluelight_classifier::ServiceUrn;
-use bluelight_mapping::{Fault, Faults, SipUri, service, text};
+use bluelight_formats::{Fault, Faults, encoding, escape, text};
 use jiff::Timestamp;
 use serde_json::Value;
 
 use super::action::Action;
-use super::object::{Object, one_of};
+use super::context::Context;
+use super::object::Object;
 use super::{Condition, Policies, Policy, PolicyName, PolicySettings, PolicyType, Rule, invocations};
 use crate::Registries;
 
 const MAX_FILE: u64 = 16 << 20;
 
-/// Each costs every call a look-up.
-const MAX_SERVICES: usize = 16;
-
-pub(super) struct Reader<'a> {
-    pub settings: &'a PolicySettings,
-    pub registries: &'a Registries,
-    found: Policies,
-    errors: Vec<Fault>,
-    /// Warnings about the rule that is being read.
-    pub doubts: Vec<String>,
-}
-
-impl PolicyName {
-    pub(super) fn read(object: &mut Object<'_>, reader: &Reader<'_>) -> Result<Self, String> {
-        let registered = reader.registries.check("Policy Type", object.need("policyType", Object::text)?)?;
-        let name = one_of("policyType", registered, &PolicyType::ALL.map(PolicyType::as_str))?;
-        let kind =
-            PolicyType::ALL.into_iter().find(|kind| kind.as_str() == name).unwrap_or(PolicyType::Other);
-        let qualifier = match (kind, object.text("policyQueueName")?, object.text("policyId")?) {
-            (PolicyType::Other, _, None) => {
-                return Err("policyId is missing: an OtherRoutePolicy is known by it".into());
-            }
-            (PolicyType::Other, _, id) => id,
-            (PolicyType::NormalNextHop, Some(queue), _) => {
-                queue.parse::<SipUri>().map_err(|error| format!("policyQueueName: {error}"))?;
-                Some(queue)
-            }
-            (_, queue, _) => queue,
-        };
-        Ok(Self { kind, qualifier: qualifier.map(str::to_owned) })
-    }
-}
-
-impl<'a> Reader<'a> {
-    pub fn new(settings: &'a PolicySettings, registries: &'a Registries) -> Self {
-        Self { settings, registries, found: Policies::default(), errors: Vec::new(), doubts: Vec::new() }
-    }
-
-    /// Reads a policy, a list of them, or the Policy Store's answer, in which each is a JWS.
-    pub fn file(&mut self, path: &Path) {
-        let parse = |json: String| {
-            serde_json::from_str(&json).map_err(|error| {
-                Fault::new(path, format!("it is not valid JSON: {error}"))
-                    .at(format!("line {}", error.line()))
-            })
-        };
-        let root: Value = match text::read(path, MAX_FILE).and_then(parse) {
-            Ok(root) => root,
-            Err(fault) => return self.errors.push(fault),
-        };
-        let items = root
-            .as_array()
-            .or_else(|| root["policies"].as_array())
-            .map_or(std::slice::from_ref(&root), Vec::as_slice);
-        for (index, item) in items.iter().enumerate() {
-            let place = format!("policy {}", index + 1);
-            let payload = item["payload"].as_str().map(|payload| {
-                self.found
-                    .warnings
-                    .push(Fault::new(path, "it is a JWS, whose signature is not verified").at(&place));
-                URL_SAFE_NO_PAD
-                    .decode(payload.trim_end_matches('='))
-                    .ok()
-                    .and_then(|json| serde_json::from_slice(&json).ok())
-                    .unwrap_or(Value::Null)
-            });
-            if let Err(message) = self.policy(path, payload.as_ref().unwrap_or(item)) {
-                self.errors.push(Fault::new(path, message).at(place));
+impl Policies {
+    /// Reads every file. One fault refuses them all.
+    pub fn load(settings: &PolicySettings) -> Result<Self, Faults> {
+        let registries = Registries::load(&settings.registries)?;
+        let context = Context { registries, time_zone: settings.time_zone.clone(), ..Context::default() };
+        let mut reader = Reader { context, ..Reader::default() };
+        for path in &settings.policies {
+            if let Err(fault) = reader.file(path) {
+                reader.errors.push(fault);
             }
         }
+        let Reader { context: Context { registries, services, mut centres, .. }, found, errors } = reader;
+        let mut found = errors.or(found)?;
+        found.warnings.extend(invocations::check(&found)?);
+        found.warnings.extend(registries.iter().flat_map(|registry| registry.warnings.clone()));
+        let mut seen = HashSet::new();
+        centres.retain(|uri| seen.insert(uri.key().to_owned()));
+        Ok(Self { registries, services, centres, ..found })
+    }
+}
+
+#[derive(Default)]
+struct Reader {
+    context: Context,
+    found: Policies,
+    errors: Faults,
+}
+
+impl Reader {
+    /// Reads a policy, a list of them, or the Policy Store's answer, in which each is a JWS.
+    fn file(&mut self, path: &Path) -> Result<(), Fault> {
+        let bytes = encoding::read_bytes(path, MAX_FILE)?;
+        let (json, encoding) = encoding::decode(&bytes).map_err(|message| Fault::new(path, message))?;
+        self.found.warnings.extend(encoding::doubt(path, encoding));
+        let root: Value = serde_json::from_str(&json).map_err(|error| {
+            Fault::new(path, format!("it is not valid JSON: {error}")).at(format!("line {}", error.line()))
+        })?;
+        let list = root.as_array().or_else(|| root["policies"].as_array());
+        for (index, item) in list.map_or(std::slice::from_ref(&root), Vec::as_slice).iter().enumerate() {
+            let fault = |message: &str| Fault::new(path, message).at(format!("policy {}", index + 1));
+            let outcome = if self.errors.is_full() {
+                break;
+            } else if let Some(payload) = item["payload"].as_str() {
+                self.found.warnings.push(fault("it is a JWS, whose signature is not verified"));
+                let json = URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).unwrap_or_default();
+                self.policy(path, &serde_json::from_slice(&json).unwrap_or_default())
+            } else {
+                self.policy(path, item)
+            };
+            self.errors.extend(outcome.err().as_deref().map(fault));
+        }
+        Ok(())
     }
 
     fn policy(&mut self, path: &Path, value: &Value) -> Result<(), String> {
         let mut object = Object::new(value, "a policy")?;
-        let name = PolicyName::read(&mut object, self)?;
+        let name = PolicyName::read(&mut object, &self.context.registries)?;
         let owner = object.need("policyOwner", Object::text)?.to_owned();
         let expires = object.text("policyExpirationTime")?.map(str::parse::<Timestamp>).transpose();
         let expires =
@@ -105,56 +87,45 @@ impl<'a> Reader<'a> {
 
         let (mut rules, mut ids, mut priorities) = (Vec::new(), HashSet::new(), HashSet::new());
         for (index, rule) in written.iter().enumerate() {
-            let place = format!(
-                "{name}, rule {}",
-                rule["id"].as_str().map_or_else(|| (index + 1).to_string(), text::excerpt)
-            );
+            let label = rule["id"].as_str().map_or_else(|| (index + 1).to_string(), text::excerpt);
+            let fault = |message: String| Fault::new(path, message).at(format!("{name}, rule {label}"));
             match self.rule(rule) {
+                _ if self.errors.is_full() => break,
                 Ok(rule) if !ids.insert(rule.id.clone()) => {
-                    self.errors.push(Fault::new(path, "another rule has this id too").at(&place))
+                    self.errors.push(fault("another rule has this id too".into()));
                 }
-                Ok(rule) if !priorities.insert(rule.priority) => {
-                    self.errors.push(
-                        Fault::new(
-                            path,
-                            format!(
-                                "another rule has the priority {} too: each needs its own",
-                                rule.priority
-                            ),
-                        )
-                        .at(&place),
-                    );
+                Ok(Rule { priority, .. }) if !priorities.insert(priority) => {
+                    let message = format!("another rule has the priority {priority} too: each needs its own");
+                    self.errors.push(fault(message));
                 }
                 Ok(rule) => rules.push(rule),
-                Err(message) => self.errors.push(Fault::new(path, message).at(&place)),
+                Err(message) => self.errors.push(fault(message)),
             }
-            self.found.warnings.extend(self.doubts.drain(..).map(|doubt| Fault::new(path, doubt).at(&place)));
+            self.found.warnings.extend(self.context.doubts.drain(..).map(fault));
         }
         rules.sort_by_key(|rule| std::cmp::Reverse(rule.priority));
+        let Policies { policies, index, originations, warnings, .. } = &mut self.found;
         if expires.is_some_and(|end| end <= Timestamp::now()) {
-            self.found
-                .warnings
-                .push(Fault::new(path, "it has expired, and is not used").at(name.to_string()));
+            warnings.push(Fault::new(path, "it has expired, and is not used").at(name.to_string()));
         }
-        let at = self.found.policies.len();
-        self.found.index.insert(name.key(), at);
-        self.found.originations.extend((name.kind == PolicyType::Origination).then_some(at));
-        self.found.policies.push(Policy { name, owner, expires, rules, file: path.to_owned() });
+        index.insert(name.key(), policies.len());
+        originations.extend((name.kind == PolicyType::Origination).then_some(policies.len()));
+        policies.push(Policy { name, owner, expires, rules, file: path.to_owned() });
         Ok(())
     }
 
     fn rule(&mut self, value: &Value) -> Result<Rule, String> {
         let mut object = Object::new(value, "a rule")?;
-        let id = text::printable(object.need("id", Object::text)?).into_owned();
+        let id = escape::sanitized(object.need("id", Object::text)?);
         let priority = object.need("priority", Object::number)?;
         let (conditions, actions) =
             (object.list("conditions")?.unwrap_or_default(), object.need("actions", Object::list)?);
         object.finish()?;
-        let conditions =
-            conditions.iter().map(|condition| Condition::read(condition, self)).collect::<Result<_, _>>()?;
+        let read = |condition| Condition::read(condition, &mut self.context);
+        let conditions = conditions.iter().map(read).collect::<Result<_, _>>()?;
         let mut rule = Rule { id, priority, conditions, disposal: None, remarks: Vec::new() };
         for action in actions {
-            match Action::read(action, self)? {
+            match Action::read(action, &mut self.context)? {
                 Action::Remark(remark) => rule.remarks.push(remark),
                 Action::Disposal(_) if rule.disposal.is_some() => {
                     return Err("it has more than one action that routes, answers busy or invokes: give each a rule of its own".into());
@@ -163,49 +134,5 @@ impl<'a> Reader<'a> {
             }
         }
         if actions.is_empty() { Err("it has no actions".into()) } else { Ok(rule) }
-    }
-
-    /// Reads the URI of a centre, and notes it.
-    pub fn centre(&mut self, written: &str) -> Result<SipUri, String> {
-        let uri: SipUri = written.parse().map_err(|error| format!("{error}"))?;
-        self.found.centres.push(uri.clone());
-        Ok(uri)
-    }
-
-    /// Reads a service URN, and notes that calls must be mapped for it.
-    pub fn service(&mut self, written: &str) -> Result<ServiceUrn, String> {
-        let urn = service::check_routable(written.parse().map_err(|error| format!("{error}"))?)?;
-        if let Err(message) = self.registries.resolve(urn.as_str()) {
-            self.doubts.push(message);
-        }
-        if !self.found.services.contains(&urn) {
-            self.found.services.push(urn);
-        }
-        if self.found.services.len() > MAX_SERVICES {
-            Err(format!("the rules may name at most {MAX_SERVICES} services"))
-        } else {
-            Ok(urn)
-        }
-    }
-
-    /// Judges a value that a registry lacks, where we know that registry only in part.
-    pub fn unregistered(&mut self, registry: &str, value: &str, message: String) -> Result<(), String> {
-        if self.registries.named(registry)?.rules_out(value) {
-            return Err(message);
-        }
-        self.doubts.push(message);
-        Ok(())
-    }
-
-    pub fn finish(mut self) -> Result<Policies, Faults> {
-        if self.errors.is_empty() {
-            match invocations::check(&self.found) {
-                Ok(warnings) => self.found.warnings.extend(warnings),
-                Err(fault) => self.errors.push(fault),
-            }
-        }
-        let mut seen = HashSet::new();
-        self.found.centres.retain(|uri| seen.insert(uri.key().to_owned()));
-        if self.errors.is_empty() { Ok(self.found) } else { Err(Faults(self.errors)) }
     }
 }
