@@ -212,6 +212,13 @@ impl<'a> Row<'a> {
     }
 }
 
+/// Whether a spreadsheet has made a long code into a number such as `1.31E+10`, and lost its last digits.
+pub fn is_rounded(cell: &str) -> bool {
+    cell.contains(['E', 'e'])
+        && cell.contains(['.', ',', '+'])
+        && cell.replace(',', ".").parse::<f64>().is_ok()
+}
+
 /// Trims a cell, and unwraps `="007"` and `'007`, by which people keep a spreadsheet from dropping zeros.
 fn clean(cell: &str) -> &str {
     let cell = cell.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));

@@ -4,10 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::escape;
+use bluelight_sip::SipUri;
 use serde::Serialize;
 
-use crate::tables::Entry;
-use crate::{AddressCode, Centre, CivicAddress, SipUri, text};
+use crate::entry::Entry;
+use crate::{AddressCode, Centre, CivicAddress};
 
 /// The centres to try for a call.
 #[derive(Clone, Debug)]
@@ -159,21 +161,14 @@ impl fmt::Display for Step {
             Self::SharedOffice { with, number } => {
                 write!(f, "the offices of {with} that answer {number} give it too")
             }
-            Self::Boundary { service, shares } => match &shares[..] {
-                [(entry, fraction)] if *fraction > 0.9995 => {
-                    write!(f, "for {service} it is inside {}", entry.origin)
+            Self::Boundary { service, shares } => {
+                if let [(entry, 0.9995..)] = &shares[..] {
+                    return write!(f, "for {service} it is inside {}", entry.origin);
                 }
-                _ => {
-                    let parts = shares
-                        .iter()
-                        .map(|(entry, fraction)| format!("{:.1}% in {}", 100.0 * fraction, entry.origin));
-                    write!(
-                        f,
-                        "for {service} the greatest overlap wins: {}",
-                        parts.collect::<Vec<_>>().join("; ")
-                    )
-                }
-            },
+                let parts =
+                    shares.iter().map(|(it, share)| format!("{:.1}% in {}", 100.0 * share, it.origin));
+                write!(f, "for {service} the greatest overlap wins: {}", parts.collect::<Vec<_>>().join("; "))
+            }
             Self::Uncovered(fraction) => {
                 write!(f, "but {:.1}% is uncovered, and may be another centre's", 100.0 * fraction)
             }
@@ -185,7 +180,7 @@ impl fmt::Display for Step {
                 write!(f, "for {service} the longest prefix is {area}, at {}", entry.origin)
             }
             Self::Successor { old, new } => write!(f, "{old} is discontinued, and its successor is {new}"),
-            Self::Lost(event) => f.write_str(&text::printable(event)),
+            Self::Lost(event) => f.write_str(&escape::printable(event)),
             Self::Default { exists: true } => f.write_str("the default route takes the call"),
             Self::Default { exists: false } => {
                 f.write_str("the default route would take the call, but none is set")

@@ -10,17 +10,19 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use bluelight_formats::{Fault, encoding, text, xml};
+use bluelight_sip::mime;
 use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::body::Bytes;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
 use hyper::{Request, Uri};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::client::legacy;
+use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::pki_types::{CertificateDer, pem::PemObject};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use serde::Deserialize;
-
-use crate::{Fault, mime, text, xml};
 
 /// Shorter than the five seconds after which common servers close an idle connection.
 const IDLE: Duration = Duration::from_secs(4);
@@ -121,13 +123,6 @@ pub struct Response {
     charset: Option<String>,
 }
 
-impl Response {
-    /// The body as the text of an XML document.
-    pub(crate) fn xml(&self) -> String {
-        xml::decode(&self.body, self.charset.as_deref()).into_owned()
-    }
-}
-
 /// Why there is no answer.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -163,7 +158,7 @@ impl Client {
         let fault = |message: String| Fault::new(ca_file.unwrap_or(Path::new("TLS")), message);
         let certificates = match ca_file {
             Some(path) => {
-                CertificateDer::pem_slice_iter(&text::read_bytes(path, 16 << 20)?).flatten().collect()
+                CertificateDer::pem_slice_iter(&encoding::read_bytes(path, 16 << 20)?).flatten().collect()
             }
             None => rustls_native_certs::load_native_certs().certs,
         };
@@ -218,6 +213,23 @@ impl Client {
             }
         };
         tokio::time::timeout(limits.deadline, exchange).await.unwrap_or(Err(Error::Deadline(limits.deadline)))
+    }
+
+    /// The same for HELD and LoST, whose answers are XML and always have the status 200.
+    pub(crate) async fn post_xml(
+        &self,
+        url: &Url,
+        media_type: &str,
+        body: &str,
+        headers: &[(&str, &str)],
+        limits: Limits,
+    ) -> Result<String, Error> {
+        match self.post(url, media_type, body.into(), headers, limits).await? {
+            Response { status: 200, body, charset } => {
+                Ok(xml::decode(&body, charset.as_deref()).into_owned())
+            }
+            Response { status, .. } => Err(Error::Failed(format!("HTTP status {status}"))),
+        }
     }
 }
 

@@ -5,14 +5,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::Faults;
+use bluelight_sip::SipUri;
 use jiff::Timestamp;
 
+use crate::conveyance::{self, Evidence, Located};
 use crate::decision::Step;
-use crate::location::{self, Evidence, Located};
-use crate::lost::{self, Resolver};
-use crate::{
-    Basis, Centre, Decision, Faults, Location, Role, Route, Settings, SipUri, Tables, http, service,
-};
+use crate::lost::{Resolver, Responder};
+use crate::{Basis, Centre, Decision, Location, Role, Route, Settings, Tables, http, service};
 
 /// What shows that a file was rewritten or replaced: its inode, size and time of change.
 type Stamp = Option<(u64, u64, i64, i64)>;
@@ -77,7 +77,7 @@ impl Mapper {
 
     /// Finds a call's location: in its body, by reference, by its network, or the default.
     pub async fn locate(&self, evidence: &Evidence<'_>) -> Located {
-        location::locate(evidence, &self.settings, self.client.as_ref()).await
+        conveyance::locate(evidence, &self.settings, self.client.as_ref()).await
     }
 
     /// The centres to try for a call.
@@ -99,13 +99,11 @@ impl Mapper {
         if mapped != service {
             decision.steps.push(Step::MappedAs { asked: service, mapped });
         }
-        let centre = match location.filter(|location| !location.is_empty()) {
-            Some(location) => self.find(&tables, location, time, &mut decision).await,
-            None => {
-                decision.steps.push(Step::NoLocation);
-                None
-            }
-        };
+        let mut centre = None;
+        match location.filter(|location| !location.is_empty()) {
+            Some(location) => centre = self.find(&tables, location, time, &mut decision).await,
+            None => decision.steps.push(Step::NoLocation),
+        }
         if centre.is_none() {
             decision.steps.push(Step::Default { exists: self.default_route().is_some() });
         }
@@ -136,16 +134,14 @@ impl Mapper {
 
     fn routes(&self, tables: &Tables, centre: Option<&Arc<Centre>>) -> Vec<Route> {
         let mut routes = Vec::new();
-        let mut others = Vec::new();
         if let Some(centre) = centre {
-            routes.extend(centre.uris.iter().map(|uri| Route {
-                uri: uri.clone(),
-                role: Role::Primary,
-                centre: Arc::clone(centre),
-            }));
-            others.extend(tables.alternates(centre).map(|uri| (uri, Role::Alternate)));
+            let primary =
+                |uri: &SipUri| Route { uri: uri.clone(), role: Role::Primary, centre: Arc::clone(centre) };
+            routes.extend(centre.uris.iter().map(primary));
         }
-        for (uri, role) in others.into_iter().chain(self.default_route().map(|uri| (uri, Role::Default))) {
+        let alternates =
+            centre.into_iter().flat_map(|it| tables.alternates(it)).map(|uri| (uri, Role::Alternate));
+        for (uri, role) in alternates.chain(self.default_route().map(|uri| (uri, Role::Default))) {
             if routes.iter().all(|route| route.uri != *uri) {
                 let centre = tables.centre(uri).cloned().unwrap_or_else(|| Arc::new(Centre::at(uri.clone())));
                 routes.push(Route { uri: uri.clone(), role, centre });
@@ -156,15 +152,8 @@ impl Mapper {
 
     /// The answer to the body of a LoST request. Errors are answers too, and go with HTTP status 200.
     pub async fn answer_lost(&self, body: &[u8]) -> String {
-        let tables = self.tables();
-        lost::Responder {
-            settings: &self.settings,
-            tables: &tables,
-            resolver: &self.resolver,
-            now: Timestamp::now(),
-        }
-        .answer(body)
-        .await
+        let (settings, tables, resolver) = (&self.settings, &*self.tables(), &self.resolver);
+        Responder { settings, tables, resolver, now: Timestamp::now() }.answer(body).await
     }
 }
 

@@ -1,8 +1,11 @@
 //! Which map answers for a service, and which stands in where that one has no centre.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
-use bluelight_classifier::{Class, Rules, ServiceUrn};
+use bluelight_classifier::{Class, Country, Rules, ServiceUrn};
+
+use crate::address_code;
 
 const RFC_5031: &str = "urn:service:";
 
@@ -26,6 +29,20 @@ pub fn dialled(number: &str, rules: &Rules) -> Option<ServiceUrn> {
     let request = is_number.then(|| format!("INVITE tel:{number} SIP/2.0\r\n\r\n"))?;
     rules.judge(request.as_bytes(), [0; 4].into())?.service
 }
+
+/// The numbers of the country that has address codes, whose tables name services by number.
+fn national_numbers() -> impl Iterator<Item = (&'static str, ServiceUrn)> {
+    address_code::COUNTRY.parse().into_iter().flat_map(Country::numbers)
+}
+
+/// What a number means in the country that has address codes, whichever dial plan is in force.
+pub fn of_national_number(number: &str) -> Option<ServiceUrn> {
+    national_numbers().find(|(known, _)| *known == number).map(|(_, service)| service)
+}
+
+/// The ambulance service, then the number and the service of the fire offices that give it too.
+pub(crate) static SHARED_OFFICE: LazyLock<Option<(ServiceUrn, (&str, ServiceUrn))>> =
+    LazyLock::new(|| urn("sos.ambulance").zip(national_numbers().find(|(_, it)| it.path() == "sos.fire")));
 
 /// The name under which a service's map is kept. NENA's names for the general service mean
 /// `urn:service:sos`, and a test call maps like the real one (RFC 6881, section 15).
@@ -69,21 +86,14 @@ pub(crate) fn chain(service: ServiceUrn, fallbacks: &BTreeMap<ServiceUrn, Servic
     let mut next = Some(canonical(service));
     while let Some(service) = next.filter(|service| !chain.contains(service)) {
         chain.push(service);
-        let configured = fallbacks
-            .get(&service)
-            .copied()
-            .map(canonical)
-            .filter(|other| !chain.contains(other) && !finds_an_agency(*other));
-        next = configured.or_else(|| broader(service));
+        let configured = fallbacks.get(&service).map(|other| canonical(*other));
+        let configured = configured.filter(|other| !chain.contains(other) && !finds_an_agency(*other));
+        next = configured.or_else(|| asked_as(service)).or_else(|| service.parent().map(canonical));
     }
     if service.class() != Class::Normal && !chain.contains(&ServiceUrn::SOS) {
         chain.push(ServiceUrn::SOS);
     }
     chain
-}
-
-fn broader(service: ServiceUrn) -> Option<ServiceUrn> {
-    asked_as(service).or_else(|| service.parent().map(canonical))
 }
 
 /// A caller's name for a responder.

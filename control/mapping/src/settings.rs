@@ -7,12 +7,14 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use bluelight_classifier::{Network, ServiceUrn};
-use ring::digest::{SHA256, digest};
+use bluelight_formats::text;
+use bluelight_sip::SipUri;
 use serde::Deserialize;
 
+use crate::fingerprint::fingerprint;
 use crate::http::Url;
-use crate::tables::{Properties, token};
-use crate::{AddressCode, CivicAddress, Location, Position, Shape, SipUri};
+use crate::properties::Properties;
+use crate::{AddressCode, CivicAddress, Location, Position, Shape};
 
 /// Everything about location and mapping that an operator sets.
 #[derive(Clone, Debug, Default)]
@@ -45,8 +47,8 @@ impl Settings {
             let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
             let files: Vec<_> =
                 self.tables.iter().map(|table| std::path::absolute(&table.path).ok()).collect();
-            let digest = digest(&SHA256, format!("{host} {files:?} {:?}", self.lost.servers).as_bytes());
-            self.lost.name = ServerName(format!("bluelight-{}.invalid", &token(digest)[..8]));
+            let unique = fingerprint(format!("{host} {files:?} {:?}", self.lost.servers));
+            self.lost.name = ServerName(format!("bluelight-{}.invalid", &unique[..8]));
         }
     }
 }
@@ -192,7 +194,7 @@ macro_rules! checked_text {
 
             fn from_str(text: &str) -> Result<Self, String> {
                 let is_valid: fn(&str) -> bool = $is_valid;
-                let error = || format!("{} is not {}", crate::text::excerpt(text), $cure);
+                let error = || format!("{} is not {}", text::excerpt(text), $cure);
                 is_valid(text).then(|| Self(text.to_owned())).ok_or_else(error)
             }
         }

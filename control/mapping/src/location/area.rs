@@ -3,12 +3,12 @@
 //! A caller's location is read for whatever can be saved. An area must mean just what it says, so anything
 //! that would have to be dropped or guessed is an error.
 
+use bluelight_formats::text;
+use bluelight_formats::xml::{Document, Element};
 use geo::{Coord, Intersects, Polygon};
 
-use super::{CivicAddress, Location, gml};
-use crate::tables::ring;
-use crate::xml::{Document, Element};
-use crate::{AddressCode, japan, text};
+use super::{CivicAddress, Location, gml, ring};
+use crate::AddressCode;
 
 /// The elements of GML that hold coordinates.
 const COORDINATES: [&str; 5] = ["pos", "posList", "coordinates", "coord", "lowerCorner"];
@@ -60,9 +60,7 @@ impl Area {
         let under_code =
             |own: AddressCode| own.areas().any(|above| self.codes.iter().any(|code| code.area() == above));
         let has_all = |own: &CivicAddress, wanted: &CivicAddress| {
-            wanted
-                .iter()
-                .all(|(name, value)| own.get(name).is_some_and(|own| text::fold(own) == text::fold(value)))
+            wanted.iter().all(|(name, value)| own.get(name).map(text::fold) == Some(text::fold(value)))
         };
         in_shape
             || location.address_code.is_some_and(under_code)
@@ -96,7 +94,7 @@ impl Area {
             elements.insert(child.name.clone(), child.text().to_owned());
         }
         let address = CivicAddress::try_from(elements)?;
-        match japan::code_in(&address).transpose().map_err(|error| error.to_string())? {
+        match address.code().transpose().map_err(|error| error.to_string())? {
             Some(_) if address.iter().any(|(name, _)| !matches!(name, "country" | "ADDCODE")) => {
                 return Err("an ADDCODE says where it is by itself: remove the elements beside it".into());
             }
@@ -127,11 +125,8 @@ impl Area {
             return Err(format!("the unit {} is unknown: use metres and degrees", text::excerpt(unit)));
         }
         let ground = gml::read(element, &mut Vec::new())?.footprint();
-        self.polygons.push(
-            ground.ok_or(
-                "it has a point, or a shape whose size is unreadable, which no caller can be inside",
-            )?,
-        );
+        let sizeless = "it has a point, or a shape whose size is unreadable, which no caller can be inside";
+        self.polygons.push(ground.ok_or(sizeless)?);
         Ok(())
     }
 }

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use bluelight_formats::xml::{self, Element};
+use bluelight_formats::{escape, text};
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::text;
-use crate::xml::{self, Element};
+use crate::address_code::{AddressCode, COUNTRY, CodeError};
 
 /// The elements of RFC 5139, in the order of its schema.
 const ELEMENTS: [&str; 31] = [
@@ -26,9 +27,10 @@ const MAX_CHARACTERS: usize = 256;
 #[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq)]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct CivicAddress {
-    elements: BTreeMap<usize, String>,
+    /// A line for each of [`ELEMENTS`], up to the last that is set. Tables hold millions of addresses.
+    lines: Box<str>,
     /// Its `xml:lang`, in lower case.
-    language: Option<String>,
+    language: Option<Box<str>>,
 }
 
 fn index(name: &str) -> Option<usize> {
@@ -38,7 +40,7 @@ fn index(name: &str) -> Option<usize> {
 impl CivicAddress {
     /// The value of an element such as `A1`.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.elements.get(&index(name)?).map(String::as_str)
+        self.lines.split('\n').nth(index(name)?).filter(|value| !value.is_empty())
     }
 
     /// Sets an element, unless the value is empty. Returns whether RFC 5139 has an element of that name.
@@ -46,14 +48,33 @@ impl CivicAddress {
         let Some(index) = index(name) else { return false };
         let value: String = text::one_line(value).chars().take(MAX_CHARACTERS).collect();
         if !value.is_empty() {
-            self.elements.insert(index, value);
+            let mut lines: Vec<&str> = self.lines.split('\n').collect();
+            lines.resize(lines.len().max(index + 1), "");
+            lines[index] = &value;
+            self.lines = lines.join("\n").into();
         }
         true
     }
 
     /// The names and values, in the schema's order.
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        self.elements.iter().map(|(index, value)| (ELEMENTS[*index], value.as_str()))
+        ELEMENTS.into_iter().zip(self.lines.split('\n')).filter(|(_, value)| !value.is_empty())
+    }
+
+    /// Whether it names no country, or the one that has address codes.
+    pub(crate) fn may_have_code(&self) -> bool {
+        self.get("country").is_none_or(|country| country.eq_ignore_ascii_case(COUNTRY))
+    }
+
+    /// Its address code, which RFC 5139 carries as `ADDCODE`.
+    pub(crate) fn code(&self) -> Option<Result<AddressCode, CodeError>> {
+        self.get("ADDCODE").filter(|_| self.may_have_code()).map(str::parse)
+    }
+
+    pub(crate) fn with_code(mut self, code: AddressCode) -> Self {
+        self.set("country", COUNTRY);
+        self.set("ADDCODE", code.as_str());
+        self
     }
 
     /// Whether it gives no more than a country, or what is inside a building.
@@ -68,13 +89,14 @@ impl CivicAddress {
 
     /// Reads a `civicAddress` element; `None` if it holds nothing.
     pub(crate) fn read(element: &Element) -> Option<Self> {
-        let language = element.attribute("lang").filter(|tag| tag.len() <= 35).map(str::to_ascii_lowercase);
-        let mut address = Self { language, ..Self::default() };
+        let language = element.attribute("lang").filter(|tag| tag.len() <= 35);
+        let mut address =
+            Self { language: language.map(|tag| tag.to_ascii_lowercase().into()), ..Self::default() };
         // In reverse, so that the first of two values stays.
         for child in element.children.iter().rev().filter(|child| child.closed) {
             address.set(&child.name, child.text());
         }
-        (!address.elements.is_empty()).then_some(address)
+        (!address.lines.is_empty()).then_some(address)
     }
 
     pub(crate) fn write(&self) -> String {
@@ -91,14 +113,12 @@ impl TryFrom<BTreeMap<String, String>> for CivicAddress {
 
     fn try_from(elements: BTreeMap<String, String>) -> Result<Self, String> {
         let mut address = Self::default();
-        match elements.iter().find(|(name, value)| !address.set(name.trim(), value)) {
-            Some((name, _)) => {
-                Err(format!("{name:?} is not an element of an address; they are {}", ELEMENTS.join(", ")))
-            }
-            None if address.elements.is_empty() => {
-                Err("the address is empty: write one such as country=US,A1=NY".into())
-            }
-            None => Ok(address),
+        if let Some((name, _)) = elements.iter().find(|(name, value)| !address.set(name.trim(), value)) {
+            Err(format!("{name:?} is not an element of an address; they are {}", ELEMENTS.join(", ")))
+        } else if address.lines.is_empty() {
+            Err("the address is empty: write one such as country=US,A1=NY".into())
+        } else {
+            Ok(address)
         }
     }
 }
@@ -108,13 +128,13 @@ impl FromStr for CivicAddress {
     type Err = String;
 
     fn from_str(written: &str) -> Result<Self, String> {
-        let pairs = written.split([',', ';']).filter(|pair| !pair.trim().is_empty()).map(|pair| {
-            let (name, value) = pair
-                .split_once('=')
-                .ok_or_else(|| format!("write {pair:?} as ELEMENT=VALUE, such as A1=NY"))?;
-            Ok((name.to_owned(), value.to_owned()))
-        });
-        pairs.collect::<Result<BTreeMap<_, _>, String>>()?.try_into()
+        let mut elements = BTreeMap::new();
+        for pair in written.split([',', ';']).filter(|pair| !pair.trim().is_empty()) {
+            let error = || format!("write {pair:?} as ELEMENT=VALUE, such as A1=NY");
+            let (name, value) = pair.split_once('=').ok_or_else(error)?;
+            elements.insert(name.to_owned(), value.to_owned());
+        }
+        elements.try_into()
     }
 }
 
@@ -127,7 +147,7 @@ impl Serialize for CivicAddress {
 impl fmt::Display for CivicAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let pairs: Vec<String> =
-            self.iter().map(|(name, value)| format!("{name}={}", text::printable(value))).collect();
+            self.iter().map(|(name, value)| format!("{name}={}", escape::printable(value))).collect();
         f.write_str(&pairs.join(", "))
     }
 }

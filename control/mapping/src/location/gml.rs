@@ -1,11 +1,10 @@
 //! Shapes in GML, as RFC 5491 profiles it and as senders really write it.
 
+use bluelight_formats::text;
+use bluelight_formats::xml::Element;
 use geo::{LineString, Polygon};
 
-use super::{Position, Shape};
-use crate::tables::{crs, ring};
-use crate::text;
-use crate::xml::Element;
+use super::{Position, Shape, crs, ring};
 
 const NAMESPACES: &str =
     r#"xmlns:gml="http://www.opengis.net/gml" xmlns:gs="http://www.opengis.net/pidflo/1.0""#;
@@ -33,11 +32,10 @@ pub(crate) fn read(element: &Element, faults: &mut Vec<String>) -> Result<Shape,
         if corners.len() > 1 && corners.first() == corners.last() {
             corners.pop();
         }
-        return if corners.len() < 3 {
-            Err("the polygon has fewer than three corners".into())
-        } else {
-            Ok(Shape::Polygon { corners, altitude })
-        };
+        if corners.len() < 3 {
+            return Err("the polygon has fewer than three corners".into());
+        }
+        return Ok(Shape::Polygon { corners, altitude });
     }
     let (centre, altitude) = reference.centre(element)?;
     Ok(sized(element, centre, altitude).unwrap_or_else(|fault| {
@@ -48,12 +46,11 @@ pub(crate) fn read(element: &Element, faults: &mut Vec<String>) -> Result<Shape,
 
 fn sized(element: &Element, centre: Position, altitude: Option<f64>) -> Result<Shape, String> {
     let measure = |name: &str| {
-        let child = element.child(name);
-        let value = child
-            .and_then(|child| child.text().parse::<f64>().ok())
-            .filter(|value| value.abs() <= MAX_METRES);
-        let unit = child.and_then(|child| child.attribute("uom")?.rsplit(':').next()).unwrap_or_default();
-        value.map(|value| (value, unit)).ok_or_else(|| format!("the {} has no usable {name}", element.name))
+        let unusable = || format!("the {} has no usable {name}", element.name);
+        let child = element.child(name).ok_or_else(unusable)?;
+        let value = child.text().parse::<f64>().ok().filter(|value| value.abs() <= MAX_METRES);
+        let unit = child.attribute("uom").and_then(|uom| uom.rsplit(':').next()).unwrap_or_default();
+        value.map(|value| (value, unit)).ok_or_else(unusable)
     };
     let metres = |name| match measure(name)? {
         (length, _) if length < 0.0 => Err(format!("the {name} is negative")),
@@ -117,10 +114,8 @@ impl Reference {
         if !crs::is_geographic(name) {
             return Err(format!("the reference system {} is not WGS 84", text::excerpt(name)));
         }
-        Ok(Self {
-            has_altitude: name.ends_with("4979") || element.is("Prism"),
-            longitude_first: name.ends_with("CRS84"),
-        })
+        let has_altitude = name.ends_with("4979") || element.is("Prism");
+        Ok(Self { has_altitude, longitude_first: name.ends_with("CRS84") })
     }
 
     fn position(self, numbers: &[f64]) -> Result<(Position, Option<f64>), String> {
@@ -155,10 +150,8 @@ impl Reference {
     }
 
     fn ring(self, ring: &Element) -> Result<(Vec<Position>, Option<f64>), String> {
-        let corners: Result<Vec<_>, String> = match ring
-            .child("posList")
-            .or_else(|| ring.child("coordinates"))
-        {
+        let list = ring.child("posList").or_else(|| ring.child("coordinates"));
+        let corners: Result<Vec<_>, String> = match list {
             Some(list) => {
                 let numbers = numbers(list)?;
                 // A ring ends where it began, which shows its dimension more surely than its label.
@@ -171,11 +164,8 @@ impl Reference {
             }
             None => ring.all("pos").map(|pos| self.position(&numbers(pos)?)).collect(),
         };
-        let corners = corners?;
-        Ok((
-            corners.iter().map(|(corner, _)| *corner).collect(),
-            corners.first().and_then(|(_, altitude)| *altitude),
-        ))
+        let (positions, altitudes): (Vec<_>, Vec<_>) = corners?.into_iter().unzip();
+        Ok((positions, altitudes.first().copied().flatten()))
     }
 }
 
@@ -185,16 +175,13 @@ fn numbers(element: &Element) -> Result<Vec<f64>, String> {
     let words = || text.split_whitespace();
     let is_decimal =
         |word: &str| word.split_once(',').is_some_and(|(_, decimals)| decimals.parse::<u64>().is_ok());
-    let numbers: Option<_> = if !element.is("coordinates")
-        && !element.is("posList")
-        && !text.contains('.')
-        && words().count() > 1
-        && words().all(is_decimal)
-    {
-        words().map(|word| degrees(&word.replace(',', "."))).collect()
-    } else {
-        words().flat_map(|word| word.split(',')).filter(|word| !word.is_empty()).map(degrees).collect()
-    };
+    let is_list = element.is("coordinates") || element.is("posList");
+    let numbers: Option<_> =
+        if !is_list && !text.contains('.') && words().count() > 1 && words().all(is_decimal) {
+            words().map(|word| degrees(&word.replace(',', "."))).collect()
+        } else {
+            words().flat_map(|word| word.split(',')).filter(|word| !word.is_empty()).map(degrees).collect()
+        };
     numbers.ok_or_else(|| "a coordinate is not a number".into())
 }
 
@@ -211,18 +198,16 @@ fn degrees(word: &str) -> Option<f64> {
 
 /// Writes a shape in two dimensions; a point keeps its altitude.
 pub(crate) fn write(shape: &Shape) -> String {
-    let length = |name: &str, value: &f64| {
-        format!(r#"<gs:{name} uom="urn:ogc:def:uom:EPSG::9001">{value}</gs:{name}>"#)
+    let measure = |name: &str, unit: u16, value: f64| {
+        format!(r#"<gs:{name} uom="urn:ogc:def:uom:EPSG::{unit}">{value}</gs:{name}>"#)
     };
-    let angle = |name: &str, value: &f64| {
-        format!(r#"<gs:{name} uom="urn:ogc:def:uom:EPSG::9102">{value}</gs:{name}>"#)
-    };
+    let length = |name, metres: &f64| measure(name, 9001, *metres);
+    let angle = |name, degrees: &f64| measure(name, 9102, *degrees);
     let (name, reference, content) = match shape {
-        Shape::Point { centre, altitude: Some(altitude) } => (
-            "gml:Point",
-            SOLID,
-            format!("<gml:pos>{} {} {altitude}</gml:pos>", centre.latitude(), centre.longitude()),
-        ),
+        Shape::Point { centre, altitude: Some(altitude) } => {
+            let (north, east) = (centre.latitude(), centre.longitude());
+            ("gml:Point", SOLID, format!("<gml:pos>{north} {east} {altitude}</gml:pos>"))
+        }
         Shape::Point { centre, .. } => ("gml:Point", FLAT, pos(*centre)),
         Shape::Circle { centre, radius, .. } => ("gs:Circle", FLAT, pos(*centre) + &length("radius", radius)),
         Shape::Ellipse { centre, semi_major, semi_minor, orientation, .. } => {
@@ -245,17 +230,13 @@ pub(crate) fn write(shape: &Shape) -> String {
 pub(crate) fn write_area(polygon: &Polygon) -> String {
     let ring = |role, ring: &LineString| write_ring(role, ring.coords().copied().map(Position::wrapping));
     let holes: String = polygon.interiors().iter().map(|hole| ring("interior", hole)).collect();
-    format!(
-        r#"<gml:Polygon {NAMESPACES} srsName="{FLAT}">{}{holes}</gml:Polygon>"#,
-        ring("exterior", polygon.exterior())
-    )
+    let exterior = ring("exterior", polygon.exterior());
+    format!(r#"<gml:Polygon {NAMESPACES} srsName="{FLAT}">{exterior}{holes}</gml:Polygon>"#)
 }
 
 fn write_ring(role: &str, corners: impl Iterator<Item = Position>) -> String {
-    format!(
-        "<gml:{role}><gml:LinearRing>{}</gml:LinearRing></gml:{role}>",
-        corners.map(pos).collect::<String>()
-    )
+    let corners: String = corners.map(pos).collect();
+    format!("<gml:{role}><gml:LinearRing>{corners}</gml:LinearRing></gml:{role}>")
 }
 
 fn pos(position: Position) -> String {
@@ -264,8 +245,9 @@ fn pos(position: Position) -> String {
 
 #[cfg(test)]
 mod tests {
+    use bluelight_formats::xml::Document;
+
     use super::*;
-    use crate::xml::Document;
 
     fn shape(xml: &str) -> Result<Shape, String> {
         read(&Document::parse(xml).unwrap(), &mut Vec::new())

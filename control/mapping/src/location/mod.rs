@@ -1,12 +1,12 @@
-//! Where a caller is: shapes and addresses, and the ways in which a call conveys them (RFC 6442).
+//! Where a caller is: shapes and addresses, and the documents that hold them.
 
 mod area;
 mod civic;
-mod conveyance;
+pub(crate) mod crs;
 pub(crate) mod gml;
-mod held;
 pub mod pidf;
 mod position;
+pub(crate) mod ring;
 mod shape;
 
 use std::fmt;
@@ -15,12 +15,11 @@ use serde::Serialize;
 
 pub use area::Area;
 pub use civic::CivicAddress;
-pub(crate) use conveyance::locate;
-pub use conveyance::{Evidence, Located, LocationSource};
 pub use position::{Position, PositionError};
 pub use shape::Shape;
 
-use crate::{AddressCode, japan};
+use crate::AddressCode;
+pub use crate::conveyance::{Evidence, Located, LocationSource};
 
 /// Each address may cost a call a LoST query.
 const MAX_ADDRESSES: usize = 4;
@@ -35,7 +34,7 @@ pub struct Location {
     /// Further addresses, such as the same in another language, in the order of their rank.
     #[serde(skip)]
     pub other_civic: Vec<CivicAddress>,
-    /// A Japanese address code.
+    /// An address code.
     pub address_code: Option<AddressCode>,
     /// How it was found, such as `GPS` (RFC 4119, section 2.2.3).
     pub method: Option<String>,
@@ -58,11 +57,6 @@ impl Location {
     /// Whether it says nothing about the place.
     pub fn is_empty(&self) -> bool {
         self.shape.is_none() && self.civic.is_none() && self.address_code.is_none()
-    }
-
-    /// A PIDF-LO document that holds it, about the URI `entity`.
-    pub fn to_pidf(&self, entity: &str) -> String {
-        pidf::write(self, entity)
     }
 
     /// Whether it gives no more than a country, or what is inside a building.
@@ -89,9 +83,8 @@ impl Location {
 
     /// The address, with the address code in it.
     pub(crate) fn full_civic(&self) -> Option<CivicAddress> {
-        self.address_code
-            .map(|code| japan::civic_with(code, self.civic.as_ref()))
-            .or_else(|| self.civic.clone())
+        let Some(code) = self.address_code else { return self.civic.clone() };
+        Some(self.civic.clone().unwrap_or_default().with_code(code))
     }
 
     /// Adds an address of lower rank. A vague one ranks below all that are not.
@@ -106,7 +99,7 @@ impl Location {
     }
 
     /// Takes what it lacks from a location of lower rank.
-    fn complete_from(&mut self, other: Self) {
+    pub(crate) fn complete_from(&mut self, other: Self) {
         let was_vague = self.is_vague();
         if self.is_empty() || (was_vague && !other.is_vague()) {
             self.method = other.method;
@@ -128,11 +121,8 @@ impl Location {
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let code = self.address_code.map(|code| format!("address code {code}"));
-        let ways = [
-            self.shape.as_ref().map(Shape::to_string),
-            self.civic.as_ref().map(CivicAddress::to_string),
-            code,
-        ];
+        let (shape, civic) = (self.shape.as_ref(), self.civic.as_ref());
+        let ways = [shape.map(Shape::to_string), civic.map(CivicAddress::to_string), code];
         f.write_str(&ways.into_iter().flatten().collect::<Vec<_>>().join("; "))
     }
 }

@@ -1,14 +1,15 @@
 //! PIDF-LO documents (RFC 4119 and RFC 5491). Elements are known by their local names, so that a wrong
 //! namespace doesn't lose a location.
 
+use bluelight_formats::escape;
+use bluelight_formats::xml::{self, Document, Element};
+
 use super::{CivicAddress, Location, Position, gml};
-use crate::xml::{self, Document, Element};
-use crate::{japan, text};
 
 /// The largest document that is read.
 pub const MAX_BYTES: usize = 256 << 10;
 
-pub(super) const NO_FIX: &str = "the position 0,0 is what a device sends when it has none";
+pub(crate) const NO_FIX: &str = "the position 0,0 is what a device sends when it has none";
 
 /// The location in a document, if any can be found. What is wrong with it is added to `faults`.
 pub fn read(bytes: &[u8], charset: Option<&str>, faults: &mut Vec<String>) -> Option<Location> {
@@ -22,15 +23,14 @@ pub fn read(bytes: &[u8], charset: Option<&str>, faults: &mut Vec<String>) -> Op
 }
 
 /// The location in a `presence` element, in an element that holds one, or in a bare shape or address.
-pub(super) fn within(root: &Element, faults: &mut Vec<String>) -> Option<Location> {
+pub(crate) fn within(root: &Element, faults: &mut Vec<String>) -> Option<Location> {
     // RFC 5491, rule 8: a device's location ranks above a tuple's, and that above a person's.
-    let holders = ["device", "tuple", "person"]
-        .into_iter()
-        .flat_map(|kind| root.descendants().filter(move |e| e.is(kind)));
+    let all = |kind| root.descendants().filter(move |element| element.is(kind));
+    let holders = ["device", "tuple", "person"].into_iter().flat_map(all);
     let mut ranked: Vec<&Element> =
         holders.flat_map(Element::descendants).filter(|e| e.is("geopriv")).take(16).collect();
     if ranked.is_empty() {
-        ranked.push(root.descendants().find(|element| element.is("geopriv")).unwrap_or(root));
+        ranked.push(all("geopriv").next().unwrap_or(root));
     }
     let mut location = Location::default();
     for geopriv in ranked {
@@ -45,7 +45,7 @@ pub(super) fn within(root: &Element, faults: &mut Vec<String>) -> Option<Locatio
         }
         let method =
             geopriv.child("method").map(Element::text).filter(|method| (1..=64).contains(&method.len()));
-        found.method = method.map(|method| text::printable(method).into_owned());
+        found.method = method.map(escape::sanitized);
         location.complete_from(found);
     }
     if location.is_empty() && faults.is_empty() {
@@ -79,7 +79,7 @@ pub(crate) fn describe<'a>(
                 gml::read(element, faults).map_err(|fault| faults.push(fault)).ok().or(location.shape);
         }
     }
-    let code = location.addresses().find_map(japan::code_in);
+    let code = location.addresses().find_map(CivicAddress::code);
     match code {
         Some(Ok(code)) => location.address_code = Some(code),
         Some(Err(_)) => faults.push("ADDCODE is not a valid address code".into()),
@@ -88,19 +88,22 @@ pub(crate) fn describe<'a>(
     location
 }
 
-pub(super) fn write(location: &Location, entity: &str) -> String {
-    let shape = location.shape.as_ref().map(gml::write).unwrap_or_default();
-    let civic = location.full_civic().as_ref().map(CivicAddress::write).unwrap_or_default();
-    let method =
-        location.method.as_deref().map(|method| format!("<gp:method>{}</gp:method>", xml::escape(method)));
-    format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
-         <presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:gp=\"urn:ietf:params:xml:ns:pidf:geopriv10\" entity=\"{}\">\
-         <tuple id=\"location\"><status><gp:geopriv><gp:location-info>{shape}{civic}</gp:location-info>\
-         <gp:usage-rules/>{}</gp:geopriv></status></tuple></presence>\n",
-        xml::escape(entity),
-        method.unwrap_or_default(),
-    )
+impl Location {
+    /// A PIDF-LO document that holds it, about the URI `entity`.
+    pub fn to_pidf(&self, entity: &str) -> String {
+        let shape = self.shape.as_ref().map(gml::write).unwrap_or_default();
+        let civic = self.full_civic().as_ref().map(CivicAddress::write).unwrap_or_default();
+        let method =
+            self.method.as_deref().map(|method| format!("<gp:method>{}</gp:method>", xml::escape(method)));
+        format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
+             <presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:gp=\"urn:ietf:params:xml:ns:pidf:geopriv10\" entity=\"{}\">\
+             <tuple id=\"location\"><status><gp:geopriv><gp:location-info>{shape}{civic}</gp:location-info>\
+             <gp:usage-rules/>{}</gp:geopriv></status></tuple></presence>\n",
+            xml::escape(entity),
+            method.unwrap_or_default(),
+        )
+    }
 }
 
 #[cfg(test)]

@@ -3,10 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+use bluelight_formats::text;
 use geo::{Coord, Distance, Haversine, Point};
 use serde::{Deserialize, Serialize};
-
-use crate::text;
 
 const SEMI_MAJOR_AXIS: f64 = 6_378_137.0;
 const ECCENTRICITY_SQUARED: f64 = 0.006_694_379_990_14;

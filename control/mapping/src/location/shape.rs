@@ -5,8 +5,7 @@ use std::fmt;
 use geo::{Area, Centroid, ConvexHull, Coord, LineString, Polygon};
 use serde::Serialize;
 
-use super::Position;
-use crate::tables::ring;
+use super::{Position, ring};
 
 /// The sides of the polygon that stands for a full turn of a curve. Its area is within 0.2% of a circle's.
 const SIDES: u32 = 64;
@@ -45,11 +44,8 @@ impl Shape {
             }
             Self::ArcBand { origin, opening_angle, .. } if *opening_angle >= 360.0 => *origin,
             Self::ArcBand { origin, inner_radius, outer_radius, start_angle, opening_angle } => {
-                Position::wrapping(toward(
-                    *origin,
-                    start_angle + opening_angle / 2.0,
-                    inner_radius.midpoint(*outer_radius),
-                ))
+                let bearing = start_angle + opening_angle / 2.0;
+                Position::wrapping(toward(*origin, bearing, inner_radius.midpoint(*outer_radius)))
             }
             Self::Polygon { corners, .. } => Position::wrapping(
                 Polygon::new(outline(corners), Vec::new()).centroid().unwrap_or_default().0,
@@ -94,9 +90,8 @@ impl Shape {
                 let bearing =
                     |step| start_angle + opening_angle.min(360.0) * f64::from(step) / f64::from(SIDES);
                 let outer = (0..=SIDES).map(|step| toward(origin, bearing(step), outer_radius));
-                outer
-                    .chain((0..=SIDES).rev().map(|step| toward(origin, bearing(step), inner_radius)))
-                    .collect()
+                let inner = (0..=SIDES).rev().map(|step| toward(origin, bearing(step), inner_radius));
+                outer.chain(inner).collect()
             }
             Self::Polygon { ref corners, .. } => {
                 let exterior = outline(corners);

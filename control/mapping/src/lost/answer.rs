@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::xml::{self, Document, Element};
+use bluelight_formats::{escape, text};
 use geo::{Area, BooleanOps, BoundingRect, MultiPolygon, Polygon, Translate};
 use jiff::Timestamp;
 
@@ -11,9 +13,8 @@ use super::request::Question;
 use super::response::Exception;
 use super::{DECLARATION, NAMESPACE};
 use crate::location::gml;
-use crate::tables::ring::{shifts, thin_outside};
-use crate::xml::{self, Document, Element};
-use crate::{Centre, Location, Shape, text};
+use crate::location::ring::{shifts, thin_outside};
+use crate::{Centre, Location, Shape};
 
 /// The errors that mean the same when we pass them on. Any other is that server's failure.
 const PASSED_ON: [&str; 5] =
@@ -68,16 +69,16 @@ impl Answer {
         if root.is("findServiceResponse") && centre.uris.is_empty() && centre.other_uris.is_empty() {
             return None;
         }
-        let expires =
-            mapping.and_then(|mapping| mapping.attribute("expires")).and_then(|expires| match expires {
-                "NO-EXPIRATION" => Some(Timestamp::MAX),
-                time => time.parse().ok(),
-            });
+        let expires = match mapping.and_then(|mapping| mapping.attribute("expires")) {
+            Some("NO-EXPIRATION") => Some(Timestamp::MAX),
+            time => time.and_then(|time| time.parse().ok()),
+        };
         // Several serviceBoundary elements are alternatives, not parts (section 5.5).
         let boundaries = mapping.into_iter().flat_map(|mapping| mapping.all("serviceBoundary"));
         let mut regions = boundaries.filter_map(|boundary| {
             boundary.children.iter().map(gml::read_area).collect::<Option<Vec<Polygon>>>()
         });
+        let region = regions.next().filter(|_| root.child("warnings").is_none()).unwrap_or_default();
         let within = |span: &Range<usize>| span.start - root.span.start..span.end - root.span.start;
         Some(Self {
             xml: text.get(root.span.clone())?.to_owned(),
@@ -85,24 +86,16 @@ impl Answer {
             centre: Arc::new(centre),
             service: mapping.and_then(|mapping| mapping.child("service")?.text().parse().ok()),
             expires,
-            region: MultiPolygon(
-                regions.next().filter(|_| root.child("warnings").is_none()).unwrap_or_default(),
-            ),
-            is_default: root
-                .all("warnings")
-                .any(|warnings| warnings.child("defaultMappingReturned").is_some()),
+            region: MultiPolygon(region),
+            is_default: root.all("warnings").any(|it| it.child("defaultMappingReturned").is_some()),
         })
     }
 
     /// Whether its centre has more of the location's shape than `share`. With no boundary to measure, it is
     /// taken to have all that our tables leave uncovered.
     pub fn outweighs(&self, location: &Location, share: f64) -> bool {
-        let ground = location.shape.as_ref().and_then(Shape::footprint);
-        let Some(((ground, rect), bounds)) = ground
-            .as_ref()
-            .and_then(|ground| Some((ground, ground.bounding_rect()?)))
-            .zip(self.region.bounding_rect())
-        else {
+        let Some(ground) = location.shape.as_ref().and_then(Shape::footprint) else { return true };
+        let Some((rect, bounds)) = ground.bounding_rect().zip(self.region.bounding_rect()) else {
             return true;
         };
         let common = shifts(rect, bounds).map(|shift| {
@@ -116,10 +109,8 @@ impl Answer {
     pub fn relayed(&self, location_id: &str) -> String {
         let mut xml = self.xml.clone();
         if let Some(span) = self.location_used.clone().filter(|span| xml.get(span.clone()).is_some()) {
-            xml.replace_range(
-                span,
-                &format!(r#"<locationUsed xmlns="{NAMESPACE}" id="{}"/>"#, xml::escape(location_id)),
-            );
+            let id = xml::escape(location_id);
+            xml.replace_range(span, &format!(r#"<locationUsed xmlns="{NAMESPACE}" id="{id}"/>"#));
         }
         format!("{DECLARATION}{xml}\n")
     }
@@ -132,7 +123,7 @@ impl Answer {
 
 fn centre(mapping: &Element) -> Centre {
     let short =
-        |name| mapping.child(name).map(|child| text::printable(child.text()).chars().take(200).collect());
+        |name| mapping.child(name).map(|child| escape::sanitized(child.text()).chars().take(200).collect());
     let mut centre =
         Centre { name: short("displayName"), number: short("serviceNumber"), ..Centre::default() };
     for uri in mapping.all("uri").take(16).map(Element::text).filter(|uri| !uri.is_empty()) {

@@ -3,20 +3,20 @@
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use geo::{BoundingRect, Contains, Intersects, Rect};
+use bluelight_sip::SipUri;
+use geo::{BoundingRect, Contains, Intersects, Polygon, Rect};
 use jiff::Timestamp;
-use ring::digest::{SHA256, digest};
 
 use super::answer::Answer;
 use super::request::Question;
-use crate::tables::token;
-use crate::{Shape, SipUri};
+use crate::Shape;
+use crate::fingerprint::fingerprint;
 
 const MAX_BYTES: usize = 64 << 20;
 const MAX_PLACES: usize = 16_384;
 const MAX_REGIONS: usize = 4_096;
 
-/// Whom a question is for, what it asks, and about which place.
+/// A question: its server and service, and its location.
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub(super) struct Key {
     subject: String,
@@ -26,7 +26,7 @@ pub(super) struct Key {
 impl Key {
     pub fn new(server: &str, question: &Question) -> Self {
         // A digest, because a polygon can be as long as a request.
-        let place = token(digest(&SHA256, question.place().1.as_bytes()));
+        let place = fingerprint(question.place().1);
         Self { subject: format!("{server} {:?}", question.wants), place }
     }
 }
@@ -53,18 +53,12 @@ impl Cache {
     /// The newest answer for the place, expired or not.
     pub fn get(&self, key: &Key, shape: Option<&Shape>) -> Option<Arc<Answer>> {
         let regional = shape.and_then(|shape| {
-            let (centre, footprint) =
-                (shape.centre().coord(), shape.footprint().and_then(|polygon| polygon.bounding_rect()));
-            let mut near = self
-                .regions
-                .iter()
-                .rev()
-                .filter(|region| region.bounds.intersects(&centre) && region.subject == key.subject);
-            near.find(|region| {
-                region.answer.region.iter().any(|polygon| {
-                    footprint.map_or_else(|| polygon.contains(&centre), |rect| holds(polygon, rect))
-                })
-            })
+            let (centre, rect) =
+                (shape.centre().coord(), shape.footprint().and_then(|it| it.bounding_rect()));
+            let covers =
+                |polygon: &Polygon| rect.map_or_else(|| polygon.contains(&centre), |it| holds(polygon, it));
+            let mut near = self.regions.iter().rev().filter(|region| region.bounds.intersects(&centre));
+            near.find(|region| region.subject == key.subject && region.answer.region.iter().any(covers))
         });
         let candidates = regional.map(|region| &region.answer).into_iter().chain(self.places.get(key));
         candidates.max_by_key(|answer| answer.expires).cloned()
@@ -77,15 +71,10 @@ impl Cache {
             return;
         }
         if let Some(bounds) = answer.region.bounding_rect() {
-            self.retain_regions(|region| {
-                region.subject != key.subject || region.answer.region != answer.region
-            });
+            self.retain_regions(|old| old.subject != key.subject || old.answer.region != answer.region);
             self.region_bytes += answer.weight();
-            self.regions.push_back(Regional {
-                subject: key.subject.clone(),
-                bounds,
-                answer: Arc::clone(answer),
-            });
+            let (subject, answer) = (key.subject.clone(), Arc::clone(answer));
+            self.regions.push_back(Regional { subject, bounds, answer });
             while self.regions.len() > MAX_REGIONS || self.region_bytes > MAX_BYTES {
                 let Some(oldest) = self.regions.pop_front() else { break };
                 self.region_bytes -= oldest.answer.weight();
@@ -117,14 +106,13 @@ impl Cache {
 
     pub fn has_centre(&self, uri: &SipUri, now: Timestamp) -> bool {
         let answers = self.regions.iter().map(|region| &region.answer).chain(self.places.values());
-        answers
-            .filter(|answer| answer.expires > Some(now))
-            .any(|answer| answer.centre.uris.iter().any(|own| own.key() == uri.key()))
+        let fresh = answers.filter(|answer| answer.expires > Some(now));
+        fresh.flat_map(|answer| &answer.centre.uris).any(|own| own.key() == uri.key())
     }
 }
 
 /// Whether the whole box is inside: its centre is, and no edge enters it.
-fn holds(polygon: &geo::Polygon, rect: Rect) -> bool {
+fn holds(polygon: &Polygon, rect: Rect) -> bool {
     let mut rings = [polygon.exterior()].into_iter().chain(polygon.interiors());
     polygon.contains(&rect.center()) && !rings.any(|ring| ring.lines().any(|edge| edge.intersects(&rect)))
 }

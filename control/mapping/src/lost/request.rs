@@ -1,13 +1,14 @@
 //! LoST requests: reading those of clients, and writing our own.
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::text;
+use bluelight_formats::xml::{self, Document, Element};
 
 use super::response::{Exception, path};
 use super::{DECLARATION, MAX_REQUEST, NAMESPACE};
+use crate::Location;
 use crate::location::{gml, pidf};
 use crate::settings::ServerName;
-use crate::xml::{self, Document, Element};
-use crate::{Location, text};
 
 /// A longer path is taken for a loop.
 const MAX_PATH: usize = 16;
@@ -46,67 +47,43 @@ pub(super) enum Wants {
 
 impl Request {
     pub fn read(body: &[u8]) -> Result<Self, Exception> {
+        let refuse = |message: String| Err(Exception::bad_request(message));
         if body.len() > MAX_REQUEST {
-            return Err(Exception::bad_request(format!(
-                "the request is larger than {} KiB",
-                MAX_REQUEST >> 10
-            )));
+            return refuse(format!("the request is larger than {} KiB", MAX_REQUEST >> 10));
         }
         let root = Document::parse(&xml::decode(body, None)).map_err(Exception::bad_request)?;
         if root.namespace != NAMESPACE {
-            return Err(Exception::bad_request(format!(
-                "the root element is not in the namespace {NAMESPACE}"
-            )));
+            return refuse(format!("the root element is not in the namespace {NAMESPACE}"));
         }
-        let service = root.child("service").map(Element::text).filter(|text| !text.is_empty()).map(|text| {
-            text.parse().map_err(|_| {
-                Exception::new(
-                    "serviceNotImplemented",
-                    format!("{} is not a service URN", text::excerpt(text)),
-                )
-            })
-        });
         let (wants, recursive) = match root.name.as_str() {
             "findService" => {
-                let service =
-                    service.ok_or_else(|| Exception::bad_request("findService needs a service"))??;
+                let Some(service) = read_service(&root)? else {
+                    return refuse("findService needs a service".into());
+                };
+                let validation = flag(&root, "validateLocation", false)?;
                 let boundary_by_value = root.attribute("serviceBoundary") == Some("value");
-                (
-                    Wants::Mapping {
-                        service,
-                        validation: flag(&root, "validateLocation", false)?,
-                        boundary_by_value,
-                    },
-                    false,
-                )
+                (Wants::Mapping { service, validation, boundary_by_value }, false)
             }
-            "listServicesByLocation" => (Wants::Services { below: service.transpose()? }, true),
+            "listServicesByLocation" => (Wants::Services { below: read_service(&root)? }, true),
             "listServices" => {
-                return Ok(Self::ListServices { service: service.transpose()?, path: read_path(&root)? });
+                return Ok(Self::ListServices { service: read_service(&root)?, path: read_path(&root)? });
             }
-            "getServiceBoundary" => {
-                let key = root
-                    .attribute("key")
-                    .ok_or_else(|| Exception::bad_request("getServiceBoundary needs a key"))?;
-                return Ok(Self::GetServiceBoundary { key: key.to_owned() });
-            }
-            other => {
-                return Err(Exception::bad_request(format!(
-                    "{} is not a LoST request",
-                    text::excerpt(other)
-                )));
-            }
+            "getServiceBoundary" => match root.attribute("key") {
+                Some(key) => return Ok(Self::GetServiceBoundary { key: key.to_owned() }),
+                None => return refuse("getServiceBoundary needs a key".into()),
+            },
+            other => return refuse(format!("{} is not a LoST request", text::excerpt(other))),
         };
         let (location, location_id) = read_location(&root)?;
-        let recursive = flag(&root, "recursive", recursive)?;
-        Ok(Self::About(Box::new(Question {
-            wants,
-            location,
-            location_id,
-            recursive,
-            path: read_path(&root)?,
-        })))
+        let (recursive, path) = (flag(&root, "recursive", recursive)?, read_path(&root)?);
+        Ok(Self::About(Box::new(Question { wants, location, location_id, recursive, path })))
     }
+}
+
+fn read_service(root: &Element) -> Result<Option<ServiceUrn>, Exception> {
+    let unknown = |text| format!("{} is not a service URN", text::excerpt(text));
+    let written = root.child("service").map(Element::text).filter(|text| !text.is_empty());
+    written.map(|it| it.parse().map_err(|_| Exception::new("serviceNotImplemented", unknown(it)))).transpose()
 }
 
 fn flag(root: &Element, name: &str, default: bool) -> Result<bool, Exception> {
@@ -123,9 +100,8 @@ fn read_path(root: &Element) -> Result<Vec<ServerName>, Exception> {
     if vias.len() > MAX_PATH {
         return Err(Exception::new("loop", format!("the request has passed more than {MAX_PATH} servers")));
     }
-    vias.iter()
-        .map(|via| via.attribute("source").unwrap_or_default().parse().map_err(Exception::bad_request))
-        .collect()
+    let names = vias.iter().map(|via| via.attribute("source").unwrap_or_default());
+    names.map(|name| name.parse().map_err(Exception::bad_request)).collect()
 }
 
 /// The first location whose profile is understood (section 12.1, rule 7), and its id.
@@ -156,15 +132,17 @@ fn read_location(root: &Element) -> Result<(Location, String), Exception> {
         (location.civic, location.address_code) = (None, None);
     }
     if location.is_empty() {
-        return Err(Exception::new(
-            "locationInvalid",
-            faults.pop().unwrap_or_else(|| "the location has no shape and no address".into()),
-        ));
+        let message = faults.pop().unwrap_or_else(|| "the location has no shape and no address".into());
+        return Err(Exception::new("locationInvalid", message));
     }
     Ok((location, element.attribute("id").unwrap_or_default().to_owned()))
 }
 
 impl Question {
+    pub fn has_passed(&self, server: &ServerName) -> bool {
+        self.path.iter().any(|via| via.is(server.as_str()))
+    }
+
     /// The request's element name.
     pub fn name(&self) -> &'static str {
         match self.wants {

@@ -5,6 +5,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::text;
+use bluelight_sip::SipUri;
 use jiff::Timestamp;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
@@ -17,8 +19,8 @@ use super::response::Exception;
 use crate::decision::Step;
 use crate::http::{self, Limits, Url};
 use crate::settings::{Lost, Server};
-use crate::tables::{Entry, Found};
-use crate::{Basis, Centre, Decision, Location, Protocol, Query, SipUri, Tables, service};
+use crate::tables::Found;
+use crate::{Basis, Centre, Decision, Location, Protocol, Query, Tables, service};
 
 /// Answers can hold detailed boundaries.
 const MAX_ANSWER: usize = 4 << 20;
@@ -36,6 +38,28 @@ pub(crate) struct Resolver {
     /// When each replica last failed, by its URL.
     failures: Mutex<HashMap<String, Instant>>,
     recursions: Semaphore,
+}
+
+/// The servers to ask about a place, and what their answer must beat.
+pub(super) struct Referral<'a> {
+    pub servers: Vec<&'a Server>,
+    /// If they are neighbours that are asked about a shape, the share of it that our own best centre has.
+    pub own_share: Option<f64>,
+    /// Whether the tables have a centre to use if they give none.
+    has_stand_in: bool,
+}
+
+impl Referral<'_> {
+    /// Why the tables' own finding is better than the answer, if it is.
+    pub fn objection(&self, answer: &Answer, location: &Location) -> Option<&'static str> {
+        if answer.is_default && (self.has_stand_in || self.own_share.is_some()) {
+            Some("the server for this area has only its default route")
+        } else if self.own_share.is_some_and(|share| !answer.outweighs(location, share)) {
+            Some("its centre has even less of the shape")
+        } else {
+            None
+        }
+    }
 }
 
 /// The time left to one call or request, and what has happened in it.
@@ -59,30 +83,34 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Resolver {
     pub fn new(settings: &Lost, client: Option<http::Client>) -> Self {
-        let (cache, failures) = Default::default();
-        Self {
-            settings: settings.clone(),
-            client,
-            cache,
-            failures,
-            recursions: Semaphore::new(MAX_RECURSIONS),
-        }
+        let ((cache, failures), recursions) = (Default::default(), Semaphore::new(MAX_RECURSIONS));
+        Self { settings: settings.clone(), client, cache, failures, recursions }
     }
 
-    /// Whom to ask: the server that an entry names, or, with no entry, those that have no area of their own.
-    pub fn servers_for(&self, tables: &Tables, entry: Option<&Entry>) -> Vec<&Server> {
-        let is_asked = |server: &&Server| match entry {
-            Some(entry) => entry.server.as_ref().is_some_and(|name| name.is(server.name.as_str())),
-            None => !tables.delegates_to(server.name.as_str()),
-        };
-        self.settings.servers.iter().filter(is_asked).collect()
+    /// Whom to ask, in turn. The servers that have no area of their own are asked about what the tables don't
+    /// cover, even if that is only most of a shape. Then comes the server that the entry names.
+    pub(super) fn referrals(&self, tables: &Tables, found: Option<&Found<'_>>) -> Vec<Referral<'_>> {
+        let all = self.settings.servers.iter();
+        let own_share = found.and_then(|found| found.minor_share);
+        let has_stand_in = found.is_some_and(|found| found.entry.has_centre());
+        let mut referrals = Vec::new();
+        if found.is_none() || own_share.is_some() {
+            let servers = all.clone().filter(|server| !tables.delegates_to(server.name.as_str())).collect();
+            referrals.push(Referral { servers, own_share, has_stand_in });
+        }
+        if let Some(name) = found.and_then(|found| found.entry.server.as_ref()) {
+            let servers = all.filter(|server| name.is(server.name.as_str())).collect();
+            referrals.push(Referral { servers, own_share: None, has_stand_in });
+        }
+        referrals.retain(|referral| !referral.servers.is_empty());
+        referrals
     }
 
     pub fn knows_centre(&self, uri: &SipUri) -> bool {
         lock(&self.cache).has_centre(uri, Timestamp::now())
     }
 
-    pub(super) fn take_turn(&self) -> Option<SemaphorePermit<'_>> {
+    pub(super) fn recursion_permit(&self) -> Option<SemaphorePermit<'_>> {
         self.recursions.try_acquire().ok()
     }
 
@@ -96,20 +124,16 @@ impl Resolver {
         chain: &[ServiceUrn],
         decision: &mut Decision,
     ) -> Option<Arc<Centre>> {
-        if self.settings.servers.is_empty() {
-            return None;
-        }
-        let mut inquiry = Inquiry::start(self);
-        let mut answer = None;
-        if let Some(share) = found.and_then(|found| found.minor_share) {
-            answer = self.find(&self.servers_for(tables, None), location, chain, &mut inquiry).await;
-            if answer.take_if(|(_, answer)| !answer.outweighs(location, share)).is_some() {
-                inquiry.events.push("its centre has even less of the shape".into());
-            }
-        }
-        if answer.is_none() {
-            let servers = self.servers_for(tables, found.map(|found| &**found.entry));
-            answer = self.find(&servers, location, chain, &mut inquiry).await;
+        let (mut inquiry, mut answer) = (Inquiry::start(self), None);
+        for referral in self.referrals(tables, found) {
+            let Some(given) = self.find(&referral.servers, location, chain, &mut inquiry).await else {
+                continue;
+            };
+            let Some(objection) = referral.objection(&given.1, location) else {
+                answer = Some(given);
+                break;
+            };
+            inquiry.events.push(objection.into());
         }
         decision.steps.extend(inquiry.events.into_iter().map(Step::Lost));
         decision.queries.append(&mut inquiry.queries);
@@ -127,9 +151,6 @@ impl Resolver {
         chain: &[ServiceUrn],
         inquiry: &mut Inquiry,
     ) -> Option<(ServiceUrn, Arc<Answer>)> {
-        if servers.is_empty() {
-            return None;
-        }
         // Section 12.1, rule 4: a shape and each address are asked about separately.
         for location in location.forms() {
             let mut question = Question {
@@ -210,27 +231,22 @@ impl Resolver {
     ) -> Result<Arc<Answer>, Exception> {
         let (mut server, mut question) = (first, question.clone());
         loop {
-            if question.path.iter().any(|via| via.is(server.name.as_str())) {
+            if question.has_passed(&server.name) {
                 inquiry.events.push(format!("asking {} would make a loop", server.name));
-                return Err(Exception::new(
-                    "loop",
-                    format!("the request has already passed {}", server.name),
-                ));
+                return Err(Exception::passed(&server.name));
             }
             let target = match self.ask_replicas(server, &question, end, inquiry).await? {
                 Reply::Answer(answer) => return Ok(answer.into()),
                 Reply::Redirect(target) => target,
             };
             question.path.push(server.name.clone());
-            server = self.settings.servers.iter().find(|known| known.name.is(&target)).ok_or_else(|| {
-                let message = format!(
-                    "{} redirects to {}, which is not among lost.servers",
-                    server.name,
-                    crate::text::excerpt(&target)
-                );
+            let Some(next) = self.settings.servers.iter().find(|known| known.name.is(&target)) else {
+                let (name, target) = (&server.name, text::excerpt(&target));
+                let message = format!("{name} redirects to {target}, which is not among lost.servers");
                 inquiry.events.push(message.clone());
-                Exception::new("serverError", message)
-            })?;
+                return Err(Exception::new("serverError", message));
+            };
+            server = next;
         }
     }
 
@@ -250,13 +266,12 @@ impl Resolver {
             // A silent replica must leave time for the others.
             let deadline = end.saturating_duration_since(Instant::now()) / (replicas.len() - index) as u32;
             outcome = self.exchange(url, question, deadline, inquiry).await;
-            inquiry.events.push(match &outcome {
-                Ok(Reply::Answer(_)) => format!("the LoST server {} at {url} answered", server.name),
-                Ok(Reply::Redirect(_)) => format!("the LoST server {} at {url} redirected", server.name),
-                Err(error) => {
-                    format!("the LoST server {} at {url} gave no centre: {}", server.name, error.message())
-                }
-            });
+            let event = match &outcome {
+                Ok(Reply::Answer(_)) => "answered",
+                Ok(Reply::Redirect(_)) => "redirected",
+                Err(error) => &format!("gave no centre: {}", error.message()),
+            };
+            inquiry.events.push(format!("the LoST server {} at {url} {event}", server.name));
             if !outcome.as_ref().is_err_and(|error| !error.is_refusal() && !error.is_loop()) {
                 lock(&self.failures).remove(&url.to_string());
                 break;
@@ -276,16 +291,13 @@ impl Resolver {
         let client =
             self.client.as_ref().ok_or_else(|| Exception::new("internalError", "no server is configured"))?;
         let request = question.write();
-        let (headers, limits) = (
-            [("Accept", MEDIA_TYPE), ("Cache-Control", "no-cache")],
-            Limits { deadline, max_bytes: MAX_ANSWER },
-        );
-        let text = match client.post(url, MEDIA_TYPE, request.clone().into(), &headers, limits).await {
-            Ok(response) if response.status == 200 => Ok(response.xml()),
-            Ok(response) => Err(Exception::new("serverError", format!("HTTP status {}", response.status))),
-            Err(error @ http::Error::Deadline(_)) => Err(Exception::new("serverTimeout", error.to_string())),
-            Err(error) => Err(Exception::new("serverError", error.to_string())),
-        };
+        let headers = [("Accept", MEDIA_TYPE), ("Cache-Control", "no-cache")];
+        let limits = Limits { deadline, max_bytes: MAX_ANSWER };
+        let text = client.post_xml(url, MEDIA_TYPE, &request, &headers, limits).await.map_err(|error| {
+            let name =
+                if matches!(error, http::Error::Deadline(_)) { "serverTimeout" } else { "serverError" };
+            Exception::new(name, error.to_string())
+        });
         let response = text.as_ref().cloned().map_err(|error| error.message().to_owned());
         inquiry.queries.push(Query { protocol: Protocol::Lost, url: url.to_string(), request, response });
         Reply::read(&text?, question)

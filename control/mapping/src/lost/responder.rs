@@ -1,18 +1,16 @@
 //! The LoST server.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use bluelight_classifier::{Class, ServiceUrn};
 use jiff::{SignedDuration, Timestamp};
-use ring::digest::{SHA256, digest};
 
-use super::answer::Answer;
 use super::request::{Question, Request, Wants};
-use super::resolver::{Inquiry, Resolver};
+use super::resolver::{Inquiry, Referral, Resolver};
 use super::response::{self, Exception, Mapping};
-use crate::settings::{Server, ServerName};
-use crate::tables::{Found, Match, token};
+use crate::fingerprint::fingerprint;
+use crate::settings::ServerName;
+use crate::tables::{Found, Match};
 use crate::{Centre, Settings, Tables, service};
 
 /// Answers one request from one set of tables.
@@ -21,21 +19,6 @@ pub(crate) struct Responder<'a> {
     pub tables: &'a Tables,
     pub resolver: &'a Resolver,
     pub now: Timestamp,
-}
-
-/// What comes of leaving a request to another server.
-enum Referral {
-    Redirect(String),
-    Answer(Arc<Answer>),
-}
-
-impl Referral {
-    fn document(self, question: &Question) -> String {
-        match self {
-            Self::Redirect(document) => document,
-            Self::Answer(answer) => answer.relayed(&question.location_id),
-        }
-    }
 }
 
 impl Responder<'_> {
@@ -51,8 +34,8 @@ impl Responder<'_> {
 
     async fn about(&self, mut question: Question) -> Result<String, Exception> {
         let own = &self.settings.lost.name;
-        if question.path.iter().any(|via| via.is(own.as_str())) {
-            return Err(Exception::new("loop", format!("the request has already passed {own}")));
+        if question.has_passed(own) {
+            return Err(Exception::passed(own));
         }
         question.path.push(own.clone());
         match question.wants {
@@ -65,110 +48,72 @@ impl Responder<'_> {
         let chain = service::chain(service, &self.settings.fallbacks);
         let found = self.tables.find(&question.location, &chain, self.now, &mut Vec::new());
         let mut inquiry = Inquiry::start(self.resolver);
-        let mut may_cache = true;
-        if let Some(share) = found.as_ref().and_then(|found| found.minor_share) {
-            // Only the other's answer shows who has more, and two neighbours would redirect to each other.
-            let servers = self.resolver.servers_for(self.tables, None);
-            let mut measurable = question.clone();
-            if let Wants::Mapping { boundary_by_value, .. } = &mut measurable.wants {
-                *boundary_by_value = true;
-            }
-            match self.refer(&measurable, &servers, true, &mut inquiry).await {
-                Some(Ok(Referral::Answer(answer)))
-                    if !answer.is_default && answer.outweighs(&question.location, share) =>
-                {
-                    return Ok(answer.relayed(&question.location_id));
-                }
-                Some(Err(error)) => may_cache = error.is_refusal(),
-                _ => {}
+        let (mut may_cache, mut error) = (true, None);
+        for referral in self.resolver.referrals(self.tables, found.as_ref()) {
+            match self.refer(question, &referral, &mut inquiry).await {
+                Ok(document) => return Ok(document),
+                Err(failure) if referral.own_share.is_some() => may_cache = failure.is_refusal(),
+                Err(failure) => error = Some(failure),
             }
         }
-        let servers = self.resolver.servers_for(self.tables, found.as_ref().map(|found| &**found.entry));
-        let found = found
-            .filter(|found| !found.entry.centre.uris.is_empty() || !found.entry.centre.other_uris.is_empty());
-        let error = match self.refer(question, &servers, question.recursive, &mut inquiry).await {
-            Some(Ok(Referral::Answer(answer))) if answer.is_default && found.is_some() => {
-                Some(Exception::new("notFound", "the server for this area has only its default route"))
+        let (own, mut warnings) = (&self.settings.lost, Vec::new());
+        let is_loop = error.as_ref().is_some_and(Exception::is_loop);
+        let has_default = own.default_mapping && service.class() != Class::Normal && !is_loop;
+        let mapping = if let Some(found) = found.filter(|found| found.entry.has_centre()) {
+            let mut mapped = service;
+            if found.service != chain[0] {
+                mapped = found.service;
+                let message = format!("{service} has no centre here; {mapped} stands in");
+                warnings.push(Exception::new("serviceSubstitution", message));
             }
-            Some(Ok(referral)) => return Ok(referral.document(question)),
-            Some(Err(error)) => Some(error),
-            None => None,
+            self.mapping(question, &found, mapped, may_cache && error.is_none())
+        } else if let Some(uri) = self.settings.default_route.as_ref().filter(|_| has_default) {
+            let message = "no centre was found for the location; this is the default route";
+            warnings.push(Exception::new("defaultMappingReturned", message));
+            let (centre, updated) =
+                (&Centre::at(uri.clone()), self.tables.loaded_at().try_into().unwrap_or(self.now));
+            Mapping { centre, service, boundary: String::new(), expires: None, updated, id: "default" }
+                .write(own)
+        } else if let Some(error) = error {
+            return Err(error);
+        } else if self.tables.offered().any(|known| chain.contains(&known)) {
+            return Err(Exception::new("notFound", "no centre covers the location"));
+        } else {
+            return Err(Exception::new(
+                "serviceNotImplemented",
+                format!("this server has no map for {service}"),
+            ));
         };
-        let mut warnings = Vec::new();
-        let mapping = match (found, &self.settings.default_route) {
-            (Some(found), _) => {
-                if found.service != chain[0] {
-                    warnings.push(Exception::new(
-                        "serviceSubstitution",
-                        format!("{service} has no centre here; {} stands in", found.service),
-                    ));
-                }
-                let mapping = self.mapping(
-                    question,
-                    &found,
-                    if found.service == chain[0] { service } else { found.service },
-                    may_cache && error.is_none(),
-                );
-                warnings.extend(error);
-                mapping
-            }
-            (None, Some(uri))
-                if self.settings.lost.default_mapping
-                    && service.class() != Class::Normal
-                    && !error.as_ref().is_some_and(Exception::is_loop) =>
-            {
-                warnings.push(Exception::new(
-                    "defaultMappingReturned",
-                    "no centre was found for the location; this is the default route",
-                ));
-                warnings.extend(error);
-                let (centre, updated) =
-                    (&Centre::at(uri.clone()), self.tables.loaded_at().try_into().unwrap_or(self.now));
-                Mapping { centre, service, boundary: String::new(), expires: None, updated, id: "default" }
-                    .write(&self.settings.lost)
-            }
-            (None, _) if self.tables.offered().any(|known| chain.contains(&known)) || error.is_some() => {
-                return Err(
-                    error.unwrap_or_else(|| Exception::new("notFound", "no centre covers the location"))
-                );
-            }
-            (None, _) => {
-                return Err(Exception::new(
-                    "serviceNotImplemented",
-                    format!("this server has no map for {service}"),
-                ));
-            }
-        };
-        let content = [
-            mapping,
-            self.validation(question, &chain),
-            response::warnings(&self.settings.lost, &warnings),
-            ending(question),
-        ];
-        Ok(response::document("findServiceResponse", "", &content.concat()))
+        warnings.extend(error);
+        let content = mapping + &self.validation(question, &chain) + &response::warnings(own, &warnings);
+        Ok(response::document("findServiceResponse", "", &(content + &ending(question))))
     }
 
-    /// The redirect or the answer of another server, or `None` if there is none to refer to.
+    /// A redirect to another server, or its answer.
     async fn refer(
         &self,
         question: &Question,
-        servers: &[&Server],
-        recursive: bool,
+        referral: &Referral<'_>,
         inquiry: &mut Inquiry,
-    ) -> Option<Result<Referral, Exception>> {
-        let is_new = |server: &&&Server| !question.path.iter().any(|via| via.is(server.name.as_str()));
-        let Some(next) = servers.iter().find(is_new) else {
-            return servers.first().map(|server| {
-                Err(Exception::new("loop", format!("the request has already passed {}", server.name)))
-            });
+    ) -> Result<String, Exception> {
+        let Some(next) = referral.servers.iter().find(|server| !question.has_passed(&server.name)) else {
+            return Err(Exception::passed(&referral.servers[0].name));
         };
-        if !recursive {
-            return Some(Ok(Referral::Redirect(response::redirect(&self.settings.lost, &next.name))));
+        let mut asked = question.clone();
+        if let (Some(_), Wants::Mapping { boundary_by_value, .. }) = (referral.own_share, &mut asked.wants) {
+            // Only a neighbour's boundary shows who has more, and two neighbours would redirect to each other.
+            *boundary_by_value = true;
+        } else if !question.recursive {
+            return Ok(response::redirect(&self.settings.lost, &next.name));
         }
-        let Some(_turn) = self.resolver.take_turn() else {
-            return Some(Err(Exception::new("internalError", "too many recursive requests are waiting")));
+        let Some(_permit) = self.resolver.recursion_permit() else {
+            return Err(Exception::new("internalError", "too many recursive requests are waiting"));
         };
-        Some(self.resolver.ask(servers, question, inquiry).await.map(Referral::Answer))
+        let answer = self.resolver.ask(&referral.servers, &asked, inquiry).await?;
+        match referral.objection(&answer, &question.location) {
+            Some(objection) => Err(Exception::new("notFound", objection)),
+            None => Ok(answer.relayed(&question.location_id)),
+        }
     }
 
     fn mapping(
@@ -197,20 +142,13 @@ impl Responder<'_> {
             Match::AddressCode => (None, None),
         };
         let lifetime = self.now.checked_add(SignedDuration::from_secs(own.expires_s.into())).ok();
-        let expires = [lifetime, entry.expire, change]
-            .into_iter()
-            .flatten()
-            .min()
-            .filter(|_| may_cache && own.expires_s > 0);
-        // Replicas agree on it wherever they keep the file.
+        let expires = [lifetime, entry.next_change(self.now), change].into_iter().flatten().min();
+        let expires = expires.filter(|_| may_cache && own.expires_s > 0);
+        // Only the file's name counts, so that replicas agree wherever they keep the file.
         let name = entry.origin.file.file_name().unwrap_or_default().display();
-        let id = entry
-            .id
-            .clone()
-            .unwrap_or_else(|| token(digest(&SHA256, format!("{name} {}", entry.origin.place).as_bytes())));
-        let boundary = boundary.unwrap_or_default();
-        Mapping { centre: &entry.centre, service, boundary, expires, updated: entry.updated, id: &id }
-            .write(own)
+        let made_up = fingerprint(format!("{name} {}", entry.origin.place));
+        let (id, boundary) = (entry.id.as_deref().unwrap_or(&made_up), boundary.unwrap_or_default());
+        Mapping { centre: &entry.centre, service, boundary, expires, updated: entry.updated, id }.write(own)
     }
 
     fn validation(&self, question: &Question, chain: &[ServiceUrn]) -> String {
@@ -220,13 +158,9 @@ impl Responder<'_> {
             return String::new();
         };
         let [mut valid, mut invalid] = self.tables.validate(address, chain, self.now);
-        match crate::japan::code_in(address) {
-            Some(Ok(_))
-                if self
-                    .tables
-                    .find(&question.location, chain, self.now, &mut Vec::new())
-                    .is_some_and(|found| matches!(found.by, Match::AddressCode)) =>
-            {
+        let found = || self.tables.find(&question.location, chain, self.now, &mut Vec::new());
+        match address.code() {
+            Some(Ok(_)) if found().is_some_and(|it| matches!(it.by, Match::AddressCode)) => {
                 valid.push("ADDCODE")
             }
             Some(Err(_)) => invalid.push("ADDCODE"),
@@ -243,13 +177,9 @@ impl Responder<'_> {
         let find = |service| self.tables.find(&question.location, &[service], self.now, &mut Vec::new());
         let (held, delegated): (Vec<_>, Vec<_>) =
             self.tables.offered().filter_map(find).partition(|found| found.entry.server.is_none());
-        if held.is_empty() {
-            let servers =
-                self.resolver.servers_for(self.tables, delegated.first().map(|found| &**found.entry));
-            let mut inquiry = Inquiry::start(self.resolver);
-            if let Some(referral) = self.refer(question, &servers, question.recursive, &mut inquiry).await {
-                return referral.map(|referral| referral.document(question));
-            }
+        let referrals = self.resolver.referrals(self.tables, delegated.first());
+        if let Some(referral) = referrals.iter().find(|it| held.is_empty() && it.own_share.is_none()) {
+            return self.refer(question, referral, &mut Inquiry::start(self.resolver)).await;
         }
         let services = service_list(held.iter().chain(&delegated).map(|found| found.service), below);
         Ok(response::document("listServicesByLocationResponse", "", &(services + &ending(question))))
@@ -257,21 +187,15 @@ impl Responder<'_> {
 
     fn list_services(&self, below: Option<ServiceUrn>, mut path: Vec<ServerName>) -> String {
         path.push(self.settings.lost.name.clone());
-        response::document(
-            "listServicesResponse",
-            "",
-            &(service_list(self.tables.offered(), below) + &response::path(&path)),
-        )
+        let content = service_list(self.tables.offered(), below) + &response::path(&path);
+        response::document("listServicesResponse", "", &content)
     }
 
     fn get_service_boundary(&self, key: &str) -> Result<String, Exception> {
-        let region = self.tables.region(key, self.now).filter(|region| !region.0.is_empty());
-        let region = region.ok_or_else(|| {
-            Exception::new(
-                "notFound",
-                "no boundary has this key; it may have changed, so ask findService again",
-            )
-        })?;
+        let Some(region) = self.tables.region(key, self.now).filter(|region| !region.0.is_empty()) else {
+            let message = "no boundary has this key; it may have changed, so ask findService again";
+            return Err(Exception::new("notFound", message));
+        };
         let path = response::path(std::slice::from_ref(&self.settings.lost.name));
         Ok(response::document(
             "getServiceBoundaryResponse",
@@ -290,8 +214,6 @@ fn service_list(known: impl Iterator<Item = ServiceUrn>, below: Option<ServiceUr
     let below = below.map(service::canonical);
     let lineage = known.flat_map(|service| std::iter::successors(Some(service), ServiceUrn::parent));
     let listed: BTreeSet<ServiceUrn> = lineage.filter(|service| service.parent() == below).collect();
-    format!(
-        "<serviceList>{}</serviceList>",
-        listed.iter().map(ServiceUrn::as_str).collect::<Vec<_>>().join(" ")
-    )
+    let names: Vec<&str> = listed.iter().map(ServiceUrn::as_str).collect();
+    format!("<serviceList>{}</serviceList>", names.join(" "))
 }

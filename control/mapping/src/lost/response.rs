@@ -3,14 +3,15 @@
 use std::fmt::Write;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::xml::escape;
+use bluelight_sip::SipUri;
 use geo::MultiPolygon;
 use jiff::Timestamp;
 
 use super::{DECLARATION, NAMESPACE};
 use crate::location::gml;
 use crate::settings::{Lost, ServerName};
-use crate::xml::escape;
-use crate::{Centre, CivicAddress, SipUri};
+use crate::{Centre, CivicAddress};
 
 /// The namespace of the one extension: where to report a wrong mapping, which RFC 5012 asks for.
 const EXTENSION: &str = "urn:x-bluelight:lost:1";
@@ -39,10 +40,12 @@ impl Exception {
         };
         let tokens: Vec<String> = profiles.iter().take(16).map(token).collect();
         let attributes = format!(r#" unsupportedProfiles="{}""#, tokens.join(" "));
-        Self {
-            attributes,
-            ..Self::new("locationProfileUnrecognized", "use the profile geodetic-2d or civic")
-        }
+        let message = "use the profile geodetic-2d or civic".into();
+        Self { name: "locationProfileUnrecognized", message, attributes }
+    }
+
+    pub fn passed(server: &ServerName) -> Self {
+        Self::new("loop", format!("the request has already passed {server}"))
     }
 
     pub fn is_loop(&self) -> bool {
@@ -72,25 +75,23 @@ pub(super) fn errors(own: &Lost, error: &Exception) -> String {
 }
 
 pub(super) fn warnings(own: &Lost, warnings: &[Exception]) -> String {
-    let content: String = warnings.iter().map(Exception::write).collect();
-    if content.is_empty() {
-        content
-    } else {
-        format!(r#"<warnings source="{}">{content}</warnings>"#, own.name)
-    }
+    enclosed("warnings", &format!(r#" source="{}""#, own.name), warnings.iter().map(Exception::write))
+}
+
+/// An element that holds `content`, or nothing if that is empty, as the schema demands.
+fn enclosed(name: &str, attributes: &str, content: impl IntoIterator<Item = String>) -> String {
+    let content: String = content.into_iter().collect();
+    if content.is_empty() { content } else { format!("<{name}{attributes}>{content}</{name}>") }
 }
 
 pub(super) fn redirect(own: &Lost, target: &ServerName) -> String {
-    let attributes = format!(
-        r#" target="{target}" source="{}" message="that server holds this area" xml:lang="en""#,
-        own.name
-    );
+    let message = r#"message="that server holds this area" xml:lang="en""#;
+    let attributes = format!(r#" target="{target}" source="{}" {message}"#, own.name);
     document("redirect", &attributes, "")
 }
 
 pub(super) fn path(servers: &[ServerName]) -> String {
-    let vias: String = servers.iter().map(|name| format!(r#"<via source="{name}"/>"#)).collect();
-    if vias.is_empty() { vias } else { format!("<path>{vias}</path>") }
+    enclosed("path", "", servers.iter().map(|name| format!(r#"<via source="{name}"/>"#)))
 }
 
 pub(super) fn location_used(id: &str) -> String {
@@ -98,18 +99,13 @@ pub(super) fn location_used(id: &str) -> String {
 }
 
 fn contact(own: &Lost) -> String {
-    let element = |uri: &str| format!(r#"<errorContact xmlns="{EXTENSION}">{}</errorContact>"#, escape(uri));
-    own.contact.as_ref().map(|uri| element(uri.as_str())).unwrap_or_default()
+    let uri = own.contact.as_ref().map(|uri| escape(uri.as_str()));
+    enclosed("errorContact", &format!(r#" xmlns="{EXTENSION}""#), uri)
 }
 
 /// Section 5.5: the shapes inside one `serviceBoundary` add up.
 pub(super) fn geodetic_boundary(region: &MultiPolygon) -> String {
-    let polygons: String = region.iter().map(gml::write_area).collect();
-    if polygons.is_empty() {
-        polygons
-    } else {
-        format!(r#"<serviceBoundary profile="geodetic-2d">{polygons}</serviceBoundary>"#)
-    }
+    enclosed("serviceBoundary", r#" profile="geodetic-2d""#, region.iter().map(gml::write_area))
 }
 
 pub(super) fn civic_boundary(address: &CivicAddress) -> String {
@@ -121,11 +117,8 @@ pub(super) fn validation(address: &CivicAddress, valid: &[&str], invalid: &[&str
     let unchecked: Vec<&str> =
         names.filter(|name| !valid.contains(name) && !invalid.contains(name)).collect();
     let lists = [("valid", valid), ("invalid", invalid), ("unchecked", &unchecked)];
-    let lists = lists
-        .iter()
-        .filter(|(_, names)| !names.is_empty())
-        .map(|(tag, names)| format!("<{tag}>{}</{tag}>", names.join(" ")));
-    format!("<locationValidation>{}</locationValidation>", lists.collect::<String>())
+    let lists = lists.map(|(tag, names)| enclosed(tag, "", [names.join(" ")]));
+    format!("<locationValidation>{}</locationValidation>", lists.concat())
 }
 
 /// A `mapping` element (section 5).

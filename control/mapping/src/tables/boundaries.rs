@@ -3,8 +3,10 @@
 //! Where boundaries overlap, the smaller one wins, so a city can be drawn on top of its county. Of two the
 //! same size, the one loaded first wins. An edge belongs to its boundary.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
+use bluelight_formats::Fault;
 use geo::coordinate_position::CoordPos;
 use geo::{
     Area, BooleanOps, BoundingRect, Centroid, Coord, CoordinatePosition, CoordsIter, InteriorPoint,
@@ -15,9 +17,10 @@ use ring::digest::{Context, SHA256};
 use rstar::primitives::{GeomWithData, Rectangle};
 use rstar::{AABB, RTree};
 
-use super::entry::Entry;
-use super::ring::shifts;
-use crate::{Fault, Position};
+use crate::Position;
+use crate::entry::Entry;
+use crate::fingerprint::fingerprint;
+use crate::location::ring::shifts;
 
 /// Neighbours that were digitised apart share slivers. Less than this part of the smaller is no overlap.
 const SLIVER: f64 = 1e-4;
@@ -59,37 +62,23 @@ impl Boundaries {
         let mut features: Vec<_> =
             features.into_iter().map(|(entry, area)| (size(&area), entry, area)).collect();
         features.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let boundary = |(_, entry, area)| Boundary {
-            entry,
-            area,
-            key: String::new(),
-            rivals: Vec::new(),
-            region: OnceLock::new(),
-        };
-        let ranked: Vec<Boundary> = features.into_iter().map(boundary).collect();
-        let parts = ranked.iter().enumerate().flat_map(|(rank, boundary)| {
-            let boxes = boundary
-                .area
-                .iter()
-                .enumerate()
-                .filter_map(|(index, polygon)| Some((index, polygon.bounding_rect()?)));
-            boxes.map(move |(index, rect)| Part::new(envelope(rect).into(), (rank, index)))
-        });
-        let mut this = Self { tree: RTree::bulk_load(parts.collect()), ranked };
+        let (mut ranked, mut parts) = (Vec::new(), Vec::new());
+        for (rank, (_, entry, area)) in features.into_iter().enumerate() {
+            for (index, polygon) in area.iter().enumerate() {
+                parts.extend(polygon.bounding_rect().map(|it| Part::new(envelope(it).into(), (rank, index))));
+            }
+            let (key, rivals, region) = Default::default();
+            ranked.push(Boundary { entry, area, key, rivals, region });
+        }
+        let mut this = Self { tree: RTree::bulk_load(parts), ranked };
 
         let digests: Vec<_> = this.ranked.iter().map(digest).collect();
         for rank in 0..this.ranked.len() {
             let boxes = this.ranked[rank].area.iter().filter_map(Polygon::bounding_rect);
-            let mut rivals: Vec<usize> = boxes
-                .flat_map(|rect| this.near(rect))
-                .map(|near| near.rank)
-                .filter(|other| *other < rank)
-                .collect();
-            rivals.sort_unstable();
-            rivals.dedup();
-            let mut key = Context::new(&SHA256);
-            rivals.iter().chain([&rank]).for_each(|each| key.update(digests[*each].as_ref()));
-            this.ranked[rank].key = super::token(key.finish());
+            let near: BTreeSet<usize> = boxes.flat_map(|rect| this.near(rect)).map(|it| it.rank).collect();
+            let rivals: Vec<usize> = near.range(..rank).copied().collect();
+            let content = rivals.iter().chain([&rank]).flat_map(|each| digests[*each].as_ref());
+            this.ranked[rank].key = fingerprint(content.copied().collect::<Vec<u8>>());
             this.ranked[rank].rivals = rivals;
         }
         this
@@ -101,18 +90,16 @@ impl Boundaries {
 
     /// The polygons whose boxes meet `rect`.
     pub(super) fn near(&self, rect: Rect) -> impl Iterator<Item = Nearby<'_>> {
-        let extent = (self.tree.size() > 0)
-            .then(|| self.tree.root().envelope())
-            .map(|all| Rect::new(all.lower(), all.upper()));
-        extent.into_iter().flat_map(move |extent| shifts(rect, extent)).flat_map(move |shift| {
-            self.tree.locate_in_envelope_intersecting(&envelope(rect.translate(shift, 0.0))).map(
-                move |part| {
-                    let (rank, index) = part.data;
-                    let boundary = &self.ranked[rank];
-                    let rect = Rect::new(part.geom().lower(), part.geom().upper());
-                    Nearby { rank, boundary, polygon: &boundary.area.0[index], rect, shift }
-                },
-            )
+        let all = (self.tree.size() > 0).then(|| self.tree.root().envelope());
+        let shifts = all.into_iter().flat_map(move |all| shifts(rect, Rect::new(all.lower(), all.upper())));
+        shifts.flat_map(move |shift| {
+            let parts = self.tree.locate_in_envelope_intersecting(&envelope(rect.translate(shift, 0.0)));
+            parts.map(move |part| {
+                let (rank, index) = part.data;
+                let (boundary, rect) =
+                    (&self.ranked[rank], Rect::new(part.geom().lower(), part.geom().upper()));
+                Nearby { rank, boundary, polygon: &boundary.area.0[index], rect, shift }
+            })
         })
     }
 
@@ -127,25 +114,25 @@ impl Boundaries {
     }
 
     /// The overlaps of a boundary with those that rank above it, slivers apart.
-    fn losses<'a>(&'a self, boundary: &'a Boundary) -> impl Iterator<Item = (&'a Boundary, MultiPolygon)> {
+    fn losses(&self, boundary: &Boundary) -> Vec<(&Boundary, MultiPolygon)> {
+        let mut losses = Vec::new();
         let rivals = boundary.rivals.iter().map(|rank| &self.ranked[*rank]);
-        rivals.filter(|rival| rival.entry.contradicts(&boundary.entry)).flat_map(move |rival| {
+        for rival in rivals.filter(|rival| rival.entry.contradicts(&boundary.entry)) {
             let boxes = rival.area.bounding_rect().zip(boundary.area.bounding_rect());
-            let moved = boxes
-                .into_iter()
-                .flat_map(|(theirs, own)| shifts(theirs, own))
-                .map(|shift| rival.area.translate(shift, 0.0));
-            let common = moved.map(|area| area.intersection(&*boundary.area));
-            common
-                .filter(|common| common.unsigned_area() > SLIVER * rival.area.unsigned_area())
-                .map(move |common| (rival, common))
-        })
+            for shift in boxes.into_iter().flat_map(|(theirs, own)| shifts(theirs, own)) {
+                let common = rival.area.translate(shift, 0.0).intersection(&*boundary.area);
+                if common.unsigned_area() > SLIVER * rival.area.unsigned_area() {
+                    losses.push((rival, common));
+                }
+            }
+        }
+        losses
     }
 
     /// The part of a boundary's area in which it wins, which is all that a LoST client may cache it for.
     pub fn region(&self, boundary: &Boundary, now: Timestamp) -> Arc<MultiPolygon> {
         let compute = || {
-            let lost = self.losses(boundary).filter(|(rival, _)| rival.entry.in_force(now));
+            let lost = self.losses(boundary).into_iter().filter(|(rival, _)| rival.entry.in_force(now));
             lost.fold(Arc::clone(&boundary.area), |region, (_, common)| Arc::new(region.difference(&common)))
         };
         if self.next_change(boundary, Timestamp::MIN).is_some() {
@@ -157,18 +144,17 @@ impl Boundaries {
 
     /// When a rival next comes into force or leaves it.
     pub fn next_change(&self, boundary: &Boundary, now: Timestamp) -> Option<Timestamp> {
-        let rivals = boundary.rivals.iter().map(|rank| &self.ranked[*rank].entry);
-        rivals.flat_map(|entry| [entry.effective, entry.expire]).flatten().filter(|time| *time > now).min()
+        boundary.rivals.iter().filter_map(|rank| self.ranked[*rank].entry.next_change(now)).min()
     }
 
     /// A warning for each overlap between different centres.
     pub fn overlaps(&self) -> impl Iterator<Item = Fault> {
         self.ranked.iter().flat_map(|boundary| {
-            self.losses(boundary).map(|(rival, common)| {
+            self.losses(boundary).into_iter().map(|(rival, common)| {
                 let at = Position::wrapping(common.interior_point().unwrap_or_default().0);
                 let percent = 100.0 * common.unsigned_area() / rival.area.unsigned_area();
                 let other = &rival.entry.origin;
-                let other = if other.file == boundary.entry.origin.file { other.place.clone() } else { other.to_string() };
+                let other = if other.file == boundary.entry.origin.file { other.place.to_string() } else { other.to_string() };
                 let message = format!("it overlaps {percent:.2}% of {other}, around {at}; that one is smaller or first, and wins there");
                 boundary.entry.origin.fault(message)
             })
@@ -184,14 +170,8 @@ fn size(area: &MultiPolygon) -> f32 {
 
 fn digest(boundary: &Boundary) -> ring::digest::Digest {
     let mut context = Context::new(&SHA256);
-    context.update(
-        &boundary
-            .area
-            .coords_iter()
-            .flat_map(|at| [at.x, at.y])
-            .flat_map(f64::to_be_bytes)
-            .collect::<Vec<u8>>(),
-    );
+    let degrees = boundary.area.coords_iter().flat_map(|at| [at.x, at.y]);
+    context.update(&degrees.flat_map(f64::to_be_bytes).collect::<Vec<u8>>());
     boundary.entry.centre.uris.iter().for_each(|uri| context.update(uri.as_str().as_bytes()));
     context.finish()
 }

@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use bluelight_formats::Fault;
 use jiff::Timestamp;
 
-use super::entry::{Entry, Origin};
-use crate::{AddressCode, Fault};
+use crate::AddressCode;
+use crate::entry::{Entry, Origin};
 
 /// A code may be replaced this many times over.
 const MAX_SUCCESSIONS: usize = 16;
@@ -68,16 +69,14 @@ impl Offices {
 pub(crate) struct Successors(HashMap<AddressCode, (AddressCode, Origin)>);
 
 impl Successors {
-    pub fn insert(&mut self, old: AddressCode, new: AddressCode, origin: Origin) -> Result<(), Fault> {
-        match self.0.get(&old.area()) {
-            Some((other, earlier)) if other.area() != new.area() => {
-                Err(origin.fault(format!("{old} already has the successor {other}, at {earlier}: keep one")))
-            }
-            _ => {
-                self.0.insert(old.area(), (new, origin));
-                Ok(())
-            }
+    pub fn insert(&mut self, old: AddressCode, new: AddressCode, origin: Origin) -> Result<(), String> {
+        if let Some((other, earlier)) =
+            self.0.get(&old.area()).filter(|(other, _)| other.area() != new.area())
+        {
+            return Err(format!("{old} already has the successor {other}, at {earlier}: keep one"));
         }
+        self.0.insert(old.area(), (new, origin));
+        Ok(())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (AddressCode, &Origin)> {
@@ -87,15 +86,10 @@ impl Successors {
     /// A fault for each code whose successors never end.
     pub fn loops(&self) -> Vec<Fault> {
         let next = |code: &AddressCode| code.areas().find_map(|area| self.0.get(&area)).map(|(new, _)| *new);
-        let endless = self
-            .iter()
-            .filter(|(new, _)| std::iter::successors(Some(*new), next).nth(MAX_SUCCESSIONS - 1).is_some());
-        let mut faults: Vec<Fault> = endless
-            .map(|(new, origin)| {
-                origin.fault(format!("the successors from {new} form a loop: point to a code in use"))
-            })
-            .collect();
-        faults.sort_by_key(|fault| (fault.place.as_ref().map(String::len), fault.place.clone()));
-        faults
+        let is_endless = |new| std::iter::successors(Some(new), next).nth(MAX_SUCCESSIONS - 1).is_some();
+        let mut endless: Vec<_> = self.iter().filter(|(new, _)| is_endless(*new)).collect();
+        endless.sort_by_key(|(_, origin)| (origin.place.len(), &origin.place));
+        let message = |new| format!("the successors from {new} form a loop: point to a code in use");
+        endless.into_iter().map(|(new, origin)| origin.fault(message(new))).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Where else an answer holds, which is all that a LoST client may cache it for.
+//! The service boundary of a LoST answer: the places for which a client may cache it.
 //!
 //! That is the entry's own area, less what wins over it: in its own map, and in the maps that were tried first.
 
@@ -7,9 +7,9 @@ use std::sync::Arc;
 use geo::{BooleanOps, BoundingRect, MultiPolygon, Translate};
 use jiff::Timestamp;
 
+use super::Layer;
 use super::addresses::District;
 use super::boundaries::{Boundary, Nearby};
-use super::lookup::Layer;
 use crate::CivicAddress;
 
 /// Anybody may ask, so a region is cut by at most this many polygons of other maps.
@@ -57,10 +57,8 @@ impl Extent<'_, Boundary> {
 
     /// When the region next changes by the calendar.
     pub fn next_change(&self, now: Timestamp) -> Option<Timestamp> {
-        let shadows =
-            self.shadows().flat_map(|near| [near.boundary.entry.effective, near.boundary.entry.expire]);
-        let own = self.layer.map.boundaries.next_change(self.own, now);
-        shadows.chain([own]).flatten().filter(|time| *time > now).min()
+        let shadows = self.shadows().filter_map(|near| near.boundary.entry.next_change(now));
+        shadows.chain(self.layer.map.boundaries.next_change(self.own, now)).min()
     }
 }
 
@@ -69,7 +67,7 @@ impl Extent<'_, District> {
     pub fn address(&self) -> Option<&CivicAddress> {
         let address = &self.own.address;
         // An address code outranks any row.
-        let has_codes = crate::japan::may_have_code(address)
+        let has_codes = address.may_have_code()
             && self.earlier.iter().chain([&self.layer]).any(|layer| !layer.map.offices.is_empty());
         let is_whole = self.own.is_literal()
             && !has_codes

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use bluelight_formats::{Fault, Faults, text};
 use geo::{Coord, LineString};
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::crs;
-use super::load::Feature;
-use crate::{Fault, text};
+use super::format::Feature;
+use crate::location::crs;
 
 /// A collection or a lone feature. Features are parsed one at a time, so that each fault names its own.
 #[derive(Deserialize)]
@@ -21,21 +21,28 @@ struct Root<'a> {
     features: Option<Vec<&'a RawValue>>,
     #[serde(default)]
     crs: Value,
+    #[serde(default)]
+    properties: Value,
+    #[serde(default, rename = "exceededTransferLimit")]
+    is_cut_short: Value,
 }
 
-/// Gives each feature to `take`.
-pub(super) fn read(path: &Path, json: &str, mut take: impl FnMut(Feature)) -> Result<(), Fault> {
+/// Gives each feature to `take`, until `faults` are full. Returns a warning if the file says that it is incomplete.
+pub(super) fn read(
+    path: &Path,
+    json: &str,
+    faults: &mut Faults,
+    mut take: impl FnMut(Feature) -> Result<(), Fault>,
+) -> Result<Option<Fault>, Fault> {
     let malformed = |error: serde_json::Error| {
         Fault::new(path, format!("it is not valid GeoJSON: {error}")).at(format!("line {}", error.line()))
     };
     let root: Root<'_> = serde_json::from_str(json).map_err(malformed)?;
     let system = &root.crs["properties"];
-    let system = system["name"]
-        .as_str()
-        .map(str::to_owned)
-        .or_else(|| system["code"].as_u64().map(|code| code.to_string()));
+    let code = system["code"].as_u64().map(|code| code.to_string());
+    let system = system["name"].as_str().or(code.as_deref());
     if let Some(name) = system.filter(|name| !crs::is_geographic(name)) {
-        return Err(Fault::new(path, crs::refusal(&name)));
+        return Err(Fault::new(path, crs::refusal(name)));
     }
     let features = match (root.kind.to_ascii_lowercase().as_str(), root.features) {
         ("featurecollection", Some(features)) => features,
@@ -56,9 +63,15 @@ pub(super) fn read(path: &Path, json: &str, mut take: impl FnMut(Feature)) -> Re
         let mut values: HashMap<_, _> =
             properties.map(|(name, value)| (text::key(name), as_text(value))).collect();
         values.entry("id".into()).or_insert_with(|| as_text(&feature["id"]));
-        take(Feature { place, values, polygons: polygons(&feature["geometry"]) });
+        faults.extend(take(Feature { place, values, polygons: polygons(&feature["geometry"]) }).err());
+        if faults.is_full() {
+            break;
+        }
     }
-    Ok(())
+    // ArcGIS writes it among the properties or at the top.
+    let is_cut_short = root.is_cut_short == true || root.properties["exceededTransferLimit"] == true;
+    let message = "it says exceededTransferLimit, so districts are missing: export the whole layer, not one page of a query";
+    Ok(is_cut_short.then(|| Fault::new(path, message)))
 }
 
 fn as_text(value: &Value) -> String {
@@ -73,15 +86,12 @@ fn as_text(value: &Value) -> String {
 
 fn polygons(geometry: &Value) -> Result<Vec<Vec<LineString>>, String> {
     let coordinates = &geometry["coordinates"];
-    let misshapen = || {
-        "its coordinates are not rings of [longitude, latitude] numbers, nested as its type needs".to_owned()
-    };
+    let misshapen =
+        "its coordinates are not rings of [longitude, latitude] numbers, nested as its type needs";
     match geometry["type"].as_str() {
-        Some(kind) if kind.eq_ignore_ascii_case("Polygon") => {
-            Ok(vec![rings(coordinates).ok_or_else(misshapen)?])
-        }
+        Some(kind) if kind.eq_ignore_ascii_case("Polygon") => Ok(vec![rings(coordinates).ok_or(misshapen)?]),
         Some(kind) if kind.eq_ignore_ascii_case("MultiPolygon") => {
-            each(coordinates, rings).ok_or_else(misshapen)
+            Ok(each(coordinates, rings).ok_or(misshapen)?)
         }
         // Repairing a polygon leaves stray lines and points beside it.
         Some("GeometryCollection") => {
@@ -90,10 +100,9 @@ fn polygons(geometry: &Value) -> Result<Vec<Vec<LineString>>, String> {
                 .filter(|member| member["type"].as_str().is_some_and(|kind| kind.ends_with("Polygon")));
             Ok(areas.map(polygons).collect::<Result<Vec<_>, _>>()?.concat())
         }
-        Some(kind) => Err(format!(
-            "its geometry is a {}: a boundary is a Polygon or a MultiPolygon",
-            text::excerpt(kind)
-        )),
+        Some(kind) => {
+            Err(format!("its geometry is a {}, not a Polygon or a MultiPolygon", text::excerpt(kind)))
+        }
         None => Ok(Vec::new()),
     }
 }

@@ -3,15 +3,13 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use bluelight_formats::{Fault, Faults, text};
 use geo::{Coord, LineString};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 
-use super::crs;
-use super::load::Feature;
-use crate::{Fault, text};
-
-pub(super) const MAGIC: &[u8] = b"SQLite format 3\0";
+use super::format::Feature;
+use crate::location::crs;
 
 /// Layers of points and lines, such as addresses and roads, share the file and are passed over.
 const LAYERS: &str = "SELECT table_name, column_name, organization || ':' || organization_coordsys_id, srs_id \
@@ -26,8 +24,13 @@ struct Layer {
     system: Option<String>,
 }
 
-/// Gives each feature of the polygon layers, or of the one that is `wanted`, to `take`.
-pub(super) fn read(path: &Path, wanted: Option<&str>, mut take: impl FnMut(Feature)) -> Result<(), Fault> {
+/// Gives each feature of the polygon layers, or of the one that is `wanted`, to `take`, until `faults` are full.
+pub(super) fn read(
+    path: &Path,
+    wanted: Option<&str>,
+    faults: &mut Faults,
+    mut take: impl FnMut(Feature) -> Result<(), Fault>,
+) -> Result<(), Fault> {
     let unreadable = |error| Fault::new(path, format!("it is not a readable GeoPackage: {error}"));
     let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(unreadable)?;
     let mut layers = layers(&database).map_err(unreadable)?;
@@ -40,7 +43,11 @@ pub(super) fn read(path: &Path, wanted: Option<&str>, mut take: impl FnMut(Featu
         if let Some(system) = layer.system.as_ref().filter(|system| !crs::is_geographic(system)) {
             return Err(Fault::new(path, crs::refusal(system)).at(format!("layer {}", layer.table)));
         }
-        features(&database, &layer, &mut take).map_err(unreadable)?;
+        let take = |feature| {
+            faults.extend(take(feature).err());
+            !faults.is_full()
+        };
+        features(&database, &layer, take).map_err(unreadable)?;
     }
     Ok(())
 }
@@ -55,7 +62,12 @@ fn layers(database: &Connection) -> rusqlite::Result<Vec<Layer>> {
     layers.collect()
 }
 
-fn features(database: &Connection, layer: &Layer, take: &mut impl FnMut(Feature)) -> rusqlite::Result<()> {
+/// Reads on for as long as `take` says so.
+fn features(
+    database: &Connection,
+    layer: &Layer,
+    mut take: impl FnMut(Feature) -> bool,
+) -> rusqlite::Result<()> {
     let mut query = database.prepare(&format!("SELECT * FROM \"{}\"", layer.table.replace('"', "\"\"")))?;
     let keys: Vec<String> = query.column_names().into_iter().map(text::key).collect();
     let geometry = query.column_index(&layer.column)?;
@@ -80,7 +92,9 @@ fn features(database: &Connection, layer: &Layer, take: &mut impl FnMut(Feature)
             _ => Ok(Vec::new()),
         };
         let number = values.get("fid").cloned().unwrap_or_else(|| count.to_string());
-        take(Feature { place: format!("layer {}, feature {number}", layer.table), values, polygons });
+        if !take(Feature { place: format!("layer {}, feature {number}", layer.table), values, polygons }) {
+            break;
+        }
     }
     Ok(())
 }

@@ -9,9 +9,11 @@ use super::addresses::{District, Reading};
 use super::boundaries::Boundary;
 use super::extent::Extent;
 use super::survey::Survey;
-use super::{Entry, Map, Tables};
+use super::{Layer, Tables};
 use crate::decision::Step;
-use crate::{Basis, CivicAddress, Location, japan};
+use crate::entry::Entry;
+use crate::service::SHARED_OFFICE;
+use crate::{Basis, CivicAddress, Location};
 
 /// The entry that covers a location.
 pub(crate) struct Found<'a> {
@@ -28,23 +30,6 @@ pub(crate) enum Match<'a> {
     Boundary(Extent<'a, Boundary>),
     Civic(Extent<'a, District>),
     AddressCode,
-}
-
-/// A map, as one of those that are tried in turn.
-#[derive(Clone, Copy)]
-pub(super) struct Layer<'a> {
-    pub map: &'a Map,
-    /// The service that it is tried for, and the one whose map it is.
-    service: ServiceUrn,
-    owner: ServiceUrn,
-    /// If they differ, only the centres that answer this number count.
-    number: Option<&'static str>,
-}
-
-impl Layer<'_> {
-    pub fn admits(&self, entry: &Entry) -> bool {
-        self.number.is_none_or(|number| entry.centre.number.as_deref() == Some(number))
-    }
 }
 
 impl Match<'_> {
@@ -71,6 +56,7 @@ struct Search<'a, 'b> {
 
 impl<'a> Search<'a, '_> {
     fn layer(&mut self, layer: Layer<'a>) -> Option<Found<'a>> {
+        self.steps.extend(layer.number.map(|number| Step::SharedOffice { with: layer.owner, number }));
         let order = match self.location.civic_first {
             true => [Self::by_code, Self::by_address, Self::by_shape],
             false => [Self::by_shape, Self::by_code, Self::by_address],
@@ -127,18 +113,10 @@ impl<'a> Search<'a, '_> {
         let Some((.., district)) = best.filter(|(.., district)| layer.admits(&district.entry)) else {
             return self.miss(layer, Basis::Civic);
         };
-        let entry = &district.entry;
-        self.steps.push(Step::Civic {
-            service: layer.owner,
-            row: district.address.clone(),
-            entry: Arc::clone(entry),
-        });
-        Some(Found {
-            entry,
-            service: layer.service,
-            by: Match::Civic(self.extent(district, layer)),
-            minor_share: None,
-        })
+        let (entry, row) = (&district.entry, district.address.clone());
+        self.steps.push(Step::Civic { service: layer.owner, row, entry: Arc::clone(entry) });
+        let by = Match::Civic(self.extent(district, layer));
+        Some(Found { entry, service: layer.service, by, minor_share: None })
     }
 
     fn extent<T>(&self, own: &'a T, layer: Layer<'a>) -> Extent<'a, T> {
@@ -164,7 +142,7 @@ impl Tables {
         let survey = location.shape.as_ref().map(|shape| Survey::new(shape, now));
         let mut search =
             Search { tables: self, location, now, steps, survey, earlier: Vec::new(), leader: None };
-        let found = chain.iter().enumerate().find_map(|(index, &service)| {
+        for (index, &service) in chain.iter().enumerate() {
             if index > 0 {
                 search.steps.push(Step::FallBack { from: chain[index - 1], to: service });
             }
@@ -172,27 +150,23 @@ impl Tables {
             if own.is_none() {
                 search.steps.push(Step::NoMap(service));
             }
-            own.and_then(|layer| search.layer(layer)).or_else(|| {
-                let layer = self.shared(service)?;
-                search.steps.push(Step::SharedOffice { with: layer.owner, number: layer.number? });
-                search.layer(layer)
-            })
-        });
-        found.or_else(|| {
-            search.leader.inspect(|leader| search.steps.push(Step::Leader(Arc::clone(leader.entry))))
-        })
+            if let Some(found) = own.into_iter().chain(self.shared(service)).find_map(|it| search.layer(it)) {
+                return Some(found);
+            }
+        }
+        search.leader.inspect(|leader| search.steps.push(Step::Leader(Arc::clone(leader.entry))))
     }
 
     /// The offices of another service that give this one too, if there are any.
     fn shared(&self, service: ServiceUrn) -> Option<Layer<'_>> {
-        let (owner, number) = japan::shared_office(service)?;
+        let (_, (number, owner)) = SHARED_OFFICE.filter(|(shared, _)| *shared == service)?;
         let map = self.maps.get(&owner).filter(|map| map.numbers.contains(number))?;
         Some(Layer { map, service, owner, number: Some(number) })
     }
 
     /// The services that some centre gives, with a map of their own or without.
     pub(crate) fn offered(&self) -> impl Iterator<Item = ServiceUrn> {
-        let shared = japan::shared_service().filter(|service| !self.maps.contains_key(service));
+        let shared = SHARED_OFFICE.map(|(service, _)| service).filter(|it| !self.maps.contains_key(it));
         self.services().chain(shared.filter(|service| self.shared(*service).is_some()))
     }
 
@@ -204,11 +178,8 @@ impl Tables {
         chain: &[ServiceUrn],
         now: Timestamp,
     ) -> [Vec<&'static str>; 2] {
-        let readings = chain
-            .iter()
-            .flat_map(|service| [self.maps.get(service), self.shared(*service).map(|layer| layer.map)])
-            .flatten()
-            .map(|map| map.addresses.read(address, now));
+        let maps = chain.iter().flat_map(|it| [self.maps.get(it), self.shared(*it).map(|layer| layer.map)]);
+        let readings = maps.flatten().map(|map| map.addresses.read(address, now));
         let best = readings.min_by_key(|reading| {
             (reading.district.is_none(), reading.valid.is_empty(), reading.invalid.is_empty())
         });

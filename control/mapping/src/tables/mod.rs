@@ -5,46 +5,60 @@
 mod addresses;
 mod boundaries;
 mod codes;
-pub(crate) mod crs;
-mod entry;
 mod extent;
+mod format;
 mod geojson;
 mod geopackage;
 mod load;
 mod lookup;
-mod properties;
-pub(crate) mod ring;
 mod survey;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::fmt::Write;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_formats::Fault;
+use bluelight_sip::SipUri;
 use geo::{MultiPolygon, Polygon};
 use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::json;
 
-pub use entry::Centre;
-pub(crate) use entry::Entry;
-pub(crate) use lookup::{Found, Match};
-pub use properties::Properties;
+use crate::entry::{Entry, Origin};
 
-use crate::{Fault, Faults, Settings, SipUri};
+pub use crate::entry::Centre;
+pub use crate::properties::Properties;
+pub(crate) use lookup::{Found, Match};
 
 /// Everything known about one service.
 #[derive(Debug, Default)]
 struct Map {
     /// The first feature or row that has it.
-    origin: Option<entry::Origin>,
+    origin: Option<Origin>,
     boundaries: boundaries::Boundaries,
     addresses: addresses::Addresses,
     offices: codes::Offices,
     /// What callers dial for its centres.
     numbers: HashSet<String>,
+}
+
+/// A map, as one of those that are tried in turn.
+#[derive(Clone, Copy)]
+struct Layer<'a> {
+    map: &'a Map,
+    /// The service that it is tried for, and the one whose map it is.
+    service: ServiceUrn,
+    owner: ServiceUrn,
+    /// If they differ, only the centres that answer this number count.
+    number: Option<&'static str>,
+}
+
+impl Layer<'_> {
+    fn admits(&self, entry: &Entry) -> bool {
+        self.number.is_none_or(|number| entry.centre.number.as_deref() == Some(number))
+    }
 }
 
 /// What was read from one file.
@@ -59,15 +73,13 @@ pub struct FileSummary {
 }
 
 /// One consistent reading of all the files.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Tables {
     maps: BTreeMap<ServiceUrn, Map>,
     successors: codes::Successors,
     /// In the order of the files, and by the key of each of their URIs.
     centres: Vec<Arc<Centre>>,
     by_uri: HashMap<String, Arc<Centre>>,
-    /// Alternates that have no area of their own.
-    standbys: Vec<SipUri>,
     /// The configuration's alternates, by the key of a centre's URI.
     alternates: HashMap<String, Vec<SipUri>>,
     /// The LoST servers that have areas of their own, in lower case.
@@ -76,42 +88,10 @@ pub struct Tables {
     keys: OnceLock<HashMap<String, (ServiceUrn, usize)>>,
     files: Vec<FileSummary>,
     warnings: Vec<Fault>,
-    loaded_at: SystemTime,
+    loaded_at: Timestamp,
 }
 
 impl Tables {
-    /// Reads every file. One fault refuses them all.
-    pub fn load(settings: &Settings) -> Result<Self, Faults> {
-        match Self::inspect(settings) {
-            (tables, errors) if errors.is_empty() => Ok(tables),
-            (_, errors) => Err(Faults(errors)),
-        }
-    }
-
-    /// What can be read, and the faults for which [`load`](Self::load) would refuse it.
-    pub fn inspect(settings: &Settings) -> (Self, Vec<Fault>) {
-        load::load(settings)
-    }
-
-    fn empty() -> Self {
-        let (maps, successors, centres, by_uri, standbys, alternates, delegates, keys, files, warnings) =
-            Default::default();
-        let loaded_at = SystemTime::now();
-        Self {
-            maps,
-            successors,
-            centres,
-            by_uri,
-            standbys,
-            alternates,
-            delegates,
-            keys,
-            files,
-            warnings,
-            loaded_at,
-        }
-    }
-
     fn enrol(&mut self, centre: &Arc<Centre>) {
         if centre.uris.first().is_some_and(|uri| !self.by_uri.contains_key(uri.key())) {
             self.centres.push(Arc::clone(centre));
@@ -119,27 +99,11 @@ impl Tables {
         for uri in &centre.uris {
             self.by_uri.entry(uri.key().to_owned()).or_insert_with(|| Arc::clone(centre));
         }
-        self.standbys.extend(centre.alternates.iter().cloned());
-    }
-
-    /// Adds the centres that only the configuration or a list of alternates names.
-    fn complete(&mut self, settings: &Settings) {
-        self.alternates =
-            settings.alternates.iter().map(|(uri, others)| (uri.key().to_owned(), others.clone())).collect();
-        let mut configured: Vec<SipUri> = settings.alternates.values().flatten().cloned().collect();
-        configured.sort_by(|a, b| a.key().cmp(b.key()));
-        for uri in std::mem::take(&mut self.standbys)
-            .into_iter()
-            .chain(configured)
-            .chain(settings.default_route.clone())
-        {
-            self.enrol(&Arc::new(Centre::at(uri)));
-        }
     }
 
     /// When the files were read.
     pub fn loaded_at(&self) -> SystemTime {
-        self.loaded_at
+        self.loaded_at.into()
     }
 
     /// What each file gave.
@@ -155,11 +119,8 @@ impl Tables {
     /// A warning for each overlap between different centres of one service. It takes about as long as loading.
     pub fn overlaps(&self) -> Vec<Fault> {
         let mut seen = HashSet::new();
-        self.maps
-            .values()
-            .flat_map(|map| map.boundaries.overlaps())
-            .filter(|fault| seen.insert(fault.to_string()))
-            .collect()
+        let overlaps = self.maps.values().flat_map(|map| map.boundaries.overlaps());
+        overlaps.filter(|fault| seen.insert(fault.to_string())).collect()
     }
 
     /// The services that have a map.
@@ -184,10 +145,8 @@ impl Tables {
 
     /// The alternates of a centre: those of its table, then those of the configuration.
     pub fn alternates<'a>(&'a self, centre: &'a Centre) -> impl Iterator<Item = &'a SipUri> {
-        centre
-            .alternates
-            .iter()
-            .chain(centre.uris.iter().filter_map(|uri| self.alternates.get(uri.key())).flatten())
+        let configured = centre.uris.iter().filter_map(|uri| self.alternates.get(uri.key()));
+        centre.alternates.iter().chain(configured.flatten())
     }
 
     pub(crate) fn delegates_to(&self, server: &str) -> bool {
@@ -197,13 +156,13 @@ impl Tables {
     /// The region behind the key of a `serviceBoundaryReference`.
     pub(crate) fn region(&self, key: &str, now: Timestamp) -> Option<Arc<MultiPolygon>> {
         let keys = self.keys.get_or_init(|| {
-            let ranks = self.maps.iter().flat_map(|(service, map)| {
-                map.boundaries
-                    .iter()
-                    .enumerate()
-                    .map(move |(rank, boundary)| (boundary.key.clone(), (*service, rank)))
-            });
-            ranks.collect()
+            let mut keys = HashMap::new();
+            for (service, map) in &self.maps {
+                keys.extend(
+                    map.boundaries.iter().zip(0..).map(|(it, rank)| (it.key.clone(), (*service, rank))),
+                );
+            }
+            keys
         });
         let (service, rank) = keys.get(key)?;
         let boundaries = &self.maps.get(service)?.boundaries;
@@ -220,25 +179,14 @@ impl Tables {
         };
         let mut features = Vec::new();
         for (service, map) in &self.maps {
-            for boundary in
-                map.boundaries.iter().rev().filter(|boundary| boundary.entry.in_force(Timestamp::now()))
-            {
+            for boundary in map.boundaries.iter().rev().filter(|it| it.entry.in_force(Timestamp::now())) {
                 let centre = &boundary.entry.centre;
                 let properties = json!({"ServiceURN": service, "ServiceURI": centre.uris.first(), "ServiceNum": centre.number, "DsplayName": centre.name});
                 let geometry = json!({"type": "MultiPolygon", "coordinates": boundary.area.iter().map(rings).collect::<Vec<_>>()});
-                features.push(
-                    json!({"type": "Feature", "properties": properties, "geometry": geometry}).to_string(),
-                );
+                let feature = json!({"type": "Feature", "properties": properties, "geometry": geometry});
+                features.push(feature.to_string());
             }
         }
         format!(r#"{{"type":"FeatureCollection","features":[{}]}}"#, features.join(",\n"))
     }
-}
-
-/// 128 bits of a digest, in hexadecimal.
-pub(crate) fn token(digest: ::ring::digest::Digest) -> String {
-    digest.as_ref().iter().take(16).fold(String::new(), |mut token, byte| {
-        let _ = write!(token, "{byte:02x}");
-        token
-    })
 }

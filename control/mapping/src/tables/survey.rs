@@ -5,10 +5,10 @@
 use geo::{Area, BooleanOps, BoundingRect, Coord, Intersects, LinesIter, MultiPolygon, Rect, Translate};
 use jiff::Timestamp;
 
+use super::Layer;
 use super::boundaries::{Boundary, Nearby};
-use super::lookup::Layer;
-use super::ring::thin_outside;
 use crate::Shape;
+use crate::location::ring::thin_outside;
 
 /// A shape is cut by at most this many polygons of a map. With more, its shares are estimated from points.
 const MAX_MEASURED: usize = 64;

@@ -6,6 +6,7 @@ mod address_codes;
 mod boundaries;
 mod civic;
 mod corpus;
+mod files;
 mod fixture;
 mod geopackage;
 mod held;

@@ -1,7 +1,9 @@
 //! The elements of an address that route, and how their values are written and compared.
 
+use bluelight_formats::{sheet, text};
+
 use super::houses;
-use crate::{CivicAddress, text};
+use crate::CivicAddress;
 
 /// The elements that can route, from coarse to fine, and the other names that a column may have.
 pub(crate) const ELEMENTS: [(&str, &[&str]); 25] = [
@@ -51,8 +53,29 @@ const BLANKS: [&str; 3] = ["*", "<Null>", "\\N"];
 const PLACEHOLDERS: [&str; 9] =
     ["NULL", "N/A", "NaN", "#N/A", "#REF!", "#VALUE!", "#NAME?", "#NUM!", "#DIV/0!"];
 
+/// The element that a column of this name holds. Several columns may hold the same.
+pub(crate) fn element_of(column: &str) -> Option<usize> {
+    let is_it = |name: &&str| text::key(name) == text::key(column);
+    ELEMENTS.iter().position(|(name, aliases)| is_it(name) || aliases.iter().any(is_it))
+}
+
+/// The address in a row, from each cell with its element.
+pub(crate) fn of_cells<'a>(cells: impl Iterator<Item = (usize, &'a str)>) -> Result<CivicAddress, String> {
+    let mut address = CivicAddress::default();
+    for (element, written) in cells {
+        let (name, value) = (ELEMENTS[element].0, cell(element, written)?);
+        let differs = |other: &&str| !value.is_empty() && text::fold(other) != text::fold(&value);
+        if let Some(other) = address.get(name).filter(differs) {
+            let (other, value) = (text::excerpt(other), text::excerpt(&value));
+            return Err(format!("two columns give {name}, as {other} and as {value}: keep one"));
+        }
+        address.set(name, &value);
+    }
+    Ok(address)
+}
+
 /// The value that a cell means; empty for any. One that no address could match is an error.
-pub(super) fn cell(element: usize, written: &str) -> Result<String, String> {
+fn cell(element: usize, written: &str) -> Result<String, String> {
     let refuse = |cure: &str| Err(format!("{} {} {cure}", ELEMENTS[element].0, text::excerpt(written)));
     let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     // A column of numbers with gaps is exported as decimals.
@@ -63,7 +86,7 @@ pub(super) fn cell(element: usize, written: &str) -> Result<String, String> {
         Ok(String::new())
     } else if PLACEHOLDERS.contains(&value) {
         refuse("is a placeholder: give the value, or leave the cell empty")
-    } else if value.to_ascii_lowercase().contains("e+") && value.parse::<f64>().is_ok() {
+    } else if sheet::is_rounded(value) {
         refuse("was rounded by a spreadsheet: format the column as text and enter it again")
     } else if element == HOUSE {
         houses::cell(value).or_else(refuse)

@@ -1,6 +1,6 @@
 //! Ranges of house numbers.
 
-use crate::text;
+use bluelight_formats::text;
 
 const MONTHS: [&str; 12] =
     ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];

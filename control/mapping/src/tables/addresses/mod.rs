@@ -3,7 +3,6 @@
 //! A row matches when every element that it gives matches; a blank cell matches anything. Of the rows that
 //! match, the one with the finest element wins, and then the one with the next finest.
 
-mod columns;
 mod elements;
 mod houses;
 mod reading;
@@ -11,14 +10,15 @@ mod reading;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-pub(super) use columns::{element_columns, of_row};
-pub(super) use elements::ELEMENTS;
+use bluelight_formats::Fault;
+
+use crate::CivicAddress;
+use crate::entry::Entry;
 use elements::{Elements, HOUSE, JURISDICTION, POSTAL_COMMUNITY, value};
 use houses::Houses;
-pub(super) use reading::Reading;
 
-use super::entry::Entry;
-use crate::CivicAddress;
+pub(super) use elements::{ELEMENTS, element_of, of_cells};
+pub(super) use reading::Reading;
 
 /// A search for rival rows gives up after this many nodes, and assumes that there is one.
 const MAX_SEARCHED: usize = 4_096;
@@ -48,12 +48,24 @@ impl District {
     }
 }
 
+/// Most nodes have one row or one kind of child, so their vectors are grown one place at a time.
 #[derive(Debug, Default)]
 struct Node {
     districts: Vec<Arc<District>>,
     /// By element, then by folded value.
-    children: BTreeMap<usize, HashMap<String, usize>>,
+    children: Vec<(usize, HashMap<Box<str>, usize>)>,
     ranges: BTreeMap<Houses, usize>,
+}
+
+impl Node {
+    fn children_by(&mut self, element: usize) -> &mut HashMap<Box<str>, usize> {
+        let at = self.children.partition_point(|(other, _)| *other < element);
+        if self.children.get(at).is_none_or(|(other, _)| *other != element) {
+            self.children.reserve_exact(1);
+            self.children.insert(at, (element, HashMap::new()));
+        }
+        &mut self.children[at].1
+    }
 }
 
 #[derive(Debug, Default)]
@@ -77,6 +89,7 @@ impl Addresses {
         let is_repeat =
             districts.iter().any(|other| other.address == district.address && !other.entry.is_dated());
         if !is_repeat {
+            districts.reserve_exact(1);
             districts.push(Arc::clone(district));
         }
         earlier
@@ -91,7 +104,7 @@ impl Addresses {
             let node = &mut self.nodes[at];
             let next = match (element == HOUSE).then(|| district.houses()).flatten() {
                 Some(houses) => *node.ranges.entry(houses).or_insert(fresh),
-                None => *node.children.entry(element).or_default().entry(value).or_insert(fresh),
+                None => *node.children_by(element).entry(value.into()).or_insert(fresh),
             };
             if next == fresh {
                 self.nodes.push(Node::default());
@@ -100,18 +113,26 @@ impl Addresses {
         })
     }
 
-    /// The pairs of rows that give different centres for ranges that [cross](Houses::crosses).
-    pub fn crossings(&self) -> Vec<(&Entry, &Entry)> {
-        let mut pairs = Vec::new();
+    /// A fault for each row that gives another centre than an earlier range which it [crosses](Houses::crosses).
+    pub fn crossings(&self) -> Vec<Fault> {
+        let mut faults = Vec::new();
         for node in &self.nodes {
             for (houses, own) in &node.ranges {
-                let later =
-                    node.ranges.range(houses..).skip(1).take_while(|(next, _)| next.low <= houses.high);
+                let later = node.ranges.range(houses..).skip(1).take_while(|(it, _)| it.low <= houses.high);
                 let mut crossing = later.filter(|(next, _)| houses.crosses(**next));
-                pairs.extend(crossing.find_map(|(_, other)| self.contradiction(*own, *other)));
+                if let Some((first, second)) =
+                    crossing.find_map(|(_, other)| self.contradiction(*own, *other))
+                {
+                    let cure = "part the ranges, or write one house's number as #37-52";
+                    let message = format!(
+                        "{} gives another centre for some of these house numbers: {cure}",
+                        first.origin
+                    );
+                    faults.push(second.origin.fault(message));
+                }
             }
         }
-        pairs
+        faults
     }
 
     /// Two rows that disagree, at these nodes or at the same place below them.
@@ -120,7 +141,7 @@ impl Addresses {
         let mut pairs = own.districts.iter().flat_map(|a| other.districts.iter().map(move |b| (a, b)));
         pairs.find(|(a, b)| a.contradicts(b)).map(|(a, b)| (&*a.entry, &*b.entry)).or_else(|| {
             own.children.iter().find_map(|(element, children)| {
-                let others = other.children.get(element)?;
+                let (_, others) = other.children.iter().find(|(its, _)| its == element)?;
                 children.iter().find_map(|(value, child)| self.contradiction(*child, *others.get(value)?))
             })
         })
@@ -153,14 +174,13 @@ impl Addresses {
                     pending.extend(children.values().take(MAX_SEARCHED).map(step));
                 } else {
                     let probes = elements::probes(&district.address, *element);
-                    pending.extend(probes.iter().filter_map(|probe| children.get(&probe.value)).map(step));
+                    pending.extend(probes.iter().filter_map(|probe| children.get(&*probe.value)).map(step));
                 }
             }
             // A row for one house outranks the ranges beside it.
             if !is_own || values[HOUSE].is_none() {
-                pending.extend(
-                    node.ranges.values().take(MAX_SEARCHED).map(|child| (*child, matched | 1 << HOUSE)),
-                );
+                let ranges = node.ranges.values().take(MAX_SEARCHED);
+                pending.extend(ranges.map(|child| (*child, matched | 1 << HOUSE)));
             }
         }
         true

@@ -38,7 +38,7 @@ struct Reached<'a> {
     tried: Elements,
     /// The values that were taken for [`GUESSED`].
     guesses: [Option<&'a str>; 2],
-    /// Whether nothing bears out one of them.
+    /// Whether a guess is not confirmed by any place that the caller named.
     is_unsure: bool,
     /// How many house numbers the row's range has.
     breadth: u32,
@@ -109,12 +109,12 @@ impl Addresses {
         for (element, children) in &node.children {
             for probe in &probes[*element] {
                 tried |= 1 << probe.from;
-                pending.extend(children.get(&probe.value).map(|child| step(*element, probe, *child)));
+                pending.extend(children.get(&*probe.value).map(|child| step(*element, probe, *child)));
             }
             if let Some(slot) = GUESSED.iter().position(|at| at == element && probes[*at].is_empty()) {
                 pending.extend(children.iter().map(|(value, child)| {
                     let mut guesses = here.guesses;
-                    guesses[slot] = Some(value);
+                    guesses[slot] = Some(&**value);
                     Reached { node: *child, guesses, ..here }
                 }));
             }

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use bluelight_formats::text;
+use bluelight_formats::xml::Document;
 use tokio::time::Instant;
 
-use super::{Location, pidf};
 use crate::http::{Client, Limits, Url};
+use crate::location::{Location, pidf};
 use crate::settings::Held;
-use crate::xml::Document;
-use crate::{Protocol, Query, text};
+use crate::{Protocol, Query};
 
 const MEDIA_TYPE: &str = "application/held+xml";
 const REQUEST: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n\
@@ -35,23 +36,14 @@ pub(super) async fn dereference(
     while let Some(url) = &waiting.pop_front() {
         let left = waiting.len() as u32 + 1;
         // A silent server must leave time for the next.
-        let limits = Limits {
-            deadline: end.saturating_duration_since(Instant::now()) / left,
-            max_bytes: settings.max_bytes,
-        };
+        let deadline = end.saturating_duration_since(Instant::now()) / left;
+        let limits = Limits { deadline, max_bytes: settings.max_bytes };
         let accept = [("Accept", "application/held+xml, application/pidf+xml")];
-        let response = match client?.post(url, MEDIA_TYPE, REQUEST.into(), &accept, limits).await {
-            Ok(response) if response.status == 200 => Ok(response.xml()),
-            Ok(response) => Err(format!("HTTP status {}", response.status)),
-            Err(error) => Err(error.to_string()),
-        };
+        let response = client?.post_xml(url, MEDIA_TYPE, REQUEST, &accept, limits).await;
+        let response = response.map_err(|error| error.to_string());
         let found = response.as_deref().map_err(String::clone).and_then(read);
-        queries.push(Query {
-            protocol: Protocol::Held,
-            url: url.to_string(),
-            request: REQUEST.into(),
-            response,
-        });
+        let (protocol, request) = (Protocol::Held, REQUEST.into());
+        queries.push(Query { protocol, url: url.to_string(), request, response });
         let fault = match found {
             Ok(Answer::Location(location)) if location.is_vague() => {
                 vague = vague.or(Some(*location));
@@ -84,18 +76,16 @@ fn admitted<'a>(
 ) -> Vec<Url> {
     let mut admitted: Vec<Url> = Vec::new();
     for reference in references {
-        let url = reference.parse::<Url>().ok();
-        match url.as_ref().and_then(|url| settings.servers.iter().find_map(|server| server.admit(url))) {
-            Some(url) if !admitted.contains(&url) => admitted.push(url),
-            Some(_) => {}
-            // A reference is a key to the caller's location, so only its host is named.
-            None => faults.push(match url {
-                Some(url) => format!(
-                    "a reference to {} is not under a configured HELD server",
-                    text::excerpt(url.host())
-                ),
-                None => "a reference that is not an HTTP URL is not followed".into(),
-            }),
+        let Ok(url) = reference.parse::<Url>() else {
+            faults.push("a reference that is not an HTTP URL is not followed".into());
+            continue;
+        };
+        if let Some(url) = settings.servers.iter().find_map(|server| server.admit(&url)) {
+            admitted.extend((!admitted.contains(&url)).then_some(url));
+        } else {
+            // Whoever has a reference can fetch the caller's location, so only its host is named.
+            let host = text::excerpt(url.host());
+            faults.push(format!("a reference to {host} is not under a configured HELD server"));
         }
     }
     admitted.truncate(MAX_REFERENCES);

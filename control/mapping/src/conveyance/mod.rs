@@ -1,15 +1,18 @@
 //! Finding the location of a call: in its body, behind a reference, or from where it came (RFC 6442).
 
+mod held;
+
 use std::fmt;
 use std::net::IpAddr;
 
+use bluelight_formats::{encoding, text};
+use bluelight_sip::mime::{self, Part};
 use memchr::memmem;
 use serde::Serialize;
 
-use super::{Location, Position, held, pidf};
 use crate::http::Client;
-use crate::mime::{self, Part};
-use crate::{Query, Settings, text};
+use crate::location::{Location, Position, pidf};
+use crate::{Query, Settings};
 
 /// What is examined of one call is bounded.
 const MAX_VALUES: usize = 16;
@@ -85,7 +88,7 @@ pub struct Located {
 #[derive(Eq, Ord, PartialEq, PartialOrd)]
 enum Worth {
     Place,
-    /// It can still match a row, and it is this caller's.
+    /// Only a country. That can still match a row, and unlike the default it is about this caller.
     Country,
     Default,
     /// A floor or a room, of no known building.
@@ -133,13 +136,9 @@ pub(crate) async fn locate(evidence: &Evidence<'_>, settings: &Settings, client:
 }
 
 fn configured(source: IpAddr, settings: &Settings) -> Option<(Location, LocationSource)> {
-    let networks = settings
-        .network_locations
-        .iter()
-        .flat_map(|place| place.networks.iter().map(move |network| (network, place)));
-    let narrowest = networks
-        .filter(|(network, _)| network.contains(source))
-        .max_by_key(|(network, _)| network.mapped().1);
+    let places = settings.network_locations.iter();
+    let networks = places.flat_map(|place| place.networks.iter().map(move |network| (network, place)));
+    let narrowest = networks.filter(|(it, _)| it.contains(source)).max_by_key(|(it, _)| it.mapped().1);
     let (location, source, method) = match narrowest {
         Some((_, place)) => (&place.location, LocationSource::Network, "Manual"),
         None => (settings.default_location.as_ref()?, LocationSource::Default, "Default"),
@@ -173,9 +172,8 @@ fn bare_length(header: &str) -> usize {
 }
 
 fn strip_scheme<'a>(uri: &'a str, scheme: &str) -> Option<&'a str> {
-    uri.split_at_checked(scheme.len())
-        .filter(|(start, _)| start.eq_ignore_ascii_case(scheme))
-        .map(|(_, rest)| rest)
+    let (start, rest) = uri.split_at_checked(scheme.len())?;
+    start.eq_ignore_ascii_case(scheme).then_some(rest)
 }
 
 fn geo_uri(path: &str) -> Result<Position, &'static str> {
@@ -226,7 +224,7 @@ fn is_location(part: &Part<'_>) -> bool {
 fn from_markup(body: &[u8]) -> &[u8] {
     let lines = body.split_inclusive(|byte| *byte == b'\n');
     let before = lines.take_while(|line| !line.trim_ascii_start().starts_with(b"<")).map(<[u8]>::len).sum();
-    if text::marked(body).is_some() || before == body.len() { body } else { &body[before..] }
+    if encoding::marked(body).is_some() || before == body.len() { body } else { &body[before..] }
 }
 
 #[cfg(test)]

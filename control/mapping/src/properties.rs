@@ -2,18 +2,19 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::str::FromStr;
 use std::sync::{Arc, LazyLock};
 
 use bluelight_classifier::Rules;
+use bluelight_formats::text;
+use bluelight_sip::Uri;
 use serde::Deserialize;
 
-use crate::{japan, text};
+use crate::address_code;
 
 /// What a table can say about an area.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) enum Field {
+pub(crate) enum Field {
     Uri,
     Service,
     Number,
@@ -29,14 +30,14 @@ pub(super) enum Field {
 }
 
 /// Each field's name in the configuration, and the names that tables use for it, NENA's first.
-pub(super) const FIELDS: [(Field, &str, &[&str]); 12] = [
+pub(crate) const FIELDS: [(Field, &str, &[&str]); 12] = [
     (Field::Uri, "uri", &["ServiceURI", "URI"]),
     (Field::Service, "service", &["ServiceURN", "URN", "Service"]),
     (Field::Number, "number", &["ServiceNum", "ServiceNumber"]),
     (Field::Name, "name", &["DsplayName", "DisplayName", "Name"]),
     (Field::Alternates, "alternates", &["Alternates", "Alternate", "AlternateURI", "AltURI"]),
-    (Field::AddressCode, "address_code", japan::CODE_NAMES),
-    (Field::Successor, "successor", japan::SUCCESSOR_NAMES),
+    (Field::AddressCode, "address_code", address_code::CODE_NAMES),
+    (Field::Successor, "successor", address_code::SUCCESSOR_NAMES),
     (Field::LostServer, "lost_server", &["LostServer"]),
     (Field::Id, "id", &["NGUID"]),
     (Field::Updated, "updated", &["DateUpdate"]),
@@ -48,7 +49,7 @@ static KEYS: LazyLock<[Vec<String>; 12]> =
     LazyLock::new(|| FIELDS.map(|(_, _, names)| names.iter().map(|name| text::key(name)).collect()));
 
 /// A feature's properties or a row's cells, by [`text::key`] of their name. A null is empty.
-pub(super) type Values<'a> = &'a dyn Fn(&str) -> Option<&'a str>;
+pub(crate) type Values<'a> = &'a dyn Fn(&str) -> Option<&'a str>;
 
 /// Where fields come from when a file doesn't use the usual names. Each is the name of a property, or text
 /// in which `{NAME}` stands for one.
@@ -57,11 +58,11 @@ pub(super) type Values<'a> = &'a dyn Fn(&str) -> Option<&'a str>;
 pub struct Properties {
     templates: BTreeMap<Field, String>,
     /// Whose dial plan says what a number in the service field means.
-    pub(super) rules: Option<Arc<Rules>>,
+    pub(crate) rules: Option<Arc<Rules>>,
 }
 
-/// The property, null or absent, for want of which a template gave no value.
-pub(super) struct Gap(pub String);
+/// The name of a property that a template needs, and that is null or absent.
+pub(crate) struct Gap(pub String);
 
 impl Properties {
     /// These, and those of `others` that these leave open.
@@ -79,18 +80,16 @@ impl Properties {
         Self { rules: Some(rules), ..self }
     }
 
-    /// Whether a field is read from the property with this key.
-    pub(super) fn uses(&self, key: &str) -> bool {
-        let named = self
-            .templates
-            .values()
-            .flat_map(|template| template.split(['{', '}']))
-            .any(|name| text::key(name) == key);
-        named || KEYS.iter().flatten().any(|known| known == key)
+    /// Whether a field is read from the property of this name.
+    pub(crate) fn uses(&self, name: &str) -> bool {
+        let key = text::key(name);
+        let mut named = self.templates.values().flat_map(|template| template.split(['{', '}']));
+        !key.is_empty()
+            && (named.any(|name| text::key(name) == key) || KEYS.iter().flatten().any(|it| *it == key))
     }
 
     /// The properties in the templates of fields that a feature can do without.
-    pub(super) fn optional_names(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn optional_names(&self) -> impl Iterator<Item = &str> {
         let optional =
             self.templates.iter().filter(|(field, _)| !matches!(field, Field::Uri | Field::Service));
         optional.flat_map(|(_, template)| {
@@ -100,7 +99,12 @@ impl Properties {
     }
 
     /// The value of a field; empty if there is none.
-    pub(super) fn value<'a>(&self, field: Field, values: Values<'a>) -> Result<Cow<'a, str>, Gap> {
+    pub(crate) fn get<'a>(&self, field: Field, values: Values<'a>) -> Cow<'a, str> {
+        self.value(field, values).unwrap_or_default()
+    }
+
+    /// The same, for a field whose template must be filled.
+    pub(crate) fn value<'a>(&self, field: Field, values: Values<'a>) -> Result<Cow<'a, str>, Gap> {
         let Some(template) = self.templates.get(&field) else {
             let usual =
                 KEYS[field as usize].iter().filter_map(|key| values(key)).find(|value| !value.is_empty());
@@ -123,7 +127,7 @@ impl Properties {
             // What is put into the middle of a URI must not change its structure.
             let is_inside_uri =
                 matches!(field, Field::Uri | Field::Alternates) && !filled.is_empty() && !value.contains(':');
-            if is_inside_uri { escape(value, &mut filled) } else { filled.push_str(value) }
+            if is_inside_uri { filled += &Uri::escape(value) } else { filled += value }
         }
         Ok(filled.into())
     }
@@ -135,41 +139,26 @@ fn is_only_a_name(template: &str) -> bool {
         && template.chars().all(|character| character.is_alphanumeric() || character == '_')
 }
 
-fn escape(value: &str, uri: &mut String) {
-    for byte in value.bytes() {
-        if byte.is_ascii_alphanumeric() || b"-._~+".contains(&byte) {
-            uri.push(byte.into());
-        } else {
-            let _ = write!(uri, "%{byte:02X}");
-        }
-    }
-}
-
 impl TryFrom<BTreeMap<String, String>> for Properties {
     type Error = String;
 
-    fn try_from(templates: BTreeMap<String, String>) -> Result<Self, String> {
-        let read = |(name, template): (String, String)| {
+    fn try_from(written: BTreeMap<String, String>) -> Result<Self, String> {
+        let mut templates = BTreeMap::new();
+        for (name, template) in written {
             let key = text::key(&name);
-            let known = FIELDS
-                .iter()
-                .find(|(field, own, _)| text::key(own) == key || KEYS[*field as usize].contains(&key));
-            let names = || FIELDS.map(|(_, own, _)| own).join(", ");
-            let (field, ..) =
-                known.ok_or_else(|| format!("{name:?} is not a field; the fields are {}", names()))?;
-            let braces: String = template.matches(['{', '}']).collect();
-            if !braces.replace("{}", "").is_empty() {
+            let is_it = |field: Field, own| text::key(own) == key || KEYS[field as usize].contains(&key);
+            let Some((field, ..)) = FIELDS.into_iter().find(|(field, own, _)| is_it(*field, own)) else {
+                let names = FIELDS.map(|(_, own, _)| own).join(", ");
+                return Err(format!("{name:?} is not a field; the fields are {names}"));
+            };
+            if !template.matches(['{', '}']).collect::<String>().replace("{}", "").is_empty() {
                 return Err(format!(
                     "the braces of {template:?} don't pair up: write {{NAME}} for a property"
                 ));
             }
-            Ok((*field, template))
-        };
-        templates
-            .into_iter()
-            .map(read)
-            .collect::<Result<_, _>>()
-            .map(|templates| Self { templates, rules: None })
+            templates.insert(field, template);
+        }
+        Ok(Self { templates, rules: None })
     }
 }
 

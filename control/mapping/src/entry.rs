@@ -1,19 +1,21 @@
 //! What a feature or a row says: which centre gives which services, and when.
 
-use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use bluelight_classifier::{Class, Rules, ServiceUrn};
+use bluelight_classifier::{Class, ServiceUrn};
+use bluelight_formats::{Fault, escape, text};
+use bluelight_sip::{SipUri, has_uri_characters};
 use jiff::Timestamp;
-use jiff::civil::DateTime;
+use jiff::civil::{Date, DateTime};
 use jiff::tz::TimeZone;
 use serde::Serialize;
 
-use super::properties::{Field, Gap, Properties, Values};
+use crate::properties::{Field, Gap, Properties, Values};
+use crate::service;
 use crate::settings::ServerName;
-use crate::{Fault, SipUri, japan, service, text};
 
 /// The schemes, besides those that calls go to, that a LoST answer may list.
 const OTHER_SCHEMES: [&str; 8] = ["xmpp", "im", "sms", "mailto", "http", "https", "ws", "wss"];
@@ -44,126 +46,115 @@ impl Centre {
 #[derive(Clone, Debug)]
 pub(crate) struct Origin {
     pub file: Arc<Path>,
-    pub place: String,
+    pub place: Box<str>,
 }
 
 impl Origin {
+    pub fn new(file: &Arc<Path>, place: &str) -> Self {
+        Self { file: Arc::clone(file), place: place.into() }
+    }
+
     pub fn fault(&self, message: impl Into<String>) -> Fault {
-        Fault::new(&self.file, message).at(&self.place)
+        Fault::new(&self.file, message).at(&*self.place)
     }
 }
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}, {}", self.file.display(), text::printable(&self.place))
+        write!(f, "{}, {}", self.file.display(), escape::printable(&self.place))
     }
 }
 
-/// A feature or a row.
+/// A feature or a row. A table may have millions, so it is kept small.
 #[derive(Debug)]
 pub(crate) struct Entry {
     pub origin: Origin,
     pub centre: Arc<Centre>,
-    pub services: Vec<ServiceUrn>,
     /// The server that knows this area better. The centre, if there is one, stands in for it.
     pub server: Option<ServerName>,
-    pub id: Option<String>,
+    pub id: Option<Box<str>>,
     pub updated: Timestamp,
-    pub effective: Option<Timestamp>,
-    pub expire: Option<Timestamp>,
+    /// From `Effective` to `Expire`.
+    pub period: Range<Timestamp>,
 }
 
-/// Why a feature or a row gives no entry.
-pub(super) enum Rejection {
-    /// It is wrong, and so the table is.
-    Fault(String),
-    /// A template has nothing to make its URI from, as for land that belongs to no municipality.
-    Skipped(String),
-}
-
-impl From<String> for Rejection {
-    fn from(message: String) -> Self {
-        Self::Fault(message)
-    }
-}
+const ALWAYS: Range<Timestamp> = Timestamp::MIN..Timestamp::MAX;
 
 impl Entry {
-    pub(super) fn read(
+    pub fn read(
         origin: Origin,
         properties: &Properties,
         values: Values<'_>,
+        services: &[ServiceUrn],
         modified: Timestamp,
-    ) -> Result<Self, Rejection> {
-        let value = |field| properties.value(field, values).unwrap_or_default();
-        let optional = |field| Some(value(field)).filter(|value| !value.is_empty()).map(Cow::into_owned);
-        let uris = properties.value(Field::Uri, values).map_err(|Gap(name)| {
-            Rejection::Skipped(format!(
-                "it has no value for {name}, from which its URI is made, so it is left out"
-            ))
-        })?;
+    ) -> Result<Self, String> {
+        let optional = |field| Some(properties.get(field, values)).filter(|value| !value.is_empty());
         let mut centre = Centre {
-            name: optional(Field::Name).map(|name| text::printable(&text::one_line(&name)).into_owned()),
+            name: optional(Field::Name).map(|name| text::one_line(&escape::sanitized(&name))),
             number: optional(Field::Number).as_deref().map(dial_string).transpose()?,
             ..Centre::default()
         };
+        let uris = properties.get(Field::Uri, values);
         for text in list(&uris) {
-            let scheme = text.split(':').next().unwrap_or_default().to_ascii_lowercase();
-            if OTHER_SCHEMES.contains(&scheme.as_str())
-                && bluelight_sip::has_uri_characters(text)
-                && text.len() > scheme.len() + 1
-            {
+            let (scheme, rest) = text.split_once(':').unwrap_or_default();
+            let is_other = OTHER_SCHEMES.iter().any(|other| other.eq_ignore_ascii_case(scheme));
+            if is_other && !rest.is_empty() && has_uri_characters(text) {
                 centre.other_uris.push(text.to_owned());
             } else {
                 centre.uris.push(text.parse().map_err(|error| format!("ServiceURI: {error}"))?);
             }
         }
-        for text in list(&value(Field::Alternates)) {
+        for text in list(&properties.get(Field::Alternates, values)) {
             centre.alternates.push(text.parse().map_err(|error| format!("Alternates: {error}"))?);
         }
-        // With no service it would take every call in its area, so a gap is no reason to go without one.
-        let written = properties.value(Field::Service, values).map_err(|Gap(name)| {
-            format!("it has no value for {name}, from which its service is made: check that name")
-        })?;
-        let services = services(&written, properties.rules.as_deref())?;
         let server: Option<ServerName> = optional(Field::LostServer).map(|name| name.parse()).transpose()?;
-        let takes_calls = services.iter().any(|service| service.class() != Class::Normal);
         if centre.uris.is_empty() && server.is_none() {
             if centre.other_uris.is_empty() {
-                return Err(NO_URI.to_owned().into());
-            } else if takes_calls {
-                return Err(format!(
-                    "ServiceURI {} has no sip:, sips: or tel: URI for calls to go to",
-                    text::excerpt(&uris)
-                )
-                .into());
+                return Err(NO_URI.into());
+            } else if services.iter().any(|service| service.class() != Class::Normal) {
+                let uris = text::excerpt(&uris);
+                return Err(format!("ServiceURI {uris} has no sip:, sips: or tel: URI for calls to go to"));
             }
         }
-        let time = |field| optional(field).as_deref().map(timestamp).transpose();
+        let time = |field, default| optional(field).map_or(Ok(default), |text| timestamp(&text));
+        let period = time(Field::Effective, ALWAYS.start)?..time(Field::Expire, ALWAYS.end)?;
+        let updated = time(Field::Updated, modified).unwrap_or(modified);
         Ok(Self {
             origin,
             centre: Arc::new(centre),
-            services,
             server,
-            id: optional(Field::Id),
-            updated: time(Field::Updated).ok().flatten().unwrap_or(modified),
-            effective: time(Field::Effective)?,
-            expire: time(Field::Expire)?,
+            id: optional(Field::Id).map(Box::from),
+            updated,
+            period,
         })
     }
 
+    /// Whether it names a centre, and not only a LoST server.
+    pub fn has_centre(&self) -> bool {
+        !self.centre.uris.is_empty() || !self.centre.other_uris.is_empty()
+    }
+
     pub fn in_force(&self, now: Timestamp) -> bool {
-        self.effective.is_none_or(|start| start <= now) && self.expire.is_none_or(|end| now < end)
+        self.period.contains(&now)
     }
 
     pub fn is_dated(&self) -> bool {
-        self.effective.is_some() || self.expire.is_some()
+        self.period != ALWAYS
+    }
+
+    /// When it next comes into force or leaves it.
+    pub fn next_change(&self, now: Timestamp) -> Option<Timestamp> {
+        [self.period.start, self.period.end]
+            .into_iter()
+            .filter(|time| now < *time && *time < ALWAYS.end)
+            .min()
     }
 
     /// Whether both are ever in force together, and send a call to different places.
     pub fn contradicts(&self, other: &Self) -> bool {
-        let ends_before =
-            |a: &Self, b: &Self| a.expire.zip(b.effective).is_some_and(|(end, start)| end <= start);
-        !self.routes_like(other) && !ends_before(self, other) && !ends_before(other, self)
+        !self.routes_like(other)
+            && other.period.start < self.period.end
+            && self.period.start < other.period.end
     }
 
     pub fn routes_like(&self, other: &Self) -> bool {
@@ -192,26 +183,35 @@ fn list(text: &str) -> impl Iterator<Item = &str> {
     items.filter(|item| !item.is_empty())
 }
 
-/// A number in the service field that none of the countries served has, and that is therefore read as Japan's.
-pub(super) fn foreign_number(properties: &Properties, values: Values<'_>) -> Option<String> {
-    let rules = properties.rules.as_deref().filter(|rules| !rules.countries().is_empty())?;
-    let written = properties.value(Field::Service, values).ok()?;
-    let written = text::narrow(&written);
-    let mut numbers = list(&written).map(|item| item.trim_end_matches(".0"));
-    let is_foreign =
-        |it: &&str| japan::service_of_number(it).is_some() && service::dialled(it, rules).is_none();
-    numbers.find(is_foreign).map(str::to_owned)
-}
-
-fn services(text: &str, rules: Option<&Rules>) -> Result<Vec<ServiceUrn>, String> {
-    let mut services = Vec::new();
-    for item in list(&text::narrow(text)) {
+/// The services of a feature or a row. `doubt` is told of a number that none of the countries served has.
+pub(crate) fn services(
+    properties: &Properties,
+    values: Values<'_>,
+    mut doubt: impl FnMut(String),
+) -> Result<Vec<ServiceUrn>, String> {
+    // With no service it would take every call in its area, so a gap is an error.
+    let written = properties.value(Field::Service, values).map_err(|Gap(name)| {
+        format!("it has no value for {name}, from which its service is made: check that name")
+    })?;
+    let (rules, mut services) = (properties.rules.as_deref(), Vec::new());
+    for item in list(&text::narrow(&written)) {
         let number = item.trim_end_matches(".0");
-        let dialled = rules.and_then(|rules| service::dialled(number, rules));
-        let service = dialled.or_else(|| japan::service_of_number(number)).map_or_else(|| item.parse(), Ok);
-        services.push(service::canonical(service.map_err(|error| {
-            format!("ServiceURN: {error}; if that property means something else, add --property service=urn:service:sos")
-        })?));
+        let service = if let Ok(urn) = item.parse() {
+            urn
+        } else if let Some(dialled) = rules.and_then(|rules| service::dialled(number, rules)) {
+            dialled
+        } else if let Some(urn) = service::of_national_number(number) {
+            if rules.is_some_and(|rules| !rules.countries().is_empty()) {
+                doubt(format!(
+                    "{number} is not in the dial plan, and is read as {urn}: write its service URN"
+                ));
+            }
+            urn
+        } else {
+            let cure = "if that property means something else, add --property service=urn:service:sos";
+            item.parse().map_err(|error| format!("ServiceURN: {error}; {cure}"))?
+        };
+        services.push(service::canonical(service));
     }
     services.sort_unstable();
     services.dedup();
@@ -221,26 +221,19 @@ fn services(text: &str, rules: Option<&Rules>) -> Result<Vec<ServiceUrn>, String
 /// RFC 5222, section 5.7.
 fn dial_string(text: &str) -> Result<String, String> {
     let number = text::narrow(text).trim_end_matches(".0").replace(['-', ' ', '(', ')', '.', '+'], "");
-    let dialable =
-        !number.is_empty() && number.bytes().all(|byte| byte.is_ascii_digit() || b"*#".contains(&byte));
-    dialable
-        .then_some(number)
-        .ok_or_else(|| format!("ServiceNum {} may hold only digits, * and #", text::excerpt(text)))
+    if number.is_empty() || !number.bytes().all(|byte| byte.is_ascii_digit() || b"*#".contains(&byte)) {
+        return Err(format!("ServiceNum {} may hold only digits, * and #", text::excerpt(text)));
+    }
+    Ok(number)
 }
 
 /// An ISO 8601 time, in UTC unless it says otherwise, or the milliseconds since 1970 that ArcGIS writes.
 fn timestamp(text: &str) -> Result<Timestamp, String> {
     let iso = text.replace('/', "-");
     let milliseconds = || Timestamp::from_millisecond(text.parse().ok().filter(|_| text.len() > 10)?).ok();
-    let in_utc = || TimeZone::UTC.to_timestamp(iso.parse::<DateTime>().ok()?).ok();
-    let unpadded = || {
-        TimeZone::UTC
-            .to_timestamp(
-                jiff::civil::Date::strptime("%Y-%m-%d", &iso).ok().filter(|date| date.year() > 1900)?.into(),
-            )
-            .ok()
-    };
-    let time = iso.parse().ok().or_else(in_utc).or_else(unpadded).or_else(milliseconds);
+    let unpadded = Date::strptime("%Y-%m-%d", &iso).ok().filter(|date| date.year() > 1900);
+    let local = iso.parse::<DateTime>().ok().or(unpadded.map(DateTime::from));
+    let time = iso.parse().ok().or_else(|| TimeZone::UTC.to_timestamp(local?).ok()).or_else(milliseconds);
     time.ok_or_else(|| {
         format!("{} is not a time: write one such as 2030-04-01T00:00:00+09:00", text::excerpt(text))
     })

@@ -1,5 +1,7 @@
 //! Coordinate reference systems.
 
+use bluelight_formats::text;
+
 /// WGS 84 in two and three dimensions, and the national datums that agree with it to a couple of metres:
 /// NAD83 and its later forms, ETRS89, JGD2000, JGD2011, GDA94, GDA2020 and NZGD2000.
 const GEOGRAPHIC: [u32; 12] = [4326, 4979, 4269, 4617, 6318, 4258, 4612, 6668, 4283, 7844, 4167, 4759];
@@ -13,8 +15,8 @@ pub(crate) fn is_geographic(name: &str) -> bool {
 }
 
 /// The fault of a file in another system.
-pub(super) fn refusal(name: &str) -> String {
-    let name = crate::text::excerpt(name);
+pub(crate) fn refusal(name: &str) -> String {
+    let name = text::excerpt(name);
     format!("its coordinate system {name} is projected or on another datum: {REPROJECT}")
 }
 

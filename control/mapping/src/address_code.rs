@@ -1,13 +1,13 @@
-//! What is Japanese about routing: the address code of draft-arai-ecrit-japan-req-01, Appendix A, and the
-//! services behind 110, 118 and 119.
+//! Japan's address code (draft-arai-ecrit-japan-req-01, Appendix A).
 
 use std::fmt;
 use std::str::FromStr;
 
-use bluelight_classifier::ServiceUrn;
+use bluelight_formats::{sheet, text};
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::{CivicAddress, text};
+/// The country that has these codes.
+pub(crate) const COUNTRY: &str = "JP";
 
 /// Where the prefecture, municipality, section and subsection codes end.
 const LEVELS: [usize; 4] = [2, 5, 8, 11];
@@ -29,47 +29,6 @@ pub(crate) const CODE_NAMES: &[&str] =
 
 /// The names under which tables hold the successor of a discontinued code.
 pub(crate) const SUCCESSOR_NAMES: &[&str] = &["Successor", "新住所コード", "移行先コード"];
-
-/// The service behind 110, 118 or 119.
-pub fn service_of_number(number: &str) -> Option<ServiceUrn> {
-    let urn = match number {
-        "110" => "urn:service:sos.police",
-        "118" => "urn:service:sos.marine",
-        "119" => "urn:service:sos.fire",
-        _ => return None,
-    };
-    urn.parse().ok()
-}
-
-/// A service whose offices also give this one if they answer the number: 119 sends ambulances too.
-pub(crate) fn shared_office(service: ServiceUrn) -> Option<(ServiceUrn, &'static str)> {
-    (service.as_str() == AMBULANCE).then_some((service_of_number("119")?, "119"))
-}
-
-/// The service that has a [`shared_office`].
-pub(crate) fn shared_service() -> Option<ServiceUrn> {
-    AMBULANCE.parse().ok()
-}
-
-const AMBULANCE: &str = "urn:service:sos.ambulance";
-
-/// Whether the address is in Japan, for all that it says.
-pub(crate) fn may_have_code(civic: &CivicAddress) -> bool {
-    civic.get("country").is_none_or(|country| country.eq_ignore_ascii_case("JP"))
-}
-
-/// The code in a Japanese civic address, which RFC 5139 carries as `ADDCODE`.
-pub(crate) fn code_in(civic: &CivicAddress) -> Option<Result<AddressCode, CodeError>> {
-    civic.get("ADDCODE").filter(|_| may_have_code(civic)).map(str::parse)
-}
-
-/// The civic address that carries a code.
-pub(crate) fn civic_with(code: AddressCode, civic: Option<&CivicAddress>) -> CivicAddress {
-    let mut civic = civic.cloned().unwrap_or_default();
-    civic.set("country", "JP");
-    civic.set("ADDCODE", code.as_str());
-    civic
-}
 
 /// An address code: prefecture (2 digits), municipality (3), section (3) and subsection (3), or the start of
 /// one.
@@ -149,8 +108,7 @@ impl FromStr for AddressCode {
         let error = |reason| Err(CodeError { text: written.to_owned(), reason });
         let narrowed = text::narrow(written);
         let number = narrowed.trim();
-        let is_float = number.replace(',', ".").parse::<f64>().is_ok();
-        if is_float && number.contains(['E', 'e']) && number.contains(['.', ',', '+']) {
+        if sheet::is_rounded(number) {
             return error(
                 "a spreadsheet has rounded it; format the column as text and enter the codes again",
             );
