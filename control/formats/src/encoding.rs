@@ -19,13 +19,11 @@ pub(crate) fn unreadable(path: &Path) -> impl Fn(io::Error) -> Fault {
 /// The bytes of a file of at most `limit` bytes.
 pub fn read_bytes(path: &Path, limit: u64) -> Result<Vec<u8>, Fault> {
     let too_large = || Fault::new(path, format!("it is larger than the limit of {} MiB", limit >> 20));
-    if path.metadata().map_err(unreadable(path))?.len() > limit {
+    let (file, mut bytes) = (File::open(path).map_err(unreadable(path))?, Vec::new());
+    if file.metadata().map_err(unreadable(path))?.len() > limit {
         return Err(too_large());
     }
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-        .map_err(unreadable(path))?;
+    file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable(path))?;
     if bytes.len() as u64 > limit { Err(too_large()) } else { Ok(bytes) }
 }
 

@@ -18,10 +18,7 @@ pub fn is_unsafe(c: char) -> bool {
 
 /// The text without its unsafe characters, for a name that is stored or sent on. Line breaks and tabs become spaces.
 pub fn sanitized(text: &str) -> String {
-    text.chars()
-        .map(|c| if is_unsafe(c) && c.is_whitespace() { ' ' } else { c })
-        .filter(|c| !is_unsafe(*c))
-        .collect()
+    text.replace(|c| is_unsafe(c) && c.is_whitespace(), " ").replace(is_unsafe, "")
 }
 
 /// The text with its unsafe characters written as escapes, for showing it.

@@ -133,16 +133,11 @@ impl Sheet {
         let (key, known) = (text::key(ignored), || self.columns.iter().flat_map(Column::names));
         let twin = self.columns.iter().position(|column| column.names().any(|name| text::key(name) == key));
         if let Some(at) = twin.and_then(|column| self.places[column]) {
-            format!("{:?} is read in its place", self.header[at])
-        } else if let Some(near) = text::nearest(ignored, known()) {
-            format!("did you mean {near:?}?")
-        } else {
-            let likeness = |name: &&str| (1e3 * strsim::jaro_winkler(&key, &text::key(name))) as i32;
-            format!(
-                "the nearest known name is {:?}",
-                known().min_by_key(|name| -likeness(name)).unwrap_or("")
-            )
+            return format!("{:?} is read in its place", self.header[at]);
         }
+        let unlikeness = |name: &&str| (-1e3 * strsim::jaro_winkler(&key, &text::key(name))) as i32;
+        let nearest = known().min_by_key(unlikeness).unwrap_or_default();
+        text::suggestion(ignored, known()).unwrap_or(format!("the nearest known name is {nearest:?}"))
     }
 
     /// Gives each row to `take`, and adds what is wrong with it to `faults`, until those are full.

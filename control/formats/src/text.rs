@@ -53,6 +53,11 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     (distance <= (name.chars().count() / 3).clamp(1, 4)).then_some(best)
 }
 
+/// The end of a message about an unknown name, if it is probably a misspelling.
+pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    nearest(name, candidates).map(|near| format!("did you mean {near:?}?"))
+}
+
 /// Decodes `%41` escapes, and `=41` ones when `mark` is `=`. A broken escape stays as it is.
 pub fn unescape(mut bytes: &[u8], mark: u8) -> Vec<u8> {
     std::iter::from_fn(|| Unescaped::next_of(&mut bytes, mark)).collect()

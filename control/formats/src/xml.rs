@@ -205,21 +205,16 @@ impl Tree {
             }
             _ => {}
         }
-        for (index, attribute) in tag.attributes().enumerate() {
-            if index == MAX_ATTRIBUTES {
-                return Err(Stop::Refused(format!(
-                    "XML with over {MAX_ATTRIBUTES} attributes in a tag is refused"
-                )));
-            }
-            let read = attribute.ok().and_then(|attribute| {
-                Some((
-                    string(attribute.key.local_name().as_ref()),
-                    attribute.unescape_value().ok()?.into_owned(),
-                ))
-            });
-            match read {
-                Some(pair) => element.attributes.push(pair),
-                None => self.flaw = Some(format!("a bad attribute of {}", element.name)),
+        if tag.attributes().nth(MAX_ATTRIBUTES).is_some() {
+            return Err(Stop::Refused(format!("a tag with over {MAX_ATTRIBUTES} attributes is refused")));
+        }
+        for attribute in tag.attributes() {
+            if let Ok(attribute) = attribute
+                && let Ok(value) = attribute.unescape_value()
+            {
+                element.attributes.push((string(attribute.key.local_name().as_ref()), value.into_owned()));
+            } else {
+                self.flaw = Some(format!("a bad attribute of {}", element.name));
             }
         }
         self.open.push((element, tag.name().as_ref().to_vec()));
@@ -234,13 +229,9 @@ impl Tree {
         }
         let named = self.open.iter().rposition(|(element, _)| element.is(&name));
         // An unknown name is a misspelling if it follows text, and otherwise a stray.
-        let misspelt = || {
-            self.open
-                .last()
-                .filter(|(element, _)| element.children.is_empty() && !element.text().is_empty())?;
-            self.open.len().checked_sub(1)
-        };
-        let Some(depth) = named.or_else(misspelt) else { return };
+        let has_only_text = |element: &Element| element.children.is_empty() && !element.text().is_empty();
+        let misspelt = self.open.last().filter(|(last, _)| has_only_text(last)).map(|_| self.open.len() - 1);
+        let Some(depth) = named.or(misspelt) else { return };
         while self.open.len() > depth
             && let Some((mut element, _)) = self.open.pop()
         {

@@ -144,10 +144,8 @@ impl Entry {
 
     /// When it next comes into force or leaves it.
     pub fn next_change(&self, now: Timestamp) -> Option<Timestamp> {
-        [self.period.start, self.period.end]
-            .into_iter()
-            .filter(|time| now < *time && *time < ALWAYS.end)
-            .min()
+        let ends = [self.period.start, self.period.end];
+        ends.into_iter().filter(|time| now < *time && *time < ALWAYS.end).min()
     }
 
     /// Whether both are ever in force together, and send a call to different places.
@@ -202,9 +200,7 @@ pub(crate) fn services(
             dialled
         } else if let Some(urn) = service::of_national_number(number) {
             if rules.is_some_and(|rules| !rules.countries().is_empty()) {
-                doubt(format!(
-                    "{number} is not in the dial plan, and is read as {urn}: write its service URN"
-                ));
+                doubt(format!("{number} is not in the dial plan, and is read as {urn}: write its URN"));
             }
             urn
         } else {

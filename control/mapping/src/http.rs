@@ -71,9 +71,8 @@ impl FromStr for Url {
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
         let (user, server) =
             authority.rsplit_once('@').map_or((None, authority), |(user, rest)| (Some(user), rest));
-        let uri: Uri = format!("{}://{server}{path}", scheme.to_ascii_lowercase())
-            .parse()
-            .map_err(|_| Error::NotAUrl)?;
+        let scheme = scheme.to_ascii_lowercase();
+        let uri: Uri = format!("{scheme}://{server}{path}").parse().map_err(|_| Error::NotAUrl)?;
         let host = uri.host().unwrap_or_default();
         let has_bad_port = server.len() > host.len() && uri.port_u16().is_none();
         if !matches!(uri.scheme_str(), Some("http" | "https")) || host.is_empty() || has_bad_port {

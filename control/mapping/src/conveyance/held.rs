@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bluelight_formats::text;
-use bluelight_formats::xml::Document;
+use bluelight_formats::xml::{Document, Element};
 use tokio::time::Instant;
 
 use crate::http::{Client, Limits, Url};
@@ -41,29 +41,30 @@ pub(super) async fn dereference(
         let accept = [("Accept", "application/held+xml, application/pidf+xml")];
         let response = client?.post_xml(url, MEDIA_TYPE, REQUEST, &accept, limits).await;
         let response = response.map_err(|error| error.to_string());
-        let found = response.as_deref().map_err(String::clone).and_then(read);
+        let answer = response.as_deref().map_err(String::clone).and_then(read);
         let (protocol, request) = (Protocol::Held, REQUEST.into());
         queries.push(Query { protocol, url: url.to_string(), request, response });
-        let fault = match found {
-            Ok(Answer::Location(location)) if location.is_vague() => {
-                vague = vague.or(Some(*location));
+        let mut reasons = Vec::from_iter(answer.as_ref().err().cloned());
+        if let Ok(root) = answer {
+            if let Some(location) = pidf::within(&root, &mut reasons) {
+                if !location.is_vague() {
+                    return Some(location);
+                }
+                vague = vague.or(Some(location));
                 continue;
             }
-            Ok(Answer::Location(location)) => return Some(*location),
-            Ok(Answer::References(uris, fault)) => {
-                let mut further = admitted(uris.iter().map(String::as_str), settings, &mut Vec::new());
-                further.retain(|url| !known.contains(url));
-                further.truncate(most - known.len());
-                known.extend_from_slice(&further);
-                further.iter().rev().for_each(|url| waiting.push_front(url.clone()));
-                if !further.is_empty() {
-                    continue;
-                }
-                fault
+            // An answer may hold a `locationUriSet` in place of a location (RFC 5985, section 6.5).
+            let uris = root.descendants().filter(|element| element.is("locationURI")).take(16);
+            let mut further = admitted(uris.map(Element::text), settings, &mut Vec::new());
+            further.retain(|url| !known.contains(url));
+            further.truncate(most - known.len());
+            known.extend_from_slice(&further);
+            further.iter().rev().for_each(|url| waiting.push_front(url.clone()));
+            if !further.is_empty() {
+                continue;
             }
-            Err(fault) => fault,
-        };
-        faults.push(format!("the HELD server {} gave no location: {fault}", url.host()));
+        }
+        faults.push(format!("the HELD server {} gave no location: {}", url.host(), reasons.join("; ")));
     }
     vague
 }
@@ -92,24 +93,11 @@ fn admitted<'a>(
     admitted
 }
 
-enum Answer {
-    Location(Box<Location>),
-    /// The URIs of any `locationUriSet` in an answer with no location (RFC 5985, section 6.5), and the fault if none of
-    /// them can be followed.
-    References(Vec<String>, String),
-}
-
-fn read(response: &str) -> Result<Answer, String> {
+fn read(response: &str) -> Result<Element, String> {
     let root = Document::salvage(response)?.root;
     // RFC 5985, section 8: errors come with HTTP status 200.
     if root.is("error") {
         return Err(format!("error {}", text::excerpt(root.attribute("code").unwrap_or_default())));
     }
-    let uris = root.descendants().filter(|element| element.is("locationURI"));
-    let (uris, mut faults): (Vec<_>, _) =
-        (uris.take(16).map(|uri| uri.text().to_owned()).collect(), Vec::new());
-    match pidf::within(&root, &mut faults) {
-        Some(location) => Ok(Answer::Location(Box::new(location))),
-        None => Ok(Answer::References(uris, faults.join("; "))),
-    }
+    Ok(root)
 }

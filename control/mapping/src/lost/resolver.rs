@@ -95,8 +95,8 @@ impl Resolver {
         let has_stand_in = found.is_some_and(|found| found.entry.has_centre());
         let mut referrals = Vec::new();
         if found.is_none() || own_share.is_some() {
-            let servers = all.clone().filter(|server| !tables.delegates_to(server.name.as_str())).collect();
-            referrals.push(Referral { servers, own_share, has_stand_in });
+            let servers = all.clone().filter(|it| !tables.delegates.iter().any(|name| it.name.is(name)));
+            referrals.push(Referral { servers: servers.collect(), own_share, has_stand_in });
         }
         if let Some(name) = found.and_then(|found| found.entry.server.as_ref()) {
             let servers = all.filter(|server| name.is(server.name.as_str())).collect();
@@ -114,7 +114,7 @@ impl Resolver {
         self.recursions.try_acquire().ok()
     }
 
-    /// The centre that other servers give for a call, if the tables' own finding leaves it to them. The reasons,
+    /// The centre that other servers give for a call, if the tables refer it to them. The reasons,
     /// and its basis and service, go in `decision`.
     pub async fn map(
         &self,
@@ -153,16 +153,11 @@ impl Resolver {
     ) -> Option<(ServiceUrn, Arc<Answer>)> {
         // Section 12.1, rule 4: a shape and each address are asked about separately.
         for location in location.forms() {
-            let mut question = Question {
-                wants: Wants::Services { below: None },
-                location,
-                location_id: "caller".into(),
-                recursive: true,
-                path: vec![self.settings.name.clone()],
-            };
-            for service in chain {
-                question.wants =
-                    Wants::Mapping { service: *service, validation: false, boundary_by_value: true };
+            for &service in chain {
+                let wants = Wants::Mapping { service, validation: false, boundary_by_value: true };
+                let (location, path) = (location.clone(), vec![self.settings.name.clone()]);
+                let question =
+                    Question { wants, location, location_id: "caller".into(), recursive: true, path };
                 match self.ask(servers, &question, inquiry).await {
                     Ok(answer) if answer.is_default => {
                         inquiry.events.push("that is only its default route".into())
@@ -170,7 +165,7 @@ impl Resolver {
                     Ok(answer) if answer.centre.uris.is_empty() => {
                         inquiry.events.push("it has no URI that takes calls".into())
                     }
-                    Ok(answer) => return Some((*service, answer)),
+                    Ok(answer) => return Some((service, answer)),
                     // Not every server falls back to the parent by itself.
                     Err(error) if error.is_refusal() => continue,
                     Err(_) => {}
@@ -269,7 +264,7 @@ impl Resolver {
             let event = match &outcome {
                 Ok(Reply::Answer(_)) => "answered",
                 Ok(Reply::Redirect(_)) => "redirected",
-                Err(error) => &format!("gave no centre: {}", error.message()),
+                Err(error) => &format!("gave no centre: {}", error.message),
             };
             inquiry.events.push(format!("the LoST server {} at {url} {event}", server.name));
             if !outcome.as_ref().is_err_and(|error| !error.is_refusal() && !error.is_loop()) {
@@ -298,7 +293,7 @@ impl Resolver {
                 if matches!(error, http::Error::Deadline(_)) { "serverTimeout" } else { "serverError" };
             Exception::new(name, error.to_string())
         });
-        let response = text.as_ref().cloned().map_err(|error| error.message().to_owned());
+        let response = text.as_ref().cloned().map_err(|error| error.message.clone());
         inquiry.queries.push(Query { protocol: Protocol::Lost, url: url.to_string(), request, response });
         Reply::read(&text?, question)
     }

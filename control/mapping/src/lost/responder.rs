@@ -79,10 +79,8 @@ impl Responder<'_> {
         } else if self.tables.offered().any(|known| chain.contains(&known)) {
             return Err(Exception::new("notFound", "no centre covers the location"));
         } else {
-            return Err(Exception::new(
-                "serviceNotImplemented",
-                format!("this server has no map for {service}"),
-            ));
+            let message = format!("this server has no map for {service}");
+            return Err(Exception::new("serviceNotImplemented", message));
         };
         warnings.extend(error);
         let content = mapping + &self.validation(question, &chain) + &response::warnings(own, &warnings);
@@ -197,11 +195,8 @@ impl Responder<'_> {
             return Err(Exception::new("notFound", message));
         };
         let path = response::path(std::slice::from_ref(&self.settings.lost.name));
-        Ok(response::document(
-            "getServiceBoundaryResponse",
-            "",
-            &(response::geodetic_boundary(&region) + &path),
-        ))
+        let content = response::geodetic_boundary(&region) + &path;
+        Ok(response::document("getServiceBoundaryResponse", "", &content))
     }
 }
 

@@ -20,7 +20,7 @@ const EXTENSION: &str = "urn:x-bluelight:lost:1";
 #[derive(Debug)]
 pub(super) struct Exception {
     name: &'static str,
-    message: String,
+    pub message: String,
     attributes: String,
 }
 
@@ -55,10 +55,6 @@ impl Exception {
     /// Whether a server that works has said no, as opposed to one that has failed.
     pub fn is_refusal(&self) -> bool {
         matches!(self.name, "notFound" | "serviceNotImplemented" | "locationInvalid")
-    }
-
-    pub fn message(&self) -> &str {
-        &self.message
     }
 
     fn write(&self) -> String {
@@ -135,13 +131,11 @@ pub(super) struct Mapping<'a> {
 
 impl Mapping<'_> {
     pub fn write(&self, own: &Lost) -> String {
-        let Self { centre, service, boundary, .. } = self;
+        let Self { centre, service, boundary, updated, .. } = self;
+        let (source, id) = (&own.name, escape(self.id));
         let expires = self.expires.map_or("NO-CACHE".into(), |time| format!("{time:.0}"));
         let mut xml = format!(
-            r#"<mapping expires="{expires}" lastUpdated="{:.0}" source="{}" sourceId="{}">"#,
-            self.updated,
-            own.name,
-            escape(self.id)
+            r#"<mapping expires="{expires}" lastUpdated="{updated:.0}" source="{source}" sourceId="{id}">"#
         );
         // The schema lets it be left out, but Kamailio 5.6 crashes on a mapping without one.
         if let Some(name) = centre.name.as_deref().or_else(|| centre.uris.first().map(SipUri::key)) {

@@ -43,7 +43,7 @@ type Part = GeomWithData<Rectangle<[f64; 2]>, (usize, usize)>;
 #[derive(Debug, Default)]
 pub(crate) struct Boundaries {
     /// Best ranked first.
-    ranked: Vec<Boundary>,
+    pub ranked: Vec<Boundary>,
     tree: RTree<Part>,
 }
 
@@ -82,10 +82,6 @@ impl Boundaries {
             this.ranked[rank].rivals = rivals;
         }
         this
-    }
-
-    pub fn iter(&self) -> std::slice::Iter<'_, Boundary> {
-        self.ranked.iter()
     }
 
     /// The polygons whose boxes meet `rect`.

@@ -17,6 +17,9 @@ pub(super) struct Feature {
     pub polygons: Result<Vec<Vec<LineString>>, String>,
 }
 
+/// What checks a feature and adds it to the tables.
+pub(super) type Take<'a> = dyn FnMut(Feature) -> Result<(), Fault> + 'a;
+
 /// Whether the file is SQLite, as a GeoPackage is. Esri's formats are refused.
 pub(super) fn is_geopackage(path: &Path) -> Result<bool, Fault> {
     let (head, name) = (bytes_at(path, SeekFrom::Start(0), 16), path.to_string_lossy());

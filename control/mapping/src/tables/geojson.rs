@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::format::Feature;
+use super::format::{Feature, Take};
 use crate::location::crs;
 
 /// A collection or a lone feature. Features are parsed one at a time, so that each fault names its own.
@@ -32,7 +32,7 @@ pub(super) fn read(
     path: &Path,
     json: &str,
     faults: &mut Faults,
-    mut take: impl FnMut(Feature) -> Result<(), Fault>,
+    take: &mut Take<'_>,
 ) -> Result<Option<Fault>, Fault> {
     let malformed = |error: serde_json::Error| {
         Fault::new(path, format!("it is not valid GeoJSON: {error}")).at(format!("line {}", error.line()))

@@ -8,11 +8,12 @@ use geo::{Coord, LineString};
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 
-use super::format::Feature;
+use super::format::{Feature, Take};
 use crate::location::crs;
 
 /// Layers of points and lines, such as addresses and roads, share the file and are passed over.
-const LAYERS: &str = "SELECT table_name, column_name, organization || ':' || organization_coordsys_id, srs_id \
+const LAYERS: &str = "SELECT table_name, column_name, \
+    iif(srs_id > 0, coalesce(organization || ':' || organization_coordsys_id, '' || srs_id), NULL) \
     FROM gpkg_geometry_columns LEFT JOIN gpkg_spatial_ref_sys USING (srs_id) \
     WHERE upper(geometry_type_name) NOT LIKE '%POINT' AND upper(geometry_type_name) NOT LIKE '%LINESTRING' \
     ORDER BY table_name";
@@ -29,7 +30,7 @@ pub(super) fn read(
     path: &Path,
     wanted: Option<&str>,
     faults: &mut Faults,
-    mut take: impl FnMut(Feature) -> Result<(), Fault>,
+    take: &mut Take<'_>,
 ) -> Result<(), Fault> {
     let unreadable = |error| Fault::new(path, format!("it is not a readable GeoPackage: {error}"));
     let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(unreadable)?;
@@ -43,37 +44,32 @@ pub(super) fn read(
         if let Some(system) = layer.system.as_ref().filter(|system| !crs::is_geographic(system)) {
             return Err(Fault::new(path, crs::refusal(system)).at(format!("layer {}", layer.table)));
         }
-        let take = |feature| {
-            faults.extend(take(feature).err());
-            !faults.is_full()
-        };
-        features(&database, &layer, take).map_err(unreadable)?;
+        features(&database, &layer, faults, take).map_err(unreadable)?;
     }
     Ok(())
 }
 
 fn layers(database: &Connection) -> rusqlite::Result<Vec<Layer>> {
     let mut query = database.prepare(LAYERS)?;
-    let layers = query.query_map([], |row| {
-        let (name, id): (Option<String>, i64) = (row.get(2)?, row.get(3)?);
-        let system = (id > 0).then(|| name.unwrap_or_else(|| id.to_string()));
-        Ok(Layer { table: row.get(0)?, column: row.get(1)?, system })
-    })?;
-    layers.collect()
+    query
+        .query_map([], |row| Ok(Layer { table: row.get(0)?, column: row.get(1)?, system: row.get(2)? }))?
+        .collect()
 }
 
-/// Reads on for as long as `take` says so.
 fn features(
     database: &Connection,
     layer: &Layer,
-    mut take: impl FnMut(Feature) -> bool,
+    faults: &mut Faults,
+    take: &mut Take<'_>,
 ) -> rusqlite::Result<()> {
     let mut query = database.prepare(&format!("SELECT * FROM \"{}\"", layer.table.replace('"', "\"\"")))?;
     let keys: Vec<String> = query.column_names().into_iter().map(text::key).collect();
     let geometry = query.column_index(&layer.column)?;
     let mut rows = query.query([])?;
     let mut count = 0;
-    while let Some(row) = rows.next()? {
+    while !faults.is_full()
+        && let Some(row) = rows.next()?
+    {
         count += 1;
         let mut values = HashMap::new();
         for (index, key) in keys.iter().enumerate() {
@@ -92,9 +88,8 @@ fn features(
             _ => Ok(Vec::new()),
         };
         let number = values.get("fid").cloned().unwrap_or_else(|| count.to_string());
-        if !take(Feature { place: format!("layer {}, feature {number}", layer.table), values, polygons }) {
-            break;
-        }
+        let place = format!("layer {}, feature {number}", layer.table);
+        faults.extend(take(Feature { place, values, polygons }).err());
     }
     Ok(())
 }

@@ -148,7 +148,7 @@ impl<'a> FileReader<'a> {
     fn content(&mut self, errors: &mut Faults) -> Result<&'static str, Fault> {
         let TableFile { path, layer, .. } = self.file;
         if format::is_geopackage(path)? {
-            geopackage::read(path, layer.as_deref(), errors, |feature| self.feature(feature))?;
+            geopackage::read(path, layer.as_deref(), errors, &mut |feature| self.feature(feature))?;
             return Ok("GeoPackage");
         }
         let file = TextFile::open(path)?;
@@ -157,7 +157,8 @@ impl<'a> FileReader<'a> {
             Some('<') => Err(format::unconverted(path, "XML", &path.to_string_lossy())),
             first if is_named_json || first == Some('{') => {
                 self.warn(file.doubt());
-                let cut_short = geojson::read(path, &file.into_string()?, errors, |it| self.feature(it))?;
+                let cut_short =
+                    geojson::read(path, &file.into_string()?, errors, &mut |it| self.feature(it))?;
                 self.warn(cut_short);
                 Ok("GeoJSON")
             }
@@ -185,8 +186,9 @@ impl<'a> FileReader<'a> {
             return Err(origin.fault("it has no geometry: give it a polygon, or remove it"));
         }
         let (area, flaw) = ring::validate(polygons).map_err(fault)?;
-        let (area, code) = (Arc::new(area), self.code(&origin, &code).map_err(fault)?);
+        let code = self.code(&origin, &code).map_err(fault)?;
         let Some((entry, services)) = self.entry(&origin, values).map_err(fault)? else { return Ok(()) };
+        let (entry, area) = (Arc::new(entry), Arc::new(area));
         self.warn(flaw.map(fault));
         for service in services {
             let drawn = self.draft.drawn.entry(service).or_default();
@@ -242,11 +244,11 @@ impl<'a> FileReader<'a> {
         let address = if code.is_some() { CivicAddress::default() } else { address? };
         if code.is_none() && address == CivicAddress::default() {
             return Err(
-                "it names no place: give it an AddressCode, or civic elements such as country and A1".into(),
+                "it names no place: give it an AddressCode, or elements such as country and A1".into()
             );
         }
         let Some((entry, services)) = self.entry(&origin, values)? else { return Ok(()) };
-        let district = Arc::new(District { entry, address });
+        let district = Arc::new(District { entry: Arc::new(entry), address });
         for service in services {
             let map = self.draft.tables.maps.entry(service).or_default();
             let contradicted = match code {
@@ -281,7 +283,7 @@ impl<'a> FileReader<'a> {
         &mut self,
         origin: &Origin,
         values: Values<'_>,
-    ) -> Result<Option<(Arc<Entry>, Vec<ServiceUrn>)>, String> {
+    ) -> Result<Option<(Entry, Vec<ServiceUrn>)>, String> {
         let properties = &self.file.properties;
         self.unseen.retain(|name| values(&text::key(name)).is_none());
         if let Err(Gap(name)) = properties.value(Field::Uri, values) {
@@ -301,10 +303,9 @@ impl<'a> FileReader<'a> {
             }
             tables.delegates.insert(name.as_str().to_ascii_lowercase());
         }
-        if entry.period.end <= Timestamp::now() {
-            tables
-                .warnings
-                .push(origin.fault(format!("it expired at {} and routes nothing", entry.period.end)));
+        let end = entry.period.end;
+        if end <= Timestamp::now() {
+            tables.warnings.push(origin.fault(format!("it expired at {end} and routes nothing")));
         }
         if let Some(known) = centres.get(&entry.centre) {
             entry.centre = Arc::clone(known);
@@ -319,6 +320,6 @@ impl<'a> FileReader<'a> {
             map.numbers.extend(entry.centre.number.clone());
         }
         self.entries += 1;
-        Ok(Some((Arc::new(entry), services)))
+        Ok(Some((entry, services)))
     }
 }

@@ -21,7 +21,7 @@ pub(crate) struct Found<'a> {
     /// The service whose map had it.
     pub service: ServiceUrn,
     pub by: Match<'a>,
-    /// Its fraction of the caller's shape, if a greater one is outside all tables.
+    /// Its fraction of the caller's shape, if more of the shape than that is outside all tables.
     pub minor_share: Option<f64>,
 }
 
@@ -42,7 +42,7 @@ impl Match<'_> {
     }
 }
 
-/// One location's way through the layers.
+/// The search of the layers for one location.
 struct Search<'a, 'b> {
     tables: &'a Tables,
     location: &'b Location,
@@ -70,7 +70,7 @@ impl<'a> Search<'a, '_> {
 
     fn by_shape(&mut self, layer: Layer<'a>) -> Option<Found<'a>> {
         let survey = self.survey.as_mut()?;
-        let (shares, uncovered) = (survey.take(layer), survey.uncovered());
+        let (shares, uncovered) = (survey.take(layer), survey.uncovered);
         let Some(best) = shares.first() else { return self.miss(layer, Basis::Boundary) };
         let listed = shares.iter().take(4).map(|share| (Arc::clone(&share.boundary.entry), share.fraction));
         self.steps.push(Step::Boundary { service: layer.owner, shares: listed.collect() });

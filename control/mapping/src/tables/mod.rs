@@ -83,7 +83,7 @@ pub struct Tables {
     /// The configuration's alternates, by the key of a centre's URI.
     alternates: HashMap<String, Vec<SipUri>>,
     /// The LoST servers that have areas of their own, in lower case.
-    delegates: HashSet<String>,
+    pub(crate) delegates: HashSet<String>,
     /// The service and rank of each boundary, by its key.
     keys: OnceLock<HashMap<String, (ServiceUrn, usize)>>,
     files: Vec<FileSummary>,
@@ -149,24 +149,19 @@ impl Tables {
         centre.alternates.iter().chain(configured.flatten())
     }
 
-    pub(crate) fn delegates_to(&self, server: &str) -> bool {
-        self.delegates.contains(&server.to_ascii_lowercase())
-    }
-
     /// The region behind the key of a `serviceBoundaryReference`.
     pub(crate) fn region(&self, key: &str, now: Timestamp) -> Option<Arc<MultiPolygon>> {
         let keys = self.keys.get_or_init(|| {
             let mut keys = HashMap::new();
             for (service, map) in &self.maps {
-                keys.extend(
-                    map.boundaries.iter().zip(0..).map(|(it, rank)| (it.key.clone(), (*service, rank))),
-                );
+                let ranked = map.boundaries.ranked.iter().enumerate();
+                keys.extend(ranked.map(|(rank, boundary)| (boundary.key.clone(), (*service, rank))));
             }
             keys
         });
         let (service, rank) = keys.get(key)?;
         let boundaries = &self.maps.get(service)?.boundaries;
-        Some(boundaries.region(boundaries.iter().nth(*rank)?, now))
+        Some(boundaries.region(boundaries.ranked.get(*rank)?, now))
     }
 
     /// The boundaries in force as GeoJSON with NENA's property names, each after those that it wins over.
@@ -177,9 +172,9 @@ impl Tables {
             let rings = [polygon.exterior()].into_iter().chain(polygon.interiors());
             rings.map(|ring| ring.coords().map(|at| [round(at.x), round(at.y)]).collect()).collect()
         };
-        let mut features = Vec::new();
+        let (mut features, now) = (Vec::new(), Timestamp::now());
         for (service, map) in &self.maps {
-            for boundary in map.boundaries.iter().rev().filter(|it| it.entry.in_force(Timestamp::now())) {
+            for boundary in map.boundaries.ranked.iter().rev().filter(|it| it.entry.in_force(now)) {
                 let centre = &boundary.entry.centre;
                 let properties = json!({"ServiceURN": service, "ServiceURI": centre.uris.first(), "ServiceNum": centre.number, "DsplayName": centre.name});
                 let geometry = json!({"type": "MultiPolygon", "coordinates": boundary.area.iter().map(rings).collect::<Vec<_>>()});

@@ -1,6 +1,6 @@
 //! How much of a caller's shape each centre has.
 //!
-//! Maps are laid under the shape one after another, and each can only have what those before it have left.
+//! The services' maps are tried in turn, and each gets only the part of the shape that earlier ones don't cover.
 
 use geo::{Area, BooleanOps, BoundingRect, Coord, Intersects, LinesIter, MultiPolygon, Rect, Translate};
 use jiff::Timestamp;
@@ -30,11 +30,12 @@ pub(super) struct Survey<'a> {
     /// The shape's box, which has no size if the shape has no area.
     rect: Rect,
     area: f64,
-    /// The ground that no measured layer has.
+    /// The part of the shape that no measured layer covers.
     left: MultiPolygon,
-    /// The layers that were only sampled, whose ground is still in `left`.
+    /// The layers that were only sampled. What they cover is still in `left`.
     sampled: Vec<Layer<'a>>,
-    uncovered: f64,
+    /// The fraction of the shape that no layer so far has.
+    pub uncovered: f64,
     now: Timestamp,
 }
 
@@ -43,11 +44,6 @@ impl<'a> Survey<'a> {
         let left: MultiPolygon = shape.footprint().into_iter().collect();
         let rect = left.bounding_rect().unwrap_or_else(|| shape.centre().coord().bounding_rect());
         Self { rect, area: left.unsigned_area(), left, sampled: Vec::new(), uncovered: 1.0, now }
-    }
-
-    /// The fraction of the shape that no layer so far has.
-    pub fn uncovered(&self) -> f64 {
-        self.uncovered
     }
 
     /// The centres of a layer that have some of what is left, the one with most first.
@@ -68,7 +64,7 @@ impl<'a> Survey<'a> {
             let shares = self.sample(layer, &near);
             if shares.is_empty() && self.sampled.is_empty() {
                 // The points may all have missed, and a sliver is still better than no centre.
-                self.measure(layer, self.roomiest(near))
+                self.measure(layer, self.largest(near))
             } else {
                 self.sampled.push(layer);
                 shares
@@ -105,7 +101,7 @@ impl<'a> Survey<'a> {
     }
 
     fn sample(&self, layer: Layer<'a>, near: &[Nearby<'a>]) -> Vec<Share<'a>> {
-        // Points are spent only where the map has something.
+        // Points are drawn only where the map has polygons.
         let corners = near.iter().map(|near| self.common(near)).flat_map(|rect| [rect.min(), rect.max()]);
         let window = corners.collect::<geo::LineString>().bounding_rect().unwrap_or(self.rect);
         let (mut shares, mut drawn, mut inside) = (Vec::new(), 0, 0);
@@ -129,7 +125,7 @@ impl<'a> Survey<'a> {
     }
 
     /// The polygons that could hold most of the shape.
-    fn roomiest(&self, mut near: Vec<Nearby<'a>>) -> Vec<Nearby<'a>> {
+    fn largest(&self, mut near: Vec<Nearby<'a>>) -> Vec<Nearby<'a>> {
         near.sort_by(|a, b| self.common(b).unsigned_area().total_cmp(&self.common(a).unsigned_area()));
         near.into_iter().filter(|near| self.left.intersects(&self.common(near))).take(MAX_MEASURED).collect()
     }

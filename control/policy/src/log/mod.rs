@@ -147,12 +147,9 @@ impl EventLog {
         let ((queue, entries), (announce, arrivals)) = (mpsc::sync_channel(QUEUE), mpsc::sync_channel(1));
         let mut shared = Arc::default();
         if let Some(url) = settings.url {
-            let Some(folder) = spool else {
-                return Err(Fault::new(
-                    Path::new("log_events.url"),
-                    "its spool needs a folder: give --state",
-                ));
-            };
+            let stateless =
+                || Fault::new(Path::new("log_events.url"), "its spool needs a folder: give --state");
+            let folder = spool.ok_or_else(stateless)?;
             let spool = Spool::open(folder, spool_limit).map_err(|error| fault(folder, error))?;
             shared = Arc::new(Shared { spool: Some(Mutex::new(spool)), ..Shared::default() });
             let key = settings.signing_key.as_deref().map(delivery::signing_key).transpose()?;
@@ -164,10 +161,8 @@ impl EventLog {
             thread::Builder::new().name("log-delivery".into()).spawn(deliver).map_err(unstarted)?;
         }
         let writer = Writer { identity, journal, shared: Arc::clone(&shared), announce };
-        thread::Builder::new()
-            .name("log-writer".into())
-            .spawn(move || writer.run(&entries))
-            .map_err(unstarted)?;
+        let write = move || writer.run(&entries);
+        thread::Builder::new().name("log-writer".into()).spawn(write).map_err(unstarted)?;
         Ok(Self { queue: Some(queue), shared, personal_data: settings.personal_data })
     }
 

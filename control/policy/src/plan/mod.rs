@@ -26,7 +26,7 @@ impl Plan {
     /// that it starts with serve it to the end, whatever is reloaded meanwhile.
     pub async fn prepare(policies: Arc<Policies>, call: Call, decision: &Decision, mapper: &Mapper) -> Self {
         let (mut mappings, time) = (Vec::new(), call.time.try_into().unwrap_or_default());
-        for service in policies.services() {
+        for service in &policies.services {
             let is_done = service::for_call(*service) == decision.service && !decision.is_default();
             let location = call.location.as_ref();
             let mapping =

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bluelight_classifier::ServiceUrn;
 use bluelight_formats::{escape, text};
@@ -54,23 +53,15 @@ pub(super) struct Round<'a> {
     leaving: Vec<(SipUri, Cause, String)>,
 }
 
-/// The centre that a round chose.
-struct Choice {
-    uri: SipUri,
-    why: String,
-    is_default: bool,
-    ring_limit: Option<Duration>,
-    rule: Option<RuleName>,
-}
-
-impl Choice {
+impl Target {
     fn new(uri: &SipUri, why: &str) -> Self {
-        Self { uri: uri.clone(), why: why.into(), is_default: false, ring_limit: None, rule: None }
+        let (name, is_default, ring_limit, diversions, rule, cause) = Default::default();
+        Self { uri: uri.clone(), why: why.into(), name, is_default, ring_limit, diversions, rule, cause }
     }
 }
 
 enum Outcome {
-    Route(Choice),
+    Route(Target),
     Busy(RuleName),
     /// No rule of the policy routes the call, which goes back to the one that invoked it.
     Undecided(String),
@@ -111,7 +102,7 @@ impl<'a> Round<'a> {
                 self.fall_back(Some(reason))?
             }
         };
-        Some(Step::Try(self.target(choice)))
+        Some(Step::Try(self.complete(choice)))
     }
 
     fn policy(&mut self, policy: &'a Policy) -> Outcome {
@@ -162,7 +153,7 @@ impl<'a> Round<'a> {
                     None => self.mapped(),
                 };
                 let (ring_limit, rule) = (*ring_limit, Some(policy.name_of(rule)));
-                choice.map_or(Outcome::Exhausted, |it| Outcome::Route(Choice { ring_limit, rule, ..it }))
+                choice.map_or(Outcome::Exhausted, |it| Outcome::Route(Target { ring_limit, rule, ..it }))
             }
         };
         match outcome {
@@ -175,7 +166,7 @@ impl<'a> Round<'a> {
     }
 
     /// The Normal-NextHop, if a rule would answer busy only because the call is unlocated or uncovered.
-    fn instead_of_busy(&mut self, rule: &Rule) -> Option<Choice> {
+    fn instead_of_busy(&mut self, rule: &Rule) -> Option<Target> {
         let is_placeless = self.is_unmapped() || self.given.call.location_source == LocationSource::Default;
         let is_for_place = rule.conditions.iter().all(|condition| condition.is_about_place())
             && (self.missed_by_place || !rule.conditions.is_empty());
@@ -209,21 +200,21 @@ impl<'a> Round<'a> {
     }
 
     /// The first of the Normal-NextHop and its alternates that can take the call.
-    fn mapped(&mut self) -> Option<Choice> {
+    fn mapped(&mut self) -> Option<Target> {
         let (normal, is_default) = (self.facts.normal, self.is_unmapped());
         let mut routes = normal.routes.iter().filter(|route| is_default || route.role != Role::Default);
         let route = routes.find(|route| self.is_open(&route.uri, |_| true))?;
         let why = if route.role == Role::Primary { normal.basis.as_str() } else { route.role.as_str() };
-        Some(Choice { is_default, ..Choice::new(&route.uri, why) })
+        Some(Target { is_default, ..Target::new(&route.uri, why) })
     }
 
     /// The default route, then the mapped centres that rules passed by, then those that states ruled out.
-    fn fall_back(&mut self, stuck: Option<String>) -> Option<Choice> {
+    fn fall_back(&mut self, stuck: Option<String>) -> Option<Target> {
         if let Some(uri) = self.given.default_route.as_ref().filter(|uri| self.is_open(uri, |_| true)) {
             if let Some((normal, reason)) = self.facts.normal_next_hop().zip(stuck) {
                 self.leave(normal, self.cause(Kind::NoRule), reason);
             }
-            return Some(Choice { is_default: true, ..Choice::new(uri, "default") });
+            return Some(Target { is_default: true, ..Target::new(uri, "default") });
         }
         if let Some(choice) = self.mapped() {
             return Some(choice);
@@ -231,7 +222,7 @@ impl<'a> Round<'a> {
         let uri = self.progress.reserve.iter().find(|uri| !self.facts.failed.contains(uri))?.clone();
         self.note(|| format!("nothing else is left, so {uri} is tried whatever its state"));
         let is_default = self.given.default_route.as_ref() == Some(&uri);
-        Some(Choice { is_default, ..Choice::new(&uri, "last resort") })
+        Some(Target { is_default, ..Target::new(&uri, "last resort") })
     }
 
     /// Whether the call may go there. A centre with an obstacle that `counts` is left, and kept in reserve.
@@ -264,7 +255,7 @@ impl<'a> Round<'a> {
     }
 
     /// The first open URI of a rule's recipient. Records why the call goes there and not where it was going.
-    fn divert(&mut self, rule: &Rule, written: Option<&Cause>, recipient: &SipUri) -> Option<Choice> {
+    fn divert(&mut self, rule: &Rule, written: Option<&Cause>, recipient: &SipUri) -> Option<Target> {
         let uris = self.facts.uris_of(recipient);
         let recipient = uris.into_iter().find(|uri| self.is_open(uri, |obstacle| obstacle.is_total))?;
         let stays = self.facts.normal_uris().iter().any(|normal| normal.key() == recipient.key());
@@ -277,7 +268,7 @@ impl<'a> Round<'a> {
             *reason = format!("{}: {reason}", rule.id);
             *cause = written.unwrap_or(cause).clone();
         }
-        Some(Choice::new(recipient, &format!("rule {}", rule.id)))
+        Some(Target::new(recipient, &format!("rule {}", rule.id)))
     }
 
     fn remark(&mut self, policy: &Policy, rule: &Rule) {
@@ -303,9 +294,10 @@ impl<'a> Round<'a> {
         }
     }
 
-    fn target(mut self, choice: Choice) -> Target {
-        let Choice { uri, why, is_default, ring_limit, rule } = choice;
-        self.leaving.retain(|(from, ..)| *from != uri);
+    /// Adds the centre's name, and why the call comes to it.
+    fn complete(mut self, choice: Target) -> Target {
+        let uri = &choice.uri;
+        self.leaving.retain(|(from, ..)| from != uri);
         let last = self.leaving.last().map(|(_, cause, _)| cause.clone());
         let cause = last.unwrap_or_else(|| self.cause(Kind::NormalNextHop)).value;
         let diversions = self.leaving.into_iter().map(|(from, cause, reason)| {
@@ -313,9 +305,9 @@ impl<'a> Round<'a> {
             Diversion { from, cause: cause.code, text }
         });
         let mapped =
-            self.facts.normal.routes.iter().find(|route| route.uri == uri).map(|route| &route.centre);
-        let name = mapped.or_else(|| self.given.tables.centre(&uri)).and_then(|centre| centre.name.clone());
-        Target { uri, name, why, is_default, ring_limit, diversions: diversions.collect(), rule, cause }
+            self.facts.normal.routes.iter().find(|route| route.uri == *uri).map(|route| &route.centre);
+        let name = mapped.or_else(|| self.given.tables.centre(uri)).and_then(|centre| centre.name.clone());
+        Target { name, diversions: diversions.collect(), cause, ..choice }
     }
 
     fn cause(&self, kind: Kind) -> Cause {

@@ -78,16 +78,14 @@ impl Registry {
 
     /// The registered spelling of a value, or a message that names the nearest.
     pub fn check(&self, value: &str) -> Result<&str, String> {
-        self.row(value).map(|row| row[self.key].as_str()).ok_or_else(|| {
-            let cure = match text::nearest(value, self.values()) {
-                Some(near) => format!("did you mean {near:?}?"),
-                None if (1..=12).contains(&self.rows.len()) => {
-                    format!("it has {}", self.values().collect::<Vec<_>>().join(", "))
-                }
-                None => "load more values with --registry".into(),
-            };
-            format!("{} is not in the registry {}; {cure}", text::excerpt(value), self.name)
-        })
+        if let Some(row) = self.row(value) {
+            return Ok(&row[self.key]);
+        }
+        let cure = text::suggestion(value, self.values()).unwrap_or_else(|| match self.rows.len() {
+            1..=12 => format!("it has {}", self.values().collect::<Vec<_>>().join(", ")),
+            _ => "load more values with --registry".into(),
+        });
+        Err(format!("{} is not in the registry {}; {cure}", text::excerpt(value), self.name))
     }
 
     /// Whether an unknown value is more likely wrong than merely unknown to us: an operator has loaded the
@@ -204,9 +202,8 @@ impl Registries {
         };
         let wanted = key(name);
         self.0.iter().position(|registry| key(registry.name) == wanted).ok_or_else(|| {
-            let near = text::nearest(name, self.0.iter().map(|registry| registry.name));
-            let cure = near
-                .map_or("`bluelight registry` lists them".into(), |near| format!("did you mean {near:?}?"));
+            let cure = text::suggestion(name, self.0.iter().map(|registry| registry.name));
+            let cure = cure.as_deref().unwrap_or("`bluelight registry` lists them");
             format!("no registry is named {}; {cure}", text::excerpt(name))
         })
     }

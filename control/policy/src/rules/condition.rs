@@ -6,7 +6,7 @@ use bluelight_sip::SipUri;
 use serde_json::Value;
 
 use super::context::Context;
-use super::object::{Object, one_of};
+use super::object::{Object, one_of, position};
 use super::period::Period;
 use crate::cause::Kind;
 use crate::package::Aspect;
@@ -14,22 +14,27 @@ use crate::package::Aspect;
 /// Stands for the centre that the call maps to, wherever a rule names a centre.
 pub(super) const NORMAL_NEXT_HOP: &str = "Normal-NextHop";
 
-const SUPPORTED: [&str; 15] = [
-    "TimePeriodCondition",
-    "SipHeaderCondition",
-    "CallSourceCondition",
-    "RequestUriCondition",
-    "IncomingQueueCondition",
-    "NormalNextHopCondition",
-    "CallingNumberVerificationStatusCondition",
-    "LocationCondition",
-    "LostServiceUrnCondition",
-    "SdpOfferCondition",
-    "MimeBodyCondition",
-    "QueueStateCondition",
-    "ServiceStateCondition",
-    "ElementStateCondition",
-    "SecurityPostureCondition",
+/// Reads the members of one type of condition. Gives the test, and whether its operator inverts it.
+type Read = fn(&mut Object<'_>, &mut Context) -> Result<(Test, bool), String>;
+
+const TYPES: [(&str, Read); 15] = [
+    ("TimePeriodCondition", |it, context| Ok((Test::Period(Period::read(it, context)?), false))),
+    ("SipHeaderCondition", header),
+    ("CallSourceCondition", |it, _| comparison(Subject::Source, it)),
+    ("RequestUriCondition", |it, _| comparison(Subject::RequestUri, it)),
+    ("IncomingQueueCondition", |it, _| comparison(Subject::IncomingQueue, it)),
+    ("NormalNextHopCondition", |it, _| comparison(Subject::NormalNextHop, it)),
+    ("CallingNumberVerificationStatusCondition", |it, _| comparison(Subject::Verification, it)),
+    ("LocationCondition", |it, _| Ok((Test::Within(area(it)?), false))),
+    ("LostServiceUrnCondition", |it, context| {
+        Ok((Test::Maps(context.service(it.need("urn", Object::text)?)?), false))
+    }),
+    ("SdpOfferCondition", |it, _| Ok((Test::Offers(offers(it)?), false))),
+    ("MimeBodyCondition", |it, _| Ok((Test::HasPart(it.need("mimeList", Object::words)?), false))),
+    ("QueueStateCondition", |it, context| state(Aspect::Queue, "queue", it, context)),
+    ("ServiceStateCondition", |it, context| state(Aspect::Service, "service", it, context)),
+    ("ElementStateCondition", |it, context| state(Aspect::Element, "element", it, context)),
+    ("SecurityPostureCondition", |it, context| state(Aspect::SecurityPosture, "service", it, context)),
 ];
 
 /// The members of `SdpOfferCondition`: the one for a medium, the one for its languages, and SDP's names.
@@ -96,9 +101,10 @@ pub(super) enum Whose {
 impl Condition {
     pub(super) fn read(value: &Value, context: &mut Context) -> Result<Self, String> {
         let mut object = Object::new(value, "a condition")?;
-        let name = one_of("condition", object.need("conditionType", Object::text)?, &SUPPORTED)?;
+        let written = object.need("conditionType", Object::text)?;
+        let (name, read_test) = TYPES[position("condition", written, &TYPES.map(|(name, _)| name))?];
         let read = || {
-            let (test, inverted) = Test::read(name, &mut object, context)?;
+            let (test, inverted) = read_test(&mut object, context)?;
             let negated = inverted != object.flag("negation")?.unwrap_or(false);
             object.finish().map(|()| Self { name, test, negated })
         };
@@ -107,10 +113,8 @@ impl Condition {
 
     /// Whether it asks where the caller is.
     pub fn is_about_place(&self) -> bool {
-        matches!(
-            self.test,
-            Test::Within(_) | Test::Maps(_) | Test::Text { subject: Subject::NormalNextHop, .. }
-        )
+        matches!(self.test, Test::Within(_) | Test::Maps(_))
+            || matches!(self.test, Test::Text { subject: Subject::NormalNextHop, .. })
     }
 
     /// The URI or name whose state it asks about.
@@ -135,32 +139,6 @@ impl Condition {
     }
 }
 
-impl Test {
-    /// The test, and whether its operator inverts it.
-    fn read(name: &str, object: &mut Object<'_>, context: &mut Context) -> Result<(Self, bool), String> {
-        let test = match name {
-            "TimePeriodCondition" => {
-                Self::Period(Period::read(object, context.time_zone.as_ref(), &mut context.doubts)?)
-            }
-            "SipHeaderCondition" => return header(object, context),
-            "CallSourceCondition" => return comparison(Subject::Source, object),
-            "RequestUriCondition" => return comparison(Subject::RequestUri, object),
-            "IncomingQueueCondition" => return comparison(Subject::IncomingQueue, object),
-            "NormalNextHopCondition" => return comparison(Subject::NormalNextHop, object),
-            "CallingNumberVerificationStatusCondition" => return comparison(Subject::Verification, object),
-            "LocationCondition" => Self::Within(area(object)?),
-            "LostServiceUrnCondition" => Self::Maps(context.service(object.need("urn", Object::text)?)?),
-            "SdpOfferCondition" => Self::Offers(offers(object)?),
-            "MimeBodyCondition" => Self::HasPart(object.need("mimeList", Object::words)?),
-            "QueueStateCondition" => return state(Aspect::Queue, "queue", object, context),
-            "ServiceStateCondition" => return state(Aspect::Service, "service", object, context),
-            "ElementStateCondition" => return state(Aspect::Element, "element", object, context),
-            _ => return state(Aspect::SecurityPosture, "service", object, context),
-        };
-        Ok((test, false))
-    }
-}
-
 fn comparison(subject: Subject, object: &mut Object<'_>) -> Result<(Test, bool), String> {
     let operator = one_of("operator", object.need("operator", Object::text)?, &["EQ", "SS", "NE"])?;
     let content = object.need("content", Object::text)?;
@@ -171,7 +149,7 @@ fn comparison(subject: Subject, object: &mut Object<'_>) -> Result<(Test, bool),
     Ok((test, operator == "NE"))
 }
 
-fn header(object: &mut Object<'_>, context: &Context) -> Result<(Test, bool), String> {
+fn header(object: &mut Object<'_>, context: &mut Context) -> Result<(Test, bool), String> {
     let field = object.need("field", Object::text)?.trim_end_matches(':').to_owned();
     if one_of("operator", object.need("operator", Object::text)?, &["EQ", "SS", "IS", "NE"])? != "IS" {
         return comparison(Subject::Header(field), object);

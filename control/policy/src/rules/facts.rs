@@ -123,10 +123,8 @@ impl<'a> Facts<'a> {
                 let values =
                     ["P-Asserted-Identity", "From"].into_iter().flat_map(|name| request.headers(name));
                 // Senders put it in the user part, after the host, or after the URI.
-                let places = values
-                    .flat_map(split_list)
-                    .map(Address::parse)
-                    .flat_map(|it| it.uri.split('@').chain([it.parameters]));
+                let identities = values.flat_map(split_list).map(Address::parse);
+                let places = identities.flat_map(|it| it.uri.split('@').chain([it.parameters]));
                 places.filter_map(|text| parameter(text, "verstat")).map(str::to_owned).take(1).collect()
             }
         }
@@ -155,13 +153,11 @@ impl<'a> Facts<'a> {
         let at = |uri: &SipUri| for_this_call(uri.key(), self.states.get(uri));
         // A centre's state holds at all of its URIs, and it is unreachable only if each is.
         let of = |uri: &SipUri| -> Vec<String> {
-            let states: Vec<_> = self.uris_of(uri).into_iter().map(at).collect();
-            let is_reachable = states.iter().any(|state| state.reachable);
-            let values = states.into_iter().map(|state| {
-                let is_cut_off = is_reachable && !state.reachable && aspect != Aspect::SecurityPosture;
-                if is_cut_off && !state.out_of_service { aspect.normal() } else { state.value(aspect) }
-                    .to_owned()
-            });
+            let mut states: Vec<_> = self.uris_of(uri).into_iter().map(at).collect();
+            if aspect != Aspect::SecurityPosture && states.iter().any(|state| state.reachable) {
+                states.retain(|state| state.reachable || state.out_of_service);
+            }
+            let values = states.iter().map(|state| state.value(aspect).to_owned());
             values.filter(|value| value != aspect.normal()).collect()
         };
         let values: Vec<String> = match whose {

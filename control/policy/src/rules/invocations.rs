@@ -4,7 +4,7 @@ use bluelight_formats::{Fault, text};
 
 use super::{Disposal, MAX_DEPTH, Policies, PolicyName, PolicyType};
 
-/// What a policy comes to, with those that it invokes.
+/// What is known of a policy together with those that it invokes.
 #[derive(Clone, Copy)]
 struct Reach {
     depth: usize,
@@ -17,7 +17,7 @@ pub(super) fn check(all: &Policies) -> Result<Vec<Fault>, Fault> {
     let mut known = vec![None; all.policies.len()];
     let mut warnings = Vec::new();
     for (start, policy) in all.policies.iter().enumerate() {
-        // An OtherRoutePolicy hands the call back to the one that invoked it.
+        // When an OtherRoutePolicy routes nothing, the policy that invoked it goes on, so that is no gap.
         if !reach(all, start, &mut Vec::new(), &mut known)?.is_total && policy.name.kind != PolicyType::Other
         {
             let message = "no rule routes every call: when none is true the default route takes the call, \
@@ -50,10 +50,9 @@ fn reach(
         let fault = |message| {
             Fault::new(&policy.file, message).at(format!("{}, rule {}", policy.name, text::excerpt(&rule.id)))
         };
-        let next = *all
-            .index
-            .get(&name.key())
-            .ok_or_else(|| fault(format!("it invokes {name}, which no file holds")))?;
+        let Some(&next) = all.index.get(&name.key()) else {
+            return Err(fault(format!("it invokes {name}, which no file holds")));
+        };
         if path.contains(&next) {
             let names: Vec<String> =
                 path.iter().chain([&next]).map(|at| all.policies[*at].name.to_string()).collect();

@@ -104,7 +104,8 @@ pub struct Policies {
     /// Where the origination policies are.
     originations: Vec<usize>,
     registries: Registries,
-    services: Vec<ServiceUrn>,
+    /// The services that rules need mapped.
+    pub(crate) services: Vec<ServiceUrn>,
     centres: Vec<SipUri>,
     warnings: Vec<Fault>,
 }
@@ -151,11 +152,6 @@ impl Policies {
             conditions.filter_map(|condition| Some((condition.watched()?, policy.file.as_path())))
         });
         names.collect()
-    }
-
-    /// The services that rules need mapped.
-    pub(crate) fn services(&self) -> &[ServiceUrn] {
-        &self.services
     }
 
     fn in_force(&self, at: usize, now: Timestamp) -> Option<&Policy> {

@@ -6,7 +6,7 @@ use bluelight_classifier::ServiceUrn;
 use bluelight_formats::escape;
 use bluelight_sip::SipUri;
 
-use super::object::{Object, one_of};
+use super::object::{Object, position};
 use crate::{EmergencyUrn, Registries};
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -34,9 +34,8 @@ pub(crate) struct PolicyName {
 impl PolicyName {
     pub(super) fn read(object: &mut Object<'_>, registries: &Registries) -> Result<Self, String> {
         let registered = registries.check("Policy Type", object.need("policyType", Object::text)?)?;
-        let name = one_of("policyType", registered, &PolicyType::ALL.map(PolicyType::as_str))?;
         let kind =
-            PolicyType::ALL.into_iter().find(|kind| kind.as_str() == name).unwrap_or(PolicyType::Other);
+            PolicyType::ALL[position("policyType", registered, &PolicyType::ALL.map(PolicyType::as_str))?];
         let qualifier = match (kind, object.text("policyQueueName")?, object.text("policyId")?) {
             (PolicyType::Other, _, None) => {
                 return Err("policyId is missing: an OtherRoutePolicy is known by it".into());

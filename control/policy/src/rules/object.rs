@@ -90,14 +90,16 @@ impl<'a> Object<'a> {
 
 /// The one of `known` that `name` is, in any letter case.
 pub(super) fn one_of(what: &str, name: &str, known: &[&'static str]) -> Result<&'static str, String> {
-    let found = known.iter().find(|known| known.eq_ignore_ascii_case(name));
-    found.copied().ok_or_else(|| not_among(what, name, known))
+    position(what, name, known).map(|at| known[at])
+}
+
+/// The same, as its index.
+pub(super) fn position(what: &str, name: &str, known: &[&str]) -> Result<usize, String> {
+    known.iter().position(|it| it.eq_ignore_ascii_case(name)).ok_or_else(|| not_among(what, name, known))
 }
 
 fn not_among(what: &str, name: &str, known: &[&str]) -> String {
-    let cure = match text::nearest(name, known.iter().copied()).filter(|_| name.len() > 2) {
-        Some(near) => format!("did you mean {near:?}?"),
-        None => format!("use {}", known.join(", ")),
-    };
+    let cure = text::suggestion(name, known.iter().copied()).filter(|_| name.len() > 2);
+    let cure = cure.unwrap_or_else(|| format!("use {}", known.join(", ")));
     format!("the {what} {} is not supported; {cure}", text::excerpt(name))
 }

@@ -7,6 +7,7 @@ use jiff::fmt::temporal::Pieces;
 use jiff::tz::TimeZone;
 use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
 
+use super::context::Context;
 use super::object::{Object, one_of};
 
 const WEEKDAYS: [&str; 7] = ["MO", "TU", "WE", "TH", "FR", "SA", "SU"];
@@ -23,15 +24,11 @@ pub(super) struct Period {
 
 impl Period {
     /// Hours are in the configured zone, else at the offset of `dateStart`, else in UTC.
-    pub fn read(
-        object: &mut Object<'_>,
-        configured: Option<&TimeZone>,
-        doubts: &mut Vec<String>,
-    ) -> Result<Self, String> {
+    pub fn read(object: &mut Object<'_>, context: &mut Context) -> Result<Self, String> {
         let (start, end) = (object.text("dateStart")?, object.text("dateEnd")?.or(object.text("dateStop")?));
         let offset = |text: Option<&str>| Pieces::parse(text?).ok()?.to_numeric_offset();
         let written = offset(start).or(offset(end)).map(TimeZone::fixed);
-        let zone = configured.cloned().or(written).unwrap_or(TimeZone::UTC);
+        let zone = context.time_zone.clone().or(written).unwrap_or(TimeZone::UTC);
         let date = |text: &str, default: Time| {
             let local = || {
                 let pieces = Pieces::parse(text).ok()?;
@@ -66,11 +63,10 @@ impl Period {
         let is_local = hours != (Time::MIN, Time::MAX)
             || !listed.is_empty()
             || (start.or(end).is_some() && offset(start).or(offset(end)).is_none());
-        if configured.is_none() && is_unsure && is_local {
+        if context.time_zone.is_none() && is_unsure && is_local {
             let fixed = zone.to_offset(Timestamp::UNIX_EPOCH);
-            doubts.push(format!(
-                "its days and hours are taken at UTC{fixed} all year: set time_zone for local time"
-            ));
+            let doubt = format!("its days and hours are taken at UTC{fixed} all year");
+            context.doubts.push(doubt + ": set time_zone for local time");
         }
         let weekdays = WEEKDAYS.map(|day| listed.is_empty() || listed.contains(&day));
         Ok(Self { dates, hours, weekdays, zone })
@@ -95,10 +91,10 @@ mod tests {
 
     use super::*;
 
-    fn holds(condition: &Value, zone: Option<TimeZone>, time: &str) -> bool {
-        Period::read(&mut Object::new(condition, "it").unwrap(), zone.as_ref(), &mut Vec::new())
-            .unwrap()
-            .holds(time.parse().unwrap())
+    fn holds(condition: &Value, time_zone: Option<TimeZone>, time: &str) -> bool {
+        let (mut object, mut context) =
+            (Object::new(condition, "it").unwrap(), Context { time_zone, ..Context::default() });
+        Period::read(&mut object, &mut context).unwrap().holds(time.parse().unwrap())
     }
 
     #[test]

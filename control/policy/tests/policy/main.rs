@@ -5,6 +5,7 @@
 mod conditions;
 mod diversion;
 mod event_log;
+mod files;
 mod fixture;
 mod loading;
 mod rules;

@@ -123,12 +123,10 @@ impl Addresses {
                 if let Some((first, second)) =
                     crossing.find_map(|(_, other)| self.contradiction(*own, *other))
                 {
+                    let clash =
+                        format!("{} gives another centre for some of these house numbers", first.origin);
                     let cure = "part the ranges, or write one house's number as #37-52";
-                    let message = format!(
-                        "{} gives another centre for some of these house numbers: {cure}",
-                        first.origin
-                    );
-                    faults.push(second.origin.fault(message));
+                    faults.push(second.origin.fault(format!("{clash}: {cure}")));
                 }
             }
         }
