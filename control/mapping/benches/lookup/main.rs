@@ -1,6 +1,9 @@
-//! What a look-up costs among 3,221 US counties, against one among Tokyo's 63 areas.
+//! What a look-up costs among 3,221 US counties, against one among Tokyo's 63 areas; and what large tables cost.
 //!
-//! `BLUELIGHT_CORPUS=... cargo bench -p bluelight-mapping`. It fails if the ratio for points is above 3.
+//! `BLUELIGHT_CORPUS=... cargo bench -p bluelight-mapping`. It fails if the ratio for points is above 3, or
+//! a large table misses its target.
+
+mod large;
 
 use std::error::Error;
 use std::hint::black_box;
@@ -66,8 +69,11 @@ impl Case {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
+    if !large::run()? {
+        return Ok(());
+    }
     let Some(corpus) = std::env::var_os("BLUELIGHT_CORPUS") else {
-        println!("skipped: BLUELIGHT_CORPUS is not set");
+        println!("boundaries are skipped: BLUELIGHT_CORPUS is not set");
         return Ok(());
     };
     let runtime = tokio::runtime::Builder::new_current_thread().build()?;
