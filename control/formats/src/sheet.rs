@@ -167,7 +167,7 @@ impl Sheet {
             self.next_line += raw.matches('\n').count();
 
             let cells = || self.record.iter().map(clean);
-            let is_remark = cells().next().is_some_and(|cell| cell.starts_with("# "));
+            let is_remark = cells().next().is_some_and(|cell| cell.starts_with("# ") || cell == "```");
             let flaw = if raw.contains('\0') || (may_be_damaged && raw.contains(char::REPLACEMENT_CHARACTER))
             {
                 "the row is damaged or in an unknown encoding: save the file as UTF-8"

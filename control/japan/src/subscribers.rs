@@ -35,7 +35,7 @@ const COLUMNS: &[Column] = &[
 pub(crate) struct Subscribers {
     text: String,
     /// From a number with a 1 before it, which keeps its zeros, to its row's place in `text`.
-    by_number: HashMap<u64, (usize, Terminal)>,
+    by_number: HashMap<u64, (u32, Terminal)>,
     by_network: HashMap<Network, u64>,
     prefix_lengths: BTreeSet<u8>,
     pub warnings: Vec<Fault>,
@@ -54,15 +54,15 @@ fn packed(number: &str) -> Option<u64> {
 impl Subscribers {
     /// Reads a table. One with a fault is refused whole.
     pub fn read(path: &Path) -> Result<Self, Faults> {
-        Self::of(Sheet::open(path, COLUMNS)?)
+        // Growing the text would copy it. Shift_JIS grows by half in UTF-8, and room that isn't used costs nothing.
+        let (sheet, size) = (Sheet::open(path, COLUMNS)?, path.metadata().map_or(0, |it| it.len() as usize));
+        Self { text: String::with_capacity(size + size / 2), ..Self::default() }.fill(sheet)
     }
 
-    fn of(mut sheet: Sheet) -> Result<Self, Faults> {
-        let (mut table, mut faults) =
-            (Self { warnings: sheet.warnings(), ..Self::default() }, Faults::default());
-        sheet.read_rows(&mut faults, |row| table.add(row));
-        table.text.shrink_to_fit();
-        faults.or(table)
+    fn fill(mut self, mut sheet: Sheet) -> Result<Self, Faults> {
+        let mut faults = Faults::default();
+        sheet.read_rows(&mut faults, |row| self.add(row));
+        faults.or(Self { warnings: sheet.warnings(), ..self })
     }
 
     /// No message quotes a name, a number or an address, since faults go to the log.
@@ -98,7 +98,8 @@ impl Subscribers {
                 return Err("an earlier row has the same network: give it to one line only".to_owned());
             }
         }
-        if self.by_number.insert(number, (self.text.len(), terminal)).is_some() {
+        let start = self.text.len().try_into().map_err(|_| "the table is too large")?;
+        if self.by_number.insert(number, (start, terminal)).is_some() {
             return Err("an earlier row has the same number: keep one of them".to_owned());
         }
         let mut postal = narrow(postal).trim_start_matches('〒').to_owned();
@@ -119,7 +120,7 @@ impl Subscribers {
 
     pub fn get(&self, number: &str) -> Option<Subscriber> {
         let (start, terminal) = *self.by_number.get(&packed(number)?)?;
-        let mut fields = self.text[start..].split(SEPARATOR);
+        let mut fields = self.text[start as usize..].split(SEPARATOR);
         let [name, name_kana, postal_code, address_code, address, house_number, building, north, east] =
             std::array::from_fn(|_| fields.next().unwrap_or_default().to_owned());
         let (latitude, longitude) = (north.parse().ok(), east.parse().ok());
@@ -177,7 +178,7 @@ mod tests {
     use super::*;
 
     fn table(text: &str) -> Result<Subscribers, Faults> {
-        Subscribers::of(Sheet::parse(Path::new("t.csv"), text.as_bytes(), COLUMNS).unwrap())
+        Subscribers::default().fill(Sheet::parse(Path::new("t.csv"), text.as_bytes(), COLUMNS).unwrap())
     }
 
     #[test]

@@ -27,7 +27,9 @@ const MAX_CHARACTERS: usize = 256;
 #[derive(Clone, Debug, Default, Deserialize, Eq, PartialEq)]
 #[serde(try_from = "BTreeMap<String, String>")]
 pub struct CivicAddress {
-    /// A line for each of [`ELEMENTS`], up to the last that is set. Tables hold millions of addresses.
+    /// A bit for each of [`ELEMENTS`] that is set, and their values as the lines of one string. Tables hold
+    /// millions of addresses.
+    present: u32,
     lines: Box<str>,
     /// Its `xml:lang`, in lower case.
     language: Option<Box<str>>,
@@ -40,7 +42,16 @@ fn index(name: &str) -> Option<usize> {
 impl CivicAddress {
     /// The value of an element such as `A1`.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.lines.split('\n').nth(index(name)?).filter(|value| !value.is_empty())
+        let bit = 1 << index(name)?;
+        (self.present & bit != 0).then(|| self.values().nth(self.line_of(bit)))?
+    }
+
+    fn values(&self) -> impl Iterator<Item = &str> {
+        self.lines.split_terminator(['\n'])
+    }
+
+    fn line_of(&self, bit: u32) -> usize {
+        (self.present & (bit - 1)).count_ones() as usize
     }
 
     /// Sets an element, unless the value is empty. Returns whether RFC 5139 has an element of that name.
@@ -48,17 +59,16 @@ impl CivicAddress {
         let Some(index) = index(name) else { return false };
         let value: String = text::one_line(value).chars().take(MAX_CHARACTERS).collect();
         if !value.is_empty() {
-            let mut lines: Vec<&str> = self.lines.split('\n').collect();
-            lines.resize(lines.len().max(index + 1), "");
-            lines[index] = &value;
-            self.lines = lines.join("\n").into();
+            let (at, mut lines) = (self.line_of(1 << index), self.values().collect::<Vec<_>>());
+            lines.splice(at..at + (self.present >> index & 1) as usize, [value.as_str()]);
+            (self.lines, self.present) = (lines.join("\n").into(), self.present | 1 << index);
         }
         true
     }
 
     /// The names and values, in the schema's order.
     pub fn iter(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        ELEMENTS.into_iter().zip(self.lines.split('\n')).filter(|(_, value)| !value.is_empty())
+        (0..ELEMENTS.len()).filter(|at| self.present >> at & 1 == 1).map(|at| ELEMENTS[at]).zip(self.values())
     }
 
     /// Whether it names no country, or the one that has address codes.

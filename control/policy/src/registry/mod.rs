@@ -117,7 +117,11 @@ impl Registry {
         self.is_extended = true;
         self.warnings.extend(sheet.warnings());
         sheet.read_rows(faults, |row| {
-            let cells: Vec<String> = (0..self.columns.len()).map(|at| text::one_line(row.get(at))).collect();
+            // A column of numbers with gaps is exported as decimals.
+            let cell =
+                |(at, name)| row.get(at).strip_suffix(".0").filter(|_| is_code(name)).unwrap_or(row.get(at));
+            let cells: Vec<_> =
+                self.columns.iter().copied().enumerate().map(cell).map(text::one_line).collect();
             if cells.iter().any(|cell| ["Unassigned", "Reserved"].contains(&cell.as_str())) {
                 return Ok(());
             }
@@ -292,7 +296,7 @@ mod tests {
 
     #[test]
     fn a_file_in_ianas_form_adds_and_replaces_values() {
-        let csv = "Value,Code,Text,Reference\nTimeOfDay,450,Night,[X]\nUnassigned,451-459,,\nStorm,460,\"Storm,\n  or flood\",[X]\n";
+        let csv = "Value,Code,Text,Reference\nTimeOfDay,450,Night,[X]\nUnassigned,451-459,,\nStorm,460.0,\"Storm,\n  or flood\",[X]\n";
         let registries = with("route-cause.csv", csv).unwrap();
         let causes = registries.named("Route Cause").unwrap();
         assert_eq!(causes.row("timeofday").unwrap()[1], "450");
