@@ -1,5 +1,6 @@
 //! CSV as spreadsheets save it: any encoding and separator, titles above the header, empty rows.
 
+use std::io::Cursor;
 use std::path::Path;
 
 use csv::{Reader, ReaderBuilder, StringRecord};
@@ -59,7 +60,7 @@ impl Sheet {
 
     /// The same for bytes in hand; `path` only names them in faults.
     pub fn parse(path: &Path, bytes: &[u8], columns: &[Column]) -> Result<Self, Fault> {
-        Self::new(TextFile::of(path, bytes.to_vec())?, columns)
+        Self::new(TextFile::new(path, Cursor::new(bytes.to_vec()))?, columns)
     }
 
     /// The same for a file that is open already.

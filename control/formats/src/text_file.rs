@@ -11,7 +11,7 @@ use crate::encoding::{self, MAX_FILE, unreadable};
 
 const BLOCK: usize = 1 << 20;
 
-trait Source: BufRead + Seek + Send + Sync {}
+pub(crate) trait Source: BufRead + Seek + Send + Sync {}
 
 impl<T: BufRead + Seek + Send + Sync> Source for T {}
 
@@ -37,15 +37,11 @@ impl TextFile {
         if path.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() <= MAX_FILE) {
             Self::new(path, BufReader::new(File::open(path).map_err(unreadable(path))?))
         } else {
-            Self::of(path, encoding::read_bytes(path, MAX_FILE)?)
+            Self::new(path, Cursor::new(encoding::read_bytes(path, MAX_FILE)?))
         }
     }
 
-    pub(crate) fn of(path: &Path, bytes: Vec<u8>) -> Result<Self, Fault> {
-        Self::new(path, Cursor::new(bytes))
-    }
-
-    fn new(path: &Path, mut source: impl Source + 'static) -> Result<Self, Fault> {
+    pub(crate) fn new(path: &Path, mut source: impl Source + 'static) -> Result<Self, Fault> {
         let sample = sample(&mut source).map_err(unreadable(path))?;
         let encoding = encoding::detect(&sample).map_err(|message| Fault::new(path, message))?;
         let mut file = Self {

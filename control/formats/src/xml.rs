@@ -116,23 +116,11 @@ pub struct Document {
     pub flaw: Option<String>,
 }
 
-/// Why reading stopped.
-enum Stop {
-    /// What came before is still good.
-    Broken(String),
-    /// Nothing of such a document is used.
-    Refused(String),
-}
-
 impl Document {
     /// Reads as much as there is. An error means that nothing of it can be used.
     pub fn salvage(text: &str) -> Result<Self, String> {
         let mut tree = Tree::default();
-        match tree.read(text) {
-            Ok(()) => {}
-            Err(Stop::Refused(reason)) => return Err(reason),
-            Err(Stop::Broken(reason)) => tree.flaw = Some(reason),
-        }
+        tree.flaw = tree.read(text)?.or(tree.flaw.take());
         while let Some((unfinished, _)) = tree.open.pop() {
             tree.attach(unfinished);
         }
@@ -159,7 +147,8 @@ struct Tree {
 }
 
 impl Tree {
-    fn read(&mut self, text: &str) -> Result<(), Stop> {
+    /// Returns the break at which reading stopped, if any. An error refuses the whole document.
+    fn read(&mut self, text: &str) -> Result<Option<String>, String> {
         let mut reader = NsReader::from_str(text);
         reader.config_mut().expand_empty_elements = true;
         // A bare ampersand in a name must not hide the coordinates after it.
@@ -167,9 +156,12 @@ impl Tree {
         reader.config_mut().check_end_names = false;
         loop {
             let start = reader.buffer_position() as usize;
-            let (namespace, event) =
-                reader.read_resolved_event().map_err(|error| Stop::Broken(error.to_string()))?;
+            let (namespace, event) = match reader.read_resolved_event() {
+                Ok(read) => read,
+                Err(error) => return Ok(Some(error.to_string())),
+            };
             match event {
+                Event::Start(_) if self.root.is_some() => return Ok(Some("it has a second root".into())),
                 Event::Start(tag) => self.start(&tag, &namespace, start)?,
                 Event::End(tag) => self.end(&tag, reader.buffer_position() as usize),
                 Event::Text(content) => {
@@ -180,25 +172,21 @@ impl Tree {
                 }
                 Event::CData(content) => self.push_text(&String::from_utf8_lossy(&content)),
                 Event::GeneralRef(reference) => self.push_reference(&reference),
-                Event::DocType(_) => return Err(Stop::Refused("XML with a document type is refused".into())),
-                Event::Eof if self.open.is_empty() => return Ok(()),
-                Event::Eof => return Err(Stop::Broken("it ends inside an element".into())),
+                Event::DocType(_) => return Err("XML with a document type is refused".into()),
+                Event::Eof => return Ok(self.open.last().map(|_| "it ends inside an element".into())),
                 _ => {}
             }
         }
     }
 
-    fn start(&mut self, tag: &BytesStart<'_>, namespace: &ResolveResult<'_>, at: usize) -> Result<(), Stop> {
+    fn start(&mut self, tag: &BytesStart<'_>, space: &ResolveResult<'_>, at: usize) -> Result<(), String> {
         let string = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        if self.root.is_some() {
-            return Err(Stop::Broken("it has a second root".into()));
-        }
         if self.open.len() == MAX_DEPTH {
-            return Err(Stop::Refused(format!("XML nested more than {MAX_DEPTH} deep is refused")));
+            return Err(format!("XML nested more than {MAX_DEPTH} deep is refused"));
         }
         let mut element =
             Element { name: string(tag.local_name().as_ref()), span: at..at, ..Element::default() };
-        match namespace {
+        match space {
             ResolveResult::Bound(name) if name.0.len() <= MAX_NAMESPACE => element.namespace = string(name.0),
             ResolveResult::Unknown(prefix) => {
                 self.flaw = Some(format!("undeclared prefix {}", string(prefix)))
@@ -206,7 +194,7 @@ impl Tree {
             _ => {}
         }
         if tag.attributes().nth(MAX_ATTRIBUTES).is_some() {
-            return Err(Stop::Refused(format!("a tag with over {MAX_ATTRIBUTES} attributes is refused")));
+            return Err(format!("XML with over {MAX_ATTRIBUTES} attributes in a tag is refused"));
         }
         for attribute in tag.attributes() {
             if let Ok(attribute) = attribute

@@ -1,6 +1,6 @@
 //! Offices by address code, and the successors of discontinued codes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use bluelight_formats::Fault;
@@ -31,13 +31,9 @@ impl Offices {
         self.0.is_empty()
     }
 
-    pub fn remove(&mut self, code: AddressCode) {
-        self.0.remove(&code.area());
-    }
-
-    /// Takes the offices of `others` for the areas that have none here.
-    pub fn complete_from(&mut self, others: Self) {
-        for (area, entries) in others.0 {
+    /// Takes the offices of `others` for the areas that have none here, apart from the `divided` ones.
+    pub fn complete_from(&mut self, others: Self, divided: &HashSet<AddressCode>) {
+        for (area, entries) in others.0.into_iter().filter(|(area, _)| !divided.contains(area)) {
             self.0.entry(area).or_insert(entries);
         }
     }

@@ -58,16 +58,15 @@ struct Drawn {
     features: Vec<(Arc<Entry>, Arc<MultiPolygon>)>,
     offices: Offices,
     /// Codes of areas that several centres share, which the code alone can't route.
-    divided: Vec<AddressCode>,
+    divided: HashSet<AddressCode>,
 }
 
 impl Draft {
     fn finish(self, settings: &Settings, errors: &mut Faults) -> Tables {
         let mut tables = Tables { loaded_at: Timestamp::now(), ..self.tables };
-        for (service, mut drawn) in self.drawn {
+        for (service, drawn) in self.drawn {
             let map = tables.maps.entry(service).or_default();
-            drawn.divided.into_iter().for_each(|code| drawn.offices.remove(code));
-            map.offices.complete_from(drawn.offices);
+            map.offices.complete_from(drawn.offices, &drawn.divided);
             map.boundaries = Boundaries::new(drawn.features);
         }
         let mut seen = HashSet::new();
@@ -196,7 +195,7 @@ impl<'a> FileReader<'a> {
             if let Some(code) = code
                 && let Some(other) = drawn.offices.insert(code, &entry)
             {
-                drawn.divided.push(code);
+                drawn.divided.insert(code.area());
                 let shared = format!("{} has the address code {code} too", other.origin);
                 self.warn([fault(format!("{shared}, so only a CSV table can route that code"))]);
             }

@@ -76,7 +76,7 @@ impl<'a> Search<'a, '_> {
         self.steps.push(Step::Boundary { service: layer.owner, shares: listed.collect() });
         let is_leading = self.leader.as_ref().is_none_or(|leader| leader.minor_share < Some(best.fraction));
         if is_leading {
-            let by = Match::Boundary(self.extent(best.boundary, layer));
+            let by = Match::Boundary(Extent { own: best.boundary, layer, earlier: self.earlier.clone() });
             let (entry, minor_share) = (&best.boundary.entry, Some(best.fraction));
             self.leader = Some(Found { entry, service: layer.service, by, minor_share });
         }
@@ -115,12 +115,8 @@ impl<'a> Search<'a, '_> {
         };
         let (entry, row) = (&district.entry, district.address.clone());
         self.steps.push(Step::Civic { service: layer.owner, row, entry: Arc::clone(entry) });
-        let by = Match::Civic(self.extent(district, layer));
+        let by = Match::Civic(Extent { own: district, layer, earlier: self.earlier.clone() });
         Some(Found { entry, service: layer.service, by, minor_share: None })
-    }
-
-    fn extent<T>(&self, own: &'a T, layer: Layer<'a>) -> Extent<'a, T> {
-        Extent { own, layer, earlier: self.earlier.clone() }
     }
 
     fn miss(&mut self, layer: Layer<'_>, basis: Basis) -> Option<Found<'a>> {

@@ -260,7 +260,8 @@ impl<'a> Round<'a> {
         let recipient = uris.into_iter().find(|uri| self.is_open(uri, |obstacle| obstacle.is_total))?;
         let stays = self.facts.normal_uris().iter().any(|normal| normal.key() == recipient.key());
         if let Some(normal) = self.facts.normal_next_hop().filter(|_| !stays) {
-            let cause = written.cloned().unwrap_or_else(|| self.cause(rule.cause().unwrap_or(Kind::Policy)));
+            let suggested = rule.conditions.iter().find_map(|condition| condition.cause());
+            let cause = written.cloned().unwrap_or_else(|| self.cause(suggested.unwrap_or(Kind::Policy)));
             self.leave(normal, cause.clone(), cause.text);
         }
         // The centre that gets the call reads the last entry, so that one has the rule's id and its stated cause.

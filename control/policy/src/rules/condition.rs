@@ -127,7 +127,7 @@ impl Condition {
     }
 
     /// The cause to give for a rule that has this condition and names none.
-    pub(super) fn cause(&self) -> Option<Kind> {
+    pub fn cause(&self) -> Option<Kind> {
         match &self.test {
             Test::Period(_) => Some(Kind::TimeOfDay),
             // A test for a normal state is about the centre that the rule diverts to, so it is not the cause.

@@ -20,7 +20,6 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::Serialize;
 
-use crate::cause::Kind;
 use crate::{Registries, RegistryFile};
 use condition::Condition;
 use name::{PolicyKey, comparable};
@@ -67,13 +66,6 @@ pub(crate) struct Rule {
     pub conditions: Vec<Condition>,
     pub disposal: Option<Disposal>,
     pub remarks: Vec<Remark>,
-}
-
-impl Rule {
-    /// The cause that its conditions suggest.
-    pub fn cause(&self) -> Option<Kind> {
-        self.conditions.iter().find_map(Condition::cause)
-    }
 }
 
 /// Which rule of which policy.
