@@ -169,6 +169,11 @@ impl Rules {
         self.trusted.contains(source)
     }
 
+    /// The same rules for a source that is trusted whatever its address, as one with a certificate may be.
+    pub fn trusting_all(&self) -> Self {
+        Self { trusted: [Network::ANY].into_iter().collect(), ..self.clone() }
+    }
+
     /// The verdict on one message taken by itself, or `None` if it is not SIP.
     pub fn judge(&self, message: &[u8], source: IpAddr) -> Option<Verdict> {
         Some(self.evidence(&Message::parse(message)?, source).unwrap_or(Verdict::NORMAL))
