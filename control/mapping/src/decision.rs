@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use bluelight_classifier::ServiceUrn;
 use bluelight_formats::escape;
+use bluelight_formats::xml::{Document, Element};
 use bluelight_sip::SipUri;
 use serde::Serialize;
 
 use crate::entry::Entry;
+use crate::identifiers::Identifiers;
 use crate::{AddressCode, Centre, CivicAddress};
 
 /// The centres to try for a call.
@@ -23,12 +25,18 @@ pub struct Decision {
     /// The requests made to other LoST servers.
     pub queries: Vec<Query>,
     pub(crate) steps: Vec<Step>,
+    pub(crate) identifiers: Option<Identifiers>,
 }
 
 impl Decision {
     /// Whether nothing but the default route was found.
     pub fn is_default(&self) -> bool {
         self.basis == Basis::Default
+    }
+
+    /// The call's identifiers, for any further query about it.
+    pub fn identifiers(&self) -> Option<Identifiers> {
+        self.identifiers.clone()
     }
 
     /// The reasons, a sentence each.
@@ -103,6 +111,8 @@ impl Basis {
     }
 }
 
+pub(crate) const LOST_NAMESPACE: &str = "urn:ietf:params:xml:ns:lost1";
+
 /// The protocol of a [`Query`].
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Protocol {
@@ -123,6 +133,26 @@ pub struct Query {
     pub request: String,
     /// The body of the answer, or why there was none.
     pub response: Result<String, String>,
+}
+
+impl Query {
+    /// The status with which the server refused. If it sent none, it is what a gateway would say: 504 after silence,
+    /// and 502 after any other failure. `None` if it answered.
+    pub fn status(&self) -> Option<u16> {
+        let why = self.response.as_ref().err()?;
+        let sent = why.strip_prefix("HTTP status ").or_else(|| why.strip_prefix("SIP status "));
+        Some(sent.and_then(|code| code.parse().ok()).unwrap_or(if why.starts_with("no answer within") {
+            504
+        } else {
+            502
+        }))
+    }
+
+    /// The answer, if it is not well-formed XML, or a LoST server's is not LoST.
+    pub fn malformed(&self) -> Option<&str> {
+        let is_sound = |root: Element| self.protocol == Protocol::Held || root.namespace == LOST_NAMESPACE;
+        self.response.as_deref().ok().filter(|text| !Document::parse(text).is_ok_and(is_sound))
+    }
 }
 
 /// One reason. It is put into words only when somebody asks.

@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bluelight_formats::{Fault, encoding, text, xml};
@@ -147,38 +148,64 @@ impl Error {
     }
 }
 
+/// The text of a PEM file, also if an editor has given it a byte-order mark or saved it as UTF-16.
+pub fn read_pem(path: &Path) -> Result<Vec<u8>, Fault> {
+    let bytes = encoding::read_bytes(path, 16 << 20)?;
+    let text = encoding::marked(&bytes)
+        .map(|(encoding, rest)| encoding.decode_without_bom_handling(rest).0.into_owned());
+    Ok(text.map_or(bytes, String::into_bytes))
+}
+
+/// TLS that trusts the authorities in a PEM file, or else those of the system, and shows no certificate.
+pub fn tls_config(ca_file: Option<&Path>) -> Result<rustls::ClientConfig, Fault> {
+    let fault = |message: String| Fault::new(ca_file.unwrap_or(Path::new("TLS")), message);
+    let certificates = match ca_file {
+        Some(path) => CertificateDer::pem_slice_iter(&read_pem(path)?).flatten().collect(),
+        None => rustls_native_certs::load_native_certs().certs,
+    };
+    let mut roots = rustls::RootCertStore::empty();
+    if roots.add_parsable_certificates(certificates).0 == 0 && ca_file.is_some() {
+        return Err(fault("it holds no certificate: give a PEM file of certificate authorities".into()));
+    }
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds without aws-lc")]
+    let provider = rustls::crypto::ring::default_provider();
+    Ok(rustls::ClientConfig::builder_with_provider(Arc::new(provider))
+        .with_safe_default_protocol_versions()
+        .map_err(|error| fault(error.to_string()))?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
+}
+
+type Pool = legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+
+fn pool(tls: rustls::ClientConfig) -> Pool {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
+    let mut client = legacy::Client::builder(TokioExecutor::new());
+    client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE).pool_max_idle_per_host(32);
+    client.build(connector.wrap_connector(tcp))
+}
+
 /// A client that keeps connections open between requests. Clones share them.
 #[derive(Clone, Debug)]
-pub struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
+pub struct Client(Arc<ArcSwap<Pool>>);
 
 impl Client {
-    /// A client that trusts the authorities in a PEM file, or else those of the system.
+    /// A client with the [`tls_config`] of a PEM file.
     pub fn new(ca_file: Option<&Path>) -> Result<Self, Fault> {
-        let fault = |message: String| Fault::new(ca_file.unwrap_or(Path::new("TLS")), message);
-        let certificates = match ca_file {
-            Some(path) => {
-                CertificateDer::pem_slice_iter(&encoding::read_bytes(path, 16 << 20)?).flatten().collect()
-            }
-            None => rustls_native_certs::load_native_certs().certs,
-        };
-        let mut roots = rustls::RootCertStore::empty();
-        if roots.add_parsable_certificates(certificates).0 == 0 && ca_file.is_some() {
-            return Err(fault("it holds no certificate: give a PEM file of certificate authorities".into()));
-        }
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds without aws-lc")]
-        let provider = rustls::crypto::ring::default_provider();
-        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(provider))
-            .with_safe_default_protocol_versions()
-            .map_err(|error| fault(error.to_string()))?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
-        let mut client = legacy::Client::builder(TokioExecutor::new());
-        client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE).pool_max_idle_per_host(32);
-        Ok(Self(client.build(connector.wrap_connector(tcp))))
+        tls_config(ca_file).map(Self::with_tls)
+    }
+
+    /// A client with TLS of the caller's making.
+    pub fn with_tls(tls: rustls::ClientConfig) -> Self {
+        Self(Arc::new(ArcSwap::from_pointee(pool(tls))))
+    }
+
+    /// Has it and its clones make new connections with other certificates. Requests under way finish as they began.
+    pub fn renew(&self, tls: rustls::ClientConfig) {
+        self.0.store(Arc::new(pool(tls)));
     }
 
     /// Sends one POST and reads the whole answer.
@@ -201,7 +228,7 @@ impl Client {
         }
         let request = request.body(Full::from(body)).map_err(|error| Error::cause(&error))?;
         let exchange = async {
-            let response = self.0.request(request).await.map_err(|error| Error::cause(&error))?;
+            let response = self.0.load_full().request(request).await.map_err(|error| Error::cause(&error))?;
             let status = response.status().as_u16();
             let content_type = response.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
             let charset = content_type.and_then(|value| mime::parameter(value, "charset")).map(str::to_owned);

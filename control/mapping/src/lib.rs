@@ -10,6 +10,7 @@ mod decision;
 mod entry;
 mod fingerprint;
 pub mod http;
+mod identifiers;
 pub mod location;
 pub mod lost;
 mod mapper;
@@ -19,7 +20,9 @@ pub mod settings;
 pub mod tables;
 
 pub use address_code::AddressCode;
+pub use conveyance::{Fetching, Presence};
 pub use decision::{Basis, Decision, Protocol, Query, Role, Route};
+pub use identifiers::Identifiers;
 pub use location::{CivicAddress, Evidence, Located, Location, LocationSource, Position, Shape};
 pub use mapper::Mapper;
 pub use settings::Settings;

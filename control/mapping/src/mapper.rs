@@ -9,10 +9,10 @@ use bluelight_formats::Faults;
 use bluelight_sip::SipUri;
 use jiff::Timestamp;
 
-use crate::conveyance::{self, Evidence, Located};
+use crate::conveyance::{self, Evidence, Located, Presence};
 use crate::decision::Step;
-use crate::lost::{Resolver, Responder};
-use crate::{Basis, Centre, Decision, Location, Role, Route, Settings, Tables, http, service};
+use crate::lost::{Resolver, Responder, Served};
+use crate::{Basis, Centre, Decision, Identifiers, Location, Role, Route, Settings, Tables, http, service};
 
 /// What shows that a file was rewritten or replaced: its inode, size and time of change.
 type Stamp = Option<(u64, u64, i64, i64)>;
@@ -24,21 +24,33 @@ pub struct Mapper {
     tables: ArcSwap<Tables>,
     /// As they were before the last attempt to load. The lock keeps two reloads from racing.
     stamps: Mutex<Vec<Stamp>>,
-    /// Only there if some server is configured.
+    /// It is there if some server is configured.
     client: Option<http::Client>,
     resolver: Resolver,
 }
 
 impl Mapper {
     /// Reads every file.
-    pub fn load(mut settings: Settings) -> Result<Self, Faults> {
+    pub fn load(settings: Settings) -> Result<Self, Faults> {
+        Self::load_with(settings, None)
+    }
+
+    /// The same, with a client for HELD and LoST servers in place of one that is made from the settings.
+    pub fn load_with(mut settings: Settings, mut client: Option<http::Client>) -> Result<Self, Faults> {
         settings.name_lost_server();
         let stamps = Mutex::new(stamps(&settings));
         let tables = ArcSwap::from_pointee(Tables::load(&settings)?);
         let has_servers = !settings.held.servers.is_empty() || !settings.lost.servers.is_empty();
-        let client = has_servers.then(|| http::Client::new(settings.ca_file.as_deref())).transpose()?;
+        if has_servers && client.is_none() {
+            client = Some(http::Client::new(settings.ca_file.as_deref())?);
+        }
         let resolver = Resolver::new(&settings.lost, client.clone());
         Ok(Self { settings, tables, stamps, client, resolver })
+    }
+
+    /// Leaves a call's identifiers out of queries to LoST servers that have no TLS.
+    pub fn keep_identifiers_to_tls(&mut self) {
+        self.resolver.identifiers_need_tls = true;
     }
 
     /// Reads every file again and swaps the tables in one step. After a fault the old ones stay. It blocks.
@@ -77,7 +89,12 @@ impl Mapper {
 
     /// Finds a call's location: in its body, by reference, by its network, or the default.
     pub async fn locate(&self, evidence: &Evidence<'_>) -> Located {
-        conveyance::locate(evidence, &self.settings, self.client.as_ref()).await
+        self.locate_with(evidence, None).await
+    }
+
+    /// The same, with a way to follow `sip:` references.
+    pub async fn locate_with(&self, evidence: &Evidence<'_>, presence: Option<&dyn Presence>) -> Located {
+        conveyance::locate(evidence, &self.settings, self.client.as_ref(), presence).await
     }
 
     /// The centres to try for a call.
@@ -92,10 +109,22 @@ impl Mapper {
         service: ServiceUrn,
         time: Timestamp,
     ) -> Decision {
+        self.map_for(location, service, time, None).await
+    }
+
+    /// The same for a call whose identifiers go with each query to another server.
+    pub async fn map_for(
+        &self,
+        location: Option<&Location>,
+        service: ServiceUrn,
+        time: Timestamp,
+        identifiers: Option<Identifiers>,
+    ) -> Decision {
         let tables = self.tables();
         let mapped = service::for_call(service);
         let (routes, queries, steps) = Default::default();
-        let mut decision = Decision { routes, service: mapped, basis: Basis::Default, queries, steps };
+        let mut decision =
+            Decision { routes, service: mapped, basis: Basis::Default, queries, steps, identifiers };
         if mapped != service {
             decision.steps.push(Step::MappedAs { asked: service, mapped });
         }
@@ -152,8 +181,13 @@ impl Mapper {
 
     /// The answer to the body of a LoST request. Errors are answers too, and go with HTTP status 200.
     pub async fn answer_lost(&self, body: &[u8]) -> String {
+        self.serve_lost(body).await.answer
+    }
+
+    /// The same, with what the log should know of it.
+    pub async fn serve_lost(&self, body: &[u8]) -> Served {
         let (settings, tables, resolver) = (&self.settings, &*self.tables(), &self.resolver);
-        Responder { settings, tables, resolver, now: Timestamp::now() }.answer(body).await
+        Responder { settings, tables, resolver, now: Timestamp::now() }.serve(body).await
     }
 }
 

@@ -1,6 +1,6 @@
 //! Which map answers for a service, and which stands in where that one has no centre.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 
 use bluelight_classifier::{Class, Country, Rules, ServiceUrn};
@@ -52,6 +52,21 @@ pub fn canonical(service: ServiceUrn) -> ServiceUrn {
         "sos" | "sos.psap" | "test" | "test.psap" => ServiceUrn::SOS,
         _ => real.map_or(service, canonical),
     }
+}
+
+/// The services one level below `asked`, or else the top-level ones, in the namespace of `asked`.
+pub(crate) fn directly_below(
+    known: impl Iterator<Item = ServiceUrn>,
+    asked: Option<ServiceUrn>,
+) -> BTreeSet<ServiceUrn> {
+    let in_other_namespace = asked.filter(|asked| !asked.as_str().starts_with(RFC_5031));
+    let below = in_other_namespace.or(asked.map(canonical));
+    // The general service is kept as `urn:service:sos`, but there it is called `sos.psap`.
+    let general = in_other_namespace.and_then(|asked| format!("{asked}.psap").parse().ok());
+    let general = general.filter(|general| canonical(*general) == ServiceUrn::SOS);
+    let renamed = known.map(|service| general.filter(|_| service == ServiceUrn::SOS).unwrap_or(service));
+    let lineage = renamed.flat_map(|service| std::iter::successors(Some(service), ServiceUrn::parent));
+    lineage.filter(|service| service.parent() == below).collect()
 }
 
 /// Whether it is `responder.psap`, which finds an agency's PSAP for a transfer. The registries draft forbids

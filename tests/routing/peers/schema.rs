@@ -8,7 +8,7 @@ use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::location::pidf;
 use bluelight_mapping::settings::Server;
 use bluelight_mapping::xml::Document;
-use bluelight_mapping::{Location, Mapper, Settings};
+use bluelight_mapping::{Identifiers, Location, Mapper, Settings};
 use bluelight_testkit::{corpus, has_program};
 
 use crate::command::Examples;
@@ -46,7 +46,7 @@ async fn every_kind_of_lost_message_that_we_send_is_valid() {
     );
     folder.write(
         "munich.csv",
-        "country,A1,A3,ServiceURI,DsplayName\nDE,Bavaria,Munich,sip:munich@h xmpp:munich@h,<München & Co>\n",
+        "country,A1,A3,PCN,ServiceURI,DsplayName\nDE,Bavaria,Munich,München,sip:munich@h xmpp:munich@h,<München & Co>\n",
     );
     let mut settings = Settings {
         tables: vec![folder.path("districts.geojson").into(), folder.path("munich.csv").into()],
@@ -70,6 +70,8 @@ async fn every_kind_of_lost_message_that_we_send_is_valid() {
             ("recursive=\"true\"", ""),
             ("profile=\"", "profile=\"&lt; é"),
             (":sos", ":other"),
+            ("validateLocation=\"true\"", ""),
+            ("</service>", "</service><asOf>2040-01-01T00:00:00Z</asOf>"),
         ] {
             for mapper in [&alone, &referring] {
                 messages.push(mapper.answer_lost(sample.replacen(old, new, 1).as_bytes()).await);
@@ -86,16 +88,16 @@ async fn every_kind_of_lost_message_that_we_send_is_valid() {
             .await,
     );
     let elsewhere = Location { civic: "country=FR".parse().ok(), ..Location::at("1,1".parse().unwrap()) };
-    messages.extend(
-        referring.map(Some(&elsewhere), ServiceUrn::SOS).await.queries.into_iter().map(|query| query.request),
-    );
+    let ids = Identifiers::new("urn:emergency:uid:callid:a:h", "urn:emergency:uid:incidentid:a:h");
+    let decision = referring.map_for(Some(&elsewhere), ServiceUrn::SOS, jiff::Timestamp::now(), ids).await;
+    messages.extend(decision.queries.into_iter().map(|query| query.request));
 
     let roots: Vec<_> = messages.iter().map(|message| Document::parse(message).unwrap()).collect();
     let names: BTreeSet<&str> =
         roots.iter().flat_map(|root| root.descendants()).map(|element| element.name.as_str()).collect();
     let expected = "findService findServiceResponse listServicesResponse listServicesByLocationResponse getServiceBoundaryResponse redirect \
         serviceBoundary serviceBoundaryReference locationValidation errorContact serviceSubstitution defaultMappingReturned serverTimeout \
-        badRequest notFound serviceNotImplemented locationProfileUnrecognized";
+        asOf completeLocation emergencyCallIncidentId badRequest notFound serviceNotImplemented locationProfileUnrecognized";
     assert_eq!(expected.split_whitespace().filter(|name| !names.contains(name)).collect::<Vec<_>>(), [""; 0]);
     validate("--relaxng", &lost.join("schema/lost1.rng"), &messages);
 }

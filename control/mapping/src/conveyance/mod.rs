@@ -1,6 +1,6 @@
 //! Finding the location of a call: in its body, behind a reference, or from where it came (RFC 6442).
 
-mod held;
+mod reference;
 
 use std::fmt;
 use std::net::IpAddr;
@@ -13,6 +13,7 @@ use serde::Serialize;
 use crate::http::Client;
 use crate::location::{Location, Position, pidf};
 use crate::{Query, Settings};
+pub use reference::{Fetching, Presence};
 
 /// What is examined of one call is bounded.
 const MAX_VALUES: usize = 16;
@@ -106,7 +107,12 @@ impl Worth {
     }
 }
 
-pub(crate) async fn locate(evidence: &Evidence<'_>, settings: &Settings, client: Option<&Client>) -> Located {
+pub(crate) async fn locate(
+    evidence: &Evidence<'_>,
+    settings: &Settings,
+    client: Option<&Client>,
+    presence: Option<&dyn Presence>,
+) -> Located {
     let (mut faults, mut queries) = (Vec::new(), Vec::new());
     let uris: Vec<&str> =
         evidence.geolocation.iter().flat_map(|header| uris_of(header)).take(MAX_VALUES).collect();
@@ -124,7 +130,8 @@ pub(crate) async fn locate(evidence: &Evidence<'_>, settings: &Settings, client:
         let is_reference =
             |uri: &&str| strip_scheme(uri, "cid:").is_none() && strip_scheme(uri, "geo:").is_none();
         let references: Vec<&str> = uris.iter().copied().filter(is_reference).collect();
-        let fetched = held::dereference(&references, &settings.held, client, &mut faults, &mut queries).await;
+        let servers = reference::Servers { settings: &settings.held, client, presence };
+        let fetched = servers.dereference(&references, &mut faults, &mut queries).await;
         found.extend(fetched.map(|location| (location, LocationSource::Reference)));
         found.extend(configured(evidence.source, settings));
     }

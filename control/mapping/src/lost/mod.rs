@@ -8,8 +8,10 @@ mod resolver;
 mod responder;
 mod response;
 
+use crate::decision::LOST_NAMESPACE as NAMESPACE;
 pub(crate) use resolver::Resolver;
 pub(crate) use responder::Responder;
+pub use responder::Served;
 
 /// The media type of requests and answers.
 pub const MEDIA_TYPE: &str = "application/lost+xml";
@@ -17,5 +19,4 @@ pub const MEDIA_TYPE: &str = "application/lost+xml";
 /// The largest request that is read.
 pub const MAX_REQUEST: usize = 256 << 10;
 
-const NAMESPACE: &str = "urn:ietf:params:xml:ns:lost1";
 const DECLARATION: &str = "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n";

@@ -3,12 +3,15 @@
 use bluelight_classifier::ServiceUrn;
 use bluelight_formats::text;
 use bluelight_formats::xml::{self, Document, Element};
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
 
-use super::response::{Exception, path};
+use super::response::{Exception, as_of, path};
 use super::{DECLARATION, MAX_REQUEST, NAMESPACE};
-use crate::Location;
 use crate::location::{gml, pidf};
 use crate::settings::ServerName;
+use crate::{Identifiers, Location};
 
 /// A longer path is taken for a loop.
 const MAX_PATH: usize = 16;
@@ -37,6 +40,10 @@ pub(super) struct Question {
     pub location_id: String,
     pub recursive: bool,
     pub path: Vec<ServerName>,
+    /// The call that it is asked for.
+    pub identifiers: Option<Identifiers>,
+    /// The time that it is about, if not the present.
+    pub as_of: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -76,7 +83,16 @@ impl Request {
         };
         let (location, location_id) = read_location(&root)?;
         let (recursive, path) = (flag(&root, "recursive", recursive)?, read_path(&root)?);
-        Ok(Self::About(Box::new(Question { wants, location, location_id, recursive, path })))
+        let (identifiers, as_of) = (Identifiers::read(&root), read_as_of(&root));
+        Ok(Self::About(Box::new(Question {
+            wants,
+            location,
+            location_id,
+            recursive,
+            path,
+            identifiers,
+            as_of,
+        })))
     }
 }
 
@@ -84,6 +100,14 @@ fn read_service(root: &Element) -> Result<Option<ServiceUrn>, Exception> {
     let unknown = |text| format!("{} is not a service URN", text::excerpt(text));
     let written = root.child("service").map(Element::text).filter(|text| !text.is_empty());
     written.map(|it| it.parse().map_err(|_| Exception::new("serviceNotImplemented", unknown(it)))).transpose()
+}
+
+/// Like any extension, one that can't be read is ignored. A time with no zone is taken for UTC.
+fn read_as_of(root: &Element) -> Option<Timestamp> {
+    let text = root.child("asOf")?.text();
+    let time = text.parse().ok().or_else(|| Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok());
+    // An earlier year has no form that both XML Schema and RFC 3339 allow.
+    time.filter(|time| *time >= Timestamp::UNIX_EPOCH)
 }
 
 fn flag(root: &Element, name: &str, default: bool) -> Result<bool, Exception> {
@@ -160,7 +184,7 @@ impl Question {
     }
 
     /// The request as we send it: always recursive, so that it usually takes one exchange.
-    pub fn write(&self) -> String {
+    pub fn write(&self, with_identifiers: bool) -> String {
         let (options, service) = match self.wants {
             Wants::Mapping { service, validation, boundary_by_value } => {
                 let boundary = if boundary_by_value { "value" } else { "reference" };
@@ -170,9 +194,11 @@ impl Question {
         };
         let service = service.map(|service| format!("<service>{service}</service>")).unwrap_or_default();
         let (name, (profile, place), id) = (self.name(), self.place(), xml::escape(&self.location_id));
+        let identifiers = self.identifiers.as_ref().filter(|_| with_identifiers).map(Identifiers::write);
+        let extensions = identifiers.unwrap_or_default() + &as_of(self.as_of);
         format!(
             "{DECLARATION}<{name} xmlns=\"{NAMESPACE}\" recursive=\"true\"{options}>\
-             <location id=\"{id}\" profile=\"{profile}\">{place}</location>{service}{}</{name}>\n",
+             <location id=\"{id}\" profile=\"{profile}\">{place}</location>{service}{}{extensions}</{name}>\n",
             path(&self.path),
         )
     }

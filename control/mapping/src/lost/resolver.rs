@@ -20,7 +20,7 @@ use crate::decision::Step;
 use crate::http::{self, Limits, Url};
 use crate::settings::{Lost, Server};
 use crate::tables::Found;
-use crate::{Basis, Centre, Decision, Location, Protocol, Query, Tables, service};
+use crate::{Basis, Centre, Decision, Identifiers, Location, Protocol, Query, Tables, service};
 
 /// Answers can hold detailed boundaries.
 const MAX_ANSWER: usize = 4 << 20;
@@ -32,6 +32,7 @@ const MAX_RECURSIONS: usize = 128;
 const PENALTY: Duration = Duration::from_secs(30);
 
 pub(crate) struct Resolver {
+    pub identifiers_need_tls: bool,
     settings: Lost,
     client: Option<http::Client>,
     cache: Mutex<Cache>,
@@ -66,7 +67,7 @@ impl Referral<'_> {
 pub(super) struct Inquiry {
     end: Instant,
     events: Vec<String>,
-    queries: Vec<Query>,
+    pub queries: Vec<Query>,
     was_cached: bool,
 }
 
@@ -84,7 +85,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Resolver {
     pub fn new(settings: &Lost, client: Option<http::Client>) -> Self {
         let ((cache, failures), recursions) = (Default::default(), Semaphore::new(MAX_RECURSIONS));
-        Self { settings: settings.clone(), client, cache, failures, recursions }
+        Self { identifiers_need_tls: false, settings: settings.clone(), client, cache, failures, recursions }
     }
 
     /// Whom to ask, in turn. The servers that have no area of their own are asked about what the tables don't
@@ -126,7 +127,9 @@ impl Resolver {
     ) -> Option<Arc<Centre>> {
         let (mut inquiry, mut answer) = (Inquiry::start(self), None);
         for referral in self.referrals(tables, found) {
-            let Some(given) = self.find(&referral.servers, location, chain, &mut inquiry).await else {
+            let Some(given) =
+                self.find(&referral.servers, location, chain, &decision.identifiers, &mut inquiry).await
+            else {
                 continue;
             };
             let Some(objection) = referral.objection(&given.1, location) else {
@@ -149,6 +152,7 @@ impl Resolver {
         servers: &[&Server],
         location: &Location,
         chain: &[ServiceUrn],
+        identifiers: &Option<Identifiers>,
         inquiry: &mut Inquiry,
     ) -> Option<(ServiceUrn, Arc<Answer>)> {
         // Section 12.1, rule 4: a shape and each address are asked about separately.
@@ -156,8 +160,15 @@ impl Resolver {
             for &service in chain {
                 let wants = Wants::Mapping { service, validation: false, boundary_by_value: true };
                 let (location, path) = (location.clone(), vec![self.settings.name.clone()]);
-                let question =
-                    Question { wants, location, location_id: "caller".into(), recursive: true, path };
+                let question = Question {
+                    wants,
+                    location,
+                    location_id: "caller".into(),
+                    recursive: true,
+                    path,
+                    identifiers: identifiers.clone(),
+                    as_of: None,
+                };
                 match self.ask(servers, &question, inquiry).await {
                     Ok(answer) if answer.is_default => {
                         inquiry.events.push("that is only its default route".into())
@@ -185,7 +196,9 @@ impl Resolver {
     ) -> Result<Arc<Answer>, Exception> {
         let key = Key::new(servers.first().map_or("", |server| server.name.as_str()), question);
         let shape = question.location.shape.as_ref();
-        let cached = lock(&self.cache).get(&key, shape);
+        // An answer about another time is no answer for a call, so it is kept out of the cache.
+        let cache = || question.as_of.is_none().then(|| lock(&self.cache));
+        let cached = cache().and_then(|cache| cache.get(&key, shape));
         inquiry.was_cached = true;
         if let Some(answer) = cached.as_ref().filter(|answer| answer.expires > Some(Timestamp::now())) {
             inquiry.events.push("a cached LoST answer covers it".into());
@@ -197,7 +210,9 @@ impl Resolver {
                 inquiry.end.saturating_duration_since(Instant::now()) / (servers.len() - index) as u32;
             match self.follow(server, question, Instant::now() + share, inquiry).await {
                 Ok(answer) if !answer.is_default => {
-                    lock(&self.cache).put(key, shape, &answer);
+                    if let Some(mut cache) = cache() {
+                        cache.put(key, shape, &answer);
+                    }
                     inquiry.was_cached = false;
                     return Ok(answer);
                 }
@@ -211,7 +226,9 @@ impl Resolver {
             inquiry.events.push("the last good LoST answer is used, though it has expired".into());
             return Ok(answer);
         }
-        lock(&self.cache).forget(&key, shape);
+        if let Some(mut cache) = cache() {
+            cache.forget(&key, shape);
+        }
         let best = outcomes.into_iter().min_by_key(|outcome| (outcome.is_err(), !has_failed(outcome)));
         best.unwrap_or_else(|| Err(Exception::new("notFound", "there is no server to ask")))
     }
@@ -285,7 +302,7 @@ impl Resolver {
     ) -> Result<Reply, Exception> {
         let client =
             self.client.as_ref().ok_or_else(|| Exception::new("internalError", "no server is configured"))?;
-        let request = question.write();
+        let request = question.write(url.is_secure() || !self.identifiers_need_tls);
         let headers = [("Accept", MEDIA_TYPE), ("Cache-Control", "no-cache")];
         let limits = Limits { deadline, max_bytes: MAX_ANSWER };
         let text = client.post_xml(url, MEDIA_TYPE, &request, &headers, limits).await.map_err(|error| {

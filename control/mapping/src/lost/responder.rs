@@ -1,7 +1,5 @@
 //! The LoST server.
 
-use std::collections::BTreeSet;
-
 use bluelight_classifier::{Class, ServiceUrn};
 use jiff::{SignedDuration, Timestamp};
 
@@ -11,7 +9,19 @@ use super::response::{self, Exception, Mapping};
 use crate::fingerprint::fingerprint;
 use crate::settings::ServerName;
 use crate::tables::{Found, Match};
-use crate::{Centre, Settings, Tables, service};
+use crate::{Centre, Identifiers, Query, Settings, Tables, service};
+
+/// A request that has been answered.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Served {
+    /// The answer.
+    pub answer: String,
+    /// The call that the request said it was for.
+    pub identifiers: Option<Identifiers>,
+    /// The requests that it caused to other servers.
+    pub queries: Vec<Query>,
+}
 
 /// Answers one request from one set of tables.
 pub(crate) struct Responder<'a> {
@@ -22,35 +32,45 @@ pub(crate) struct Responder<'a> {
 }
 
 impl Responder<'_> {
-    pub async fn answer(&self, body: &[u8]) -> String {
+    pub async fn serve(mut self, body: &[u8]) -> Served {
+        let (mut inquiry, mut identifiers) = (Inquiry::start(self.resolver), None);
         let answer = match Request::read(body) {
-            Ok(Request::About(question)) => self.about(*question).await,
+            Ok(Request::About(question)) => {
+                identifiers.clone_from(&question.identifiers);
+                self.now = question.as_of.unwrap_or(self.now);
+                self.about(*question, &mut inquiry).await
+            }
             Ok(Request::ListServices { service, path }) => Ok(self.list_services(service, path)),
             Ok(Request::GetServiceBoundary { key }) => self.get_service_boundary(&key),
             Err(error) => Err(error),
         };
-        answer.unwrap_or_else(|error| response::errors(&self.settings.lost, &error))
+        let answer = answer.unwrap_or_else(|error| response::errors(&self.settings.lost, &error));
+        Served { answer, identifiers, queries: inquiry.queries }
     }
 
-    async fn about(&self, mut question: Question) -> Result<String, Exception> {
+    async fn about(&self, mut question: Question, inquiry: &mut Inquiry) -> Result<String, Exception> {
         let own = &self.settings.lost.name;
         if question.has_passed(own) {
             return Err(Exception::passed(own));
         }
         question.path.push(own.clone());
         match question.wants {
-            Wants::Mapping { service, .. } => self.find_service(&question, service).await,
-            Wants::Services { below } => self.list_services_by_location(&question, below).await,
+            Wants::Mapping { service, .. } => self.find_service(&question, service, inquiry).await,
+            Wants::Services { below } => self.list_services_by_location(&question, below, inquiry).await,
         }
     }
 
-    async fn find_service(&self, question: &Question, service: ServiceUrn) -> Result<String, Exception> {
+    async fn find_service(
+        &self,
+        question: &Question,
+        service: ServiceUrn,
+        inquiry: &mut Inquiry,
+    ) -> Result<String, Exception> {
         let chain = service::chain(service, &self.settings.fallbacks);
         let found = self.tables.find(&question.location, &chain, self.now, &mut Vec::new());
-        let mut inquiry = Inquiry::start(self.resolver);
         let (mut may_cache, mut error) = (true, None);
         for referral in self.resolver.referrals(self.tables, found.as_ref()) {
-            match self.refer(question, &referral, &mut inquiry).await {
+            match self.refer(question, &referral, inquiry).await {
                 Ok(document) => return Ok(document),
                 Err(failure) if referral.own_share.is_some() => may_cache = failure.is_refusal(),
                 Err(failure) => error = Some(failure),
@@ -59,6 +79,7 @@ impl Responder<'_> {
         let (own, mut warnings) = (&self.settings.lost, Vec::new());
         let is_loop = error.as_ref().is_some_and(Exception::is_loop);
         let has_default = own.default_mapping && service.class() != Class::Normal && !is_loop;
+        let mut complete = String::new();
         let mapping = if let Some(found) = found.filter(|found| found.entry.has_centre()) {
             let mut mapped = service;
             if found.service != chain[0] {
@@ -66,7 +87,10 @@ impl Responder<'_> {
                 let message = format!("{service} has no centre here; {mapped} stands in");
                 warnings.push(Exception::new("serviceSubstitution", message));
             }
-            self.mapping(question, &found, mapped, may_cache && error.is_none())
+            if let (Match::Civic(extent), Some(asked)) = (&found.by, &question.location.civic) {
+                complete = response::complete_location(asked, extent.row());
+            }
+            self.mapping(question, &found, mapped, may_cache && error.is_none() && question.as_of.is_none())
         } else if let Some(uri) = self.settings.default_route.as_ref().filter(|_| has_default) {
             let message = "no centre was found for the location; this is the default route";
             warnings.push(Exception::new("defaultMappingReturned", message));
@@ -83,8 +107,11 @@ impl Responder<'_> {
             return Err(Exception::new("serviceNotImplemented", message));
         };
         warnings.extend(error);
-        let content = mapping + &self.validation(question, &chain) + &response::warnings(own, &warnings);
-        Ok(response::document("findServiceResponse", "", &(content + &ending(question))))
+        // The completed address belongs in the validation. Without one, it goes among the answer's extensions.
+        let validation = self.validation(question, &chain, &complete);
+        let ending = ending(question, if validation.is_empty() { &complete } else { "" });
+        let content = mapping + &validation + &response::warnings(own, &warnings) + &ending;
+        Ok(response::document("findServiceResponse", "", &content))
     }
 
     /// A redirect to another server, or its answer.
@@ -149,7 +176,7 @@ impl Responder<'_> {
         Mapping { centre: &entry.centre, service, boundary, expires, updated: entry.updated, id }.write(own)
     }
 
-    fn validation(&self, question: &Question, chain: &[ServiceUrn]) -> String {
+    fn validation(&self, question: &Question, chain: &[ServiceUrn], extension: &str) -> String {
         let (Wants::Mapping { validation: true, .. }, Some(address)) =
             (question.wants, &question.location.civic)
         else {
@@ -164,23 +191,24 @@ impl Responder<'_> {
             Some(Err(_)) => invalid.push("ADDCODE"),
             _ => {}
         }
-        response::validation(address, &valid, &invalid)
+        response::validation(address, &valid, &invalid, extension)
     }
 
     async fn list_services_by_location(
         &self,
         question: &Question,
         below: Option<ServiceUrn>,
+        inquiry: &mut Inquiry,
     ) -> Result<String, Exception> {
         let find = |service| self.tables.find(&question.location, &[service], self.now, &mut Vec::new());
         let (held, delegated): (Vec<_>, Vec<_>) =
             self.tables.offered().filter_map(find).partition(|found| found.entry.server.is_none());
         let referrals = self.resolver.referrals(self.tables, delegated.first());
         if let Some(referral) = referrals.iter().find(|it| held.is_empty() && it.own_share.is_none()) {
-            return self.refer(question, referral, &mut Inquiry::start(self.resolver)).await;
+            return self.refer(question, referral, inquiry).await;
         }
         let services = service_list(held.iter().chain(&delegated).map(|found| found.service), below);
-        Ok(response::document("listServicesByLocationResponse", "", &(services + &ending(question))))
+        Ok(response::document("listServicesByLocationResponse", "", &(services + &ending(question, ""))))
     }
 
     fn list_services(&self, below: Option<ServiceUrn>, mut path: Vec<ServerName>) -> String {
@@ -200,15 +228,16 @@ impl Responder<'_> {
     }
 }
 
-fn ending(question: &Question) -> String {
-    response::path(&question.path) + &response::location_used(&question.location_id)
+fn ending(question: &Question, extension: &str) -> String {
+    response::path(&question.path)
+        + &response::as_of(question.as_of)
+        + extension
+        + &response::location_used(&question.location_id)
 }
 
 /// The services directly below one, or the top-level ones (section 11).
 fn service_list(known: impl Iterator<Item = ServiceUrn>, below: Option<ServiceUrn>) -> String {
-    let below = below.map(service::canonical);
-    let lineage = known.flat_map(|service| std::iter::successors(Some(service), ServiceUrn::parent));
-    let listed: BTreeSet<ServiceUrn> = lineage.filter(|service| service.parent() == below).collect();
+    let listed = service::directly_below(known, below);
     let names: Vec<&str> = listed.iter().map(ServiceUrn::as_str).collect();
     format!("<serviceList>{}</serviceList>", names.join(" "))
 }

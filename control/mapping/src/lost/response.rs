@@ -16,6 +16,10 @@ use crate::{Centre, CivicAddress};
 /// The namespace of the one extension: where to report a wrong mapping, which RFC 5012 asks for.
 const EXTENSION: &str = "urn:x-bluelight:lost:1";
 
+/// The namespaces of the IETF's drafts on planned changes, and on returning a location.
+const PLANNED_CHANGE: &str = "urn:ietf:params:xml:ns:lostPlannedChange1";
+const RETURNED_LOCATION: &str = "urn:ietf:params:xml:ns:lost-rli1";
+
 /// An error or a warning (section 13).
 #[derive(Debug)]
 pub(super) struct Exception {
@@ -94,6 +98,21 @@ pub(super) fn location_used(id: &str) -> String {
     if id.is_empty() { String::new() } else { format!(r#"<locationUsed id="{}"/>"#, escape(id)) }
 }
 
+pub(super) fn as_of(time: Option<Timestamp>) -> String {
+    enclosed("asOf", &format!(r#" xmlns="{PLANNED_CHANGE}""#), time.map(|time| time.to_string()))
+}
+
+/// The address that was asked about, with the row's two community names (RFC 5012, Lo3). Empty if it lacks one.
+pub(super) fn complete_location(asked: &CivicAddress, row: &CivicAddress) -> String {
+    let complete = row.get("A3").zip(row.get("PCN")).map(|(jurisdiction, postal)| {
+        let mut address = asked.clone();
+        address.set("A3", jurisdiction);
+        address.set("PCN", postal);
+        address.write()
+    });
+    enclosed("completeLocation", &format!(r#" xmlns="{RETURNED_LOCATION}" profile="civic""#), complete)
+}
+
 fn contact(own: &Lost) -> String {
     let uri = own.contact.as_ref().map(|uri| escape(uri.as_str()));
     enclosed("errorContact", &format!(r#" xmlns="{EXTENSION}""#), uri)
@@ -108,13 +127,18 @@ pub(super) fn civic_boundary(address: &CivicAddress) -> String {
     format!(r#"<serviceBoundary profile="civic">{}</serviceBoundary>"#, address.write())
 }
 
-pub(super) fn validation(address: &CivicAddress, valid: &[&str], invalid: &[&str]) -> String {
+pub(super) fn validation(
+    address: &CivicAddress,
+    valid: &[&str],
+    invalid: &[&str],
+    extension: &str,
+) -> String {
     let names = address.iter().map(|(name, _)| name);
     let unchecked: Vec<&str> =
         names.filter(|name| !valid.contains(name) && !invalid.contains(name)).collect();
     let lists = [("valid", valid), ("invalid", invalid), ("unchecked", &unchecked)];
     let lists = lists.map(|(tag, names)| enclosed(tag, "", [names.join(" ")]));
-    format!("<locationValidation>{}</locationValidation>", lists.concat())
+    format!("<locationValidation>{}{extension}</locationValidation>", lists.concat())
 }
 
 /// A `mapping` element (section 5).

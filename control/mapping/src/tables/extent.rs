@@ -63,6 +63,11 @@ impl Extent<'_, Boundary> {
 }
 
 impl Extent<'_, District> {
+    /// The row's elements.
+    pub fn row(&self) -> &CivicAddress {
+        &self.own.address
+    }
+
     /// The row's elements, if every address that has them gets the same answer.
     pub fn address(&self) -> Option<&CivicAddress> {
         let address = &self.own.address;

@@ -12,6 +12,7 @@ mod geopackage;
 mod held;
 mod location;
 mod lost_client;
+mod lost_extensions;
 mod lost_server;
 mod mutation;
 mod reload;
