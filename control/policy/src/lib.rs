@@ -15,8 +15,8 @@ mod state;
 mod urn;
 
 pub use call::{Call, Request};
-pub use log::{CallIds, CallState, Counts, Direction, Event, EventLog, Identity, LogSettings};
-pub use package::{Notice, Package, Report, element_state_body, service_state_body};
+pub use log::{CallIds, CallState, Counts, Direction, Entry, Event, EventLog, Identity, LogSettings};
+pub use package::{Notice, Package, Report, element_state_body, queue_state_body, service_state_body};
 pub use plan::{Diversion, Effect, Failure, Plan, Step, Target};
 pub use registry::{Registries, Registry, RegistryFile};
 pub use rules::{Policies, PolicySettings, RuleName};

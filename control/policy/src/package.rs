@@ -168,9 +168,19 @@ fn member<'a>(object: &'a Value, name: &str) -> Option<&'a Value> {
     object.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
-/// The body of a NOTIFY of `emergency-ElementState`.
+/// The body of a NOTIFY of `emergency-ElementState`. Some subscribers look for its members within `elementState`,
+/// and others at the top.
 pub fn element_state_body(domain: &str, state: &str, reason: &str) -> String {
-    json!({"elementState": {"elementDomain": domain, "state": state, "reason": reason}}).to_string()
+    let nested = json!({"elementDomain": domain, "state": state, "reason": reason});
+    json!({"elementState": nested, "elementId": domain, "state": state, "reason": reason}).to_string()
+}
+
+/// The body of a NOTIFY of `emergency-QueueState`, likewise in both forms.
+pub fn queue_state_body(uri: &str, state: &str, length: usize, max_length: usize) -> String {
+    let mut body =
+        json!({"queueUri": uri, "queueLength": length, "queueMaxLength": max_length, "state": state});
+    body["queueState"] = body.clone();
+    body.to_string()
 }
 
 /// The body of a NOTIFY of `emergency-ServiceState` about a routing proxy.

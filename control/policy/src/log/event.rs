@@ -6,12 +6,6 @@ use bluelight_mapping::{Protocol, Query};
 use jiff::Timestamp;
 use serde::Serialize;
 
-/// Stands where a member is required and its value would say who or where a caller is.
-const WITHHELD: &str = "withheld";
-
-/// A message or a document is cut to this many bytes.
-const MAX_TEXT: usize = 16 << 10;
-
 /// Whether something came to us or went from us.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -126,7 +120,8 @@ impl Event {
     /// A request that we made to a LoST or location server, and its outcome.
     pub fn of_query(query: &Query) -> [Self; 2] {
         let Query { protocol, url: uri, request, response } = query.clone();
-        let (text, response_status) = (response.clone().unwrap_or_default(), response.err());
+        let (text, response_status) =
+            (response.unwrap_or_default(), query.status().map(|code| code.to_string()));
         let (query_id, outgoing, direction) = (unique_id(), Direction::Outgoing, Direction::Incoming);
         let response_id = query_id.clone();
         match protocol {
@@ -149,9 +144,9 @@ impl Event {
         [query, Self::LostResponse { response_adapter, direction, response_id: id, response_status: None }]
     }
 
-    /// Bounds the members that come from outside, or withholds them.
-    pub(super) fn limit(&mut self, keep_personal_data: bool) {
-        let members = match self {
+    /// The members that come from outside, and may say who or where a caller is.
+    pub(super) fn personal_members(&mut self) -> Vec<&mut String> {
+        match self {
             Self::CallStart { from, to, .. } => vec![from, to],
             Self::LocationQuery { uri, text, .. } => vec![uri, text],
             Self::LostQuery { query_adapter: text, .. }
@@ -159,10 +154,6 @@ impl Event {
             | Self::LocationResponse { text, .. }
             | Self::MalformedMessage { text, .. } => vec![text],
             _ => Vec::new(),
-        };
-        for member in members.into_iter().filter(|member| !member.is_empty()) {
-            let start = &member[..member.floor_char_boundary(MAX_TEXT)];
-            *member = if keep_personal_data { start } else { WITHHELD }.to_owned();
         }
     }
 }

@@ -4,6 +4,7 @@
 //! behind, events are dropped and counted.
 
 mod delivery;
+mod entry;
 mod event;
 mod spool;
 
@@ -17,6 +18,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use bluelight_formats::Fault;
+use bluelight_mapping::Identifiers;
 use bluelight_mapping::http::{Client, Url};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -25,6 +27,7 @@ use tokio::runtime;
 use delivery::Delivery;
 use spool::{Shared, Spool, append_to};
 
+pub use entry::Entry;
 pub use event::{CallState, Direction, Event};
 
 const QUEUE: usize = 8_192;
@@ -84,9 +87,19 @@ pub struct CallIds {
     pub call_id: String,
     /// Its `emergency-IncidentId`.
     pub incident_id: String,
-    /// Its SIP Call-ID.
-    #[serde(rename = "callIdSip")]
+    /// Its SIP Call-ID. A LoST server isn't told that, and leaves it empty.
+    #[serde(rename = "callIdSip", skip_serializing_if = "String::is_empty")]
     pub sip_call_id: String,
+}
+
+impl From<Identifiers> for CallIds {
+    fn from(ids: Identifiers) -> Self {
+        Self {
+            call_id: ids.call().to_owned(),
+            incident_id: ids.incident().to_owned(),
+            sip_call_id: String::new(),
+        }
+    }
 }
 
 /// What has become of the events since the start.
@@ -106,7 +119,7 @@ pub struct Counts {
 #[serde(rename_all = "camelCase")]
 struct Line<'a> {
     #[serde(flatten)]
-    event: Event,
+    event: Entry,
     timestamp: String,
     client_assigned_identifier: String,
     #[serde(flatten)]
@@ -115,12 +128,12 @@ struct Line<'a> {
     call: Option<CallIds>,
 }
 
-type Entry = (Timestamp, Option<CallIds>, Event);
+type Queued = (Timestamp, Option<CallIds>, Entry);
 
 /// The handle that events are written through. Clones share one log, which stops when the last is dropped.
 #[derive(Clone, Default)]
 pub struct EventLog {
-    queue: Option<SyncSender<Entry>>,
+    queue: Option<SyncSender<Queued>>,
     shared: Arc<Shared>,
     personal_data: bool,
 }
@@ -132,6 +145,25 @@ impl EventLog {
         identity: Identity,
         spool: Option<&Path>,
         ca_file: Option<&Path>,
+    ) -> Result<Self, Fault> {
+        Self::open(settings, identity, spool, || Client::new(ca_file))
+    }
+
+    /// The same, with a client for the logging service that nothing else uses.
+    pub fn start_with(
+        settings: LogSettings,
+        identity: Identity,
+        spool: Option<&Path>,
+        client: Client,
+    ) -> Result<Self, Fault> {
+        Self::open(settings, identity, spool, || Ok(client))
+    }
+
+    fn open(
+        settings: LogSettings,
+        identity: Identity,
+        spool: Option<&Path>,
+        client: impl FnOnce() -> Result<Client, Fault>,
     ) -> Result<Self, Fault> {
         if settings.file.is_none() && settings.url.is_none() {
             return Ok(Self::default());
@@ -153,7 +185,7 @@ impl EventLog {
             let spool = Spool::open(folder, spool_limit).map_err(|error| fault(folder, error))?;
             shared = Arc::new(Shared { spool: Some(Mutex::new(spool)), ..Shared::default() });
             let key = settings.signing_key.as_deref().map(delivery::signing_key).transpose()?;
-            let delivery = Delivery { url, client: Client::new(ca_file)?, key, shared: Arc::clone(&shared) };
+            let delivery = Delivery { url, client: client()?, key, shared: Arc::clone(&shared) };
             let deliver = move || match runtime::Builder::new_current_thread().enable_all().build() {
                 Ok(runtime) => delivery.run(&runtime, &arrivals),
                 Err(error) => tracing::error!("log events can't be delivered: {error}"),
@@ -171,12 +203,24 @@ impl EventLog {
         self.queue.is_some()
     }
 
+    /// Whether events may say who and where a caller is. If not, there are none for SIP messages.
+    pub fn holds_personal_data(&self) -> bool {
+        self.personal_data
+    }
+
     /// Queues an event. It never waits.
-    pub fn write(&self, call: Option<&CallIds>, mut event: Event) {
+    pub fn write(&self, call: Option<&CallIds>, event: impl Into<Entry>) {
         let Some(queue) = &self.queue else { return };
+        let mut event = event.into();
+        // Nothing of it would be left to read.
+        if event.is_sip_message() && !self.personal_data {
+            return;
+        }
         event.limit(self.personal_data);
-        self.shared.queued.fetch_add(1, Ordering::SeqCst);
-        if queue.try_send((Timestamp::now(), call.cloned(), event)).is_err() {
+        let waiting = self.shared.queued.fetch_add(1, Ordering::SeqCst);
+        // A call has many SIP messages, which must not crowd out the events that say what became of it.
+        let is_crowded = event.is_sip_message() && waiting >= QUEUE as u64 / 2;
+        if is_crowded || queue.try_send((Timestamp::now(), call.cloned(), event)).is_err() {
             self.shared.queued.fetch_sub(1, Ordering::SeqCst);
             self.shared.dropped.fetch_add(1, Ordering::Relaxed);
         }
@@ -207,7 +251,7 @@ struct Writer {
 }
 
 impl Writer {
-    fn run(mut self, entries: &Receiver<Entry>) {
+    fn run(mut self, entries: &Receiver<Queued>) {
         let mut was_failing = false;
         for (time, call, event) in entries {
             let timestamp = time.strftime("%Y-%m-%dT%H:%M:%S%.3f+00:00").to_string();

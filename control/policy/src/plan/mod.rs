@@ -8,9 +8,10 @@ mod step;
 
 use std::sync::Arc;
 
-use bluelight_mapping::{Decision, Mapper, service};
+use bluelight_mapping::{Decision, Mapper, Query, service};
 
-use crate::{Call, Policies, States};
+use crate::rules::PolicyType;
+use crate::{Call, Entry, Event, Policies, States};
 use round::{Given, Progress, Round};
 
 pub use step::{Diversion, Effect, Failure, Step, Target};
@@ -29,8 +30,14 @@ impl Plan {
         for service in &policies.services {
             let is_done = service::for_call(*service) == decision.service && !decision.is_default();
             let location = call.location.as_ref();
-            let mapping =
-                if is_done { decision.clone() } else { mapper.map_at(location, *service, time).await };
+            let mapping = if is_done {
+                // Its queries are the decision's own.
+                let mut same = decision.clone();
+                same.queries.clear();
+                same
+            } else {
+                mapper.map_for(location, *service, time, decision.identifiers()).await
+            };
             mappings.push((*service, mapping));
         }
         let (tables, default_route) = (mapper.tables(), mapper.default_route().cloned());
@@ -47,6 +54,23 @@ impl Plan {
             self.progress.left.extend(target.diversions.iter().map(|diversion| diversion.from.clone()));
         }
         Some(step)
+    }
+
+    /// The requests to LoST servers that the rules' own services needed.
+    pub fn queries(&self) -> impl Iterator<Item = &Query> {
+        self.given.mappings.iter().flat_map(|(_, mapping)| &mapping.queries)
+    }
+
+    /// The log's entry for the latest target, which names the policy of the rule that chose it.
+    pub fn route_entry(&self, target: &Target) -> Entry {
+        let mut entry = Entry::from(Event::route(target));
+        if let Some(policy) = self.progress.routed_by.as_ref().filter(|_| target.rule.is_some()) {
+            match policy.kind {
+                PolicyType::Other => entry.members.policy_id.clone_from(&policy.qualifier),
+                _ => entry.members.policy_queue_name.clone_from(&policy.qualifier),
+            }
+        }
+        entry
     }
 
     /// What the rules have asked for since this was last called.

@@ -26,6 +26,8 @@ pub(super) struct Given {
 /// What has happened to it since.
 #[derive(Default)]
 pub(super) struct Progress {
+    /// The policy of the last rule that routed the call.
+    pub routed_by: Option<PolicyName>,
     pub tried: Vec<SipUri>,
     /// The centres whose diversion was reported.
     pub left: Vec<SipUri>,
@@ -152,6 +154,7 @@ impl<'a> Round<'a> {
                     Some(recipient) => self.divert(rule, cause.as_ref(), recipient),
                     None => self.mapped(),
                 };
+                self.progress.routed_by = Some(policy.name.clone());
                 let (ring_limit, rule) = (*ring_limit, Some(policy.name_of(rule)));
                 choice.map_or(Outcome::Exhausted, |it| Outcome::Route(Target { ring_limit, rule, ..it }))
             }
