@@ -4,6 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use bluelight_classifier::{Reason, ServiceUrn};
+use bluelight_policy::Direction;
 use bluelight_sip::admission::CallerKey;
 use bluelight_sip::{
     Address, Arrival, Branch, Draft, Flow, Host, LoopMark, Message, Name, SipUri, Status, Uri,
@@ -15,6 +16,7 @@ use crate::output::Output;
 use crate::relay::{Reception, Relay};
 use crate::settings::Settings;
 use crate::stack::{Cancellable, Declined, Taken};
+use crate::standing::Standing;
 use crate::token::token_of;
 
 const ALLOWED: &str =
@@ -23,17 +25,27 @@ const ALLOWED: &str =
 impl Relay {
     /// Takes a message from a listener or from the fast path.
     pub fn receive(&mut self, bytes: Bytes, flow: Flow) -> Reception {
+        self.receive_from(bytes, flow, Standing::default())
+    }
+
+    /// The same from a peer whose certificate gives it a standing.
+    pub fn receive_from(&mut self, bytes: Bytes, flow: Flow, sender: Standing) -> Reception {
+        let peer = flow.peer;
         let taken = match Message::parse(bytes.clone()) {
             Ok(message) if message.status().is_some() => self.receive_response(message, &flow),
-            Ok(message) => self.receive_request(message, flow),
+            Ok(message) => self.receive_request(message, flow, sender),
             // Keep-alives are blank lines or zeros.
             Err(_) if bytes.iter().all(|byte| *byte <= b' ') => Err(Declined),
             Err(_) => {
-                self.proxy.stack.outputs.push_back(Output::Malformed(bytes, flow));
+                self.proxy.stack.outputs.push_back(Output::Malformed(bytes.clone(), flow));
                 Err(Declined)
             }
         };
-        if taken.is_ok() { Reception::Taken } else { Reception::Declined }
+        if taken.is_err() {
+            return Reception::Declined;
+        }
+        self.tracer.note(Direction::Incoming, &bytes, peer);
+        Reception::Taken
     }
 
     fn receive_response(&mut self, response: Message, flow: &Flow) -> Taken {
@@ -45,7 +57,7 @@ impl Relay {
         Ok(())
     }
 
-    fn receive_request(&mut self, received: Message, mut flow: Flow) -> Taken {
+    fn receive_request(&mut self, received: Message, mut flow: Flow, sender: Standing) -> Taken {
         // The relay's own requests come back when its way to a centre crosses the wire.
         if flow.wire.is_some() && Branch::of(&received).is_some() {
             return Err(Declined);
@@ -64,7 +76,8 @@ impl Relay {
             }
         }
         let stack = &mut self.proxy.stack;
-        let (server, trusted) = (stack.servers.id_of(&request, &flow), stack.rules.trusts(flow.peer.ip()));
+        let sender = sender.at(flow.peer.ip(), &stack.rules, &stack.interworking);
+        let (server, trusted) = (stack.servers.id_of(&request, &flow), sender.is_trusted);
         // A Via that names another host may be behind a NAT, or may mean what it says. Both places get responses.
         let copy_to = asked_for.filter(|address| !flow.is_reliable() && *address != flow.peer);
         let caller = if request.is("ACK") { None } else { CallerKey::of(request.bytes()) };
@@ -76,7 +89,7 @@ impl Relay {
         } else if stack.servers.absorb(&arrival, &mut stack.outbox) {
             Ok(())
         } else {
-            self.receive_new(arrival)
+            self.receive_new(arrival, &sender)
         }
     }
 
@@ -109,7 +122,7 @@ impl Relay {
         Ok(())
     }
 
-    fn receive_new(&mut self, arrival: Arrival) -> Taken {
+    fn receive_new(&mut self, arrival: Arrival, sender: &Standing) -> Taken {
         let (proxy, request) = (&mut self.proxy, &*arrival.request);
         let (has_token, in_dialog) = (token_of(request).is_some(), !request.tag(Name::To).is_empty());
         if in_dialog && let Some(mut found) = proxy.find_dialog(&arrival) {
@@ -124,14 +137,17 @@ impl Relay {
         // A To tag on a request for a service is a sender's mistake, and no reason to lose the call.
         let is_first = !in_dialog || (!has_token && ServiceUrn::parse(request.uri().as_bytes()).is_some());
         if (request.is("INVITE") || request.is("MESSAGE")) && is_first {
-            self.receive_call(arrival)
+            self.receive_call(arrival, sender)
         } else if request.is("OPTIONS") && !in_dialog && is_addressed_here(&stack.settings, &arrival) {
             stack.reply_statelessly(&arrival, Status::OK, Some((Name::Allow, ALLOWED)));
             Ok(())
         } else if request.is("SUBSCRIBE") && !has_token {
-            self.notifier.receive_subscribe(stack, &arrival)
+            self.notifier.receive_subscribe(stack, &arrival, sender)
         } else if request.is("NOTIFY")
-            && let Some(taken) = self.monitor.receive_notify(stack, &arrival)
+            && let Some(taken) = self
+                .dereferencer
+                .receive_notify(stack, &arrival)
+                .or_else(|| self.monitor.receive_notify(stack, &arrival))
         {
             taken
         } else {
@@ -140,15 +156,16 @@ impl Relay {
     }
 
     /// A call is a transfer, a call-back, a held caller's return or a new emergency, or else it is refused.
-    fn receive_call(&mut self, arrival: Arrival) -> Taken {
+    fn receive_call(&mut self, arrival: Arrival, sender: &Standing) -> Taken {
         let (proxy, request) = (&mut self.proxy, &*arrival.request);
         if let Some((centre, dialled)) = proxy.transfers.find(request, &arrival.flow, proxy.stack.now()) {
             return proxy.stack.admit(&arrival).map(|()| proxy.begin(&arrival, dialled, Some(centre)));
         }
-        let (dialled, reason) = Dialled::of(request, arrival.flow.peer.ip(), &proxy.stack.rules).unzip();
+        let (dialled, reason) =
+            Dialled::of(request, arrival.flow.peer.ip(), proxy.stack.rules_for(&arrival)).unzip();
         // A call-back may carry an emergency's headers, but it is addressed to a caller.
         if !matches!(reason, Some(Reason::RequestUri | Reason::To))
-            && let Some(taken) = self.callbacks.receive(proxy, &arrival, dialled.is_some())
+            && let Some(taken) = self.callbacks.receive(proxy, &arrival, sender, dialled.is_some())
         {
             return taken;
         }
@@ -157,6 +174,7 @@ impl Relay {
         } else if let Some(held) = self.holding.call_of(proxy, &arrival, dialled) {
             return proxy.stack.admit(&arrival).map(|()| self.holding.redial(proxy, held, arrival, dialled));
         }
+        let dialled = dialled.or_else(|| Dialled::by_border(request).filter(|_| sender.is_border));
         let Some(dialled) = dialled else { return proxy.stack.refuse(&arrival, Status::FORBIDDEN) };
         match arrival.flow.wire {
             // Until a centre has been offered the call, the caller must go on retransmitting: if this process

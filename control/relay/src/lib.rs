@@ -2,12 +2,14 @@
 //! is polled.
 //!
 //! [`Relay`] gives each input to the part that it concerns. `proxy` carries calls. Beside it, `holding`, `callbacks`,
-//! `observer`, `monitor`, `notifier` and `tester` each own their state and timers, and the proxy knows none of them.
-//! All send through one `stack`.
+//! `observer`, `monitor`, `notifier`, `dereferencer`, `tracer` and `tester` each own their state and timers, and the
+//! proxy knows none of them. All send through one `stack`.
 
 mod callbacks;
+mod dereferencer;
 mod dialog;
 mod holding;
+mod identifiers;
 mod intake;
 mod journal;
 mod leg;
@@ -24,12 +26,16 @@ mod relay;
 mod route;
 mod settings;
 mod stack;
+mod standing;
 mod tester;
 mod token;
+mod tracer;
 mod user_agent;
 
 pub use bluelight_records::Milestone;
+pub use dereferencer::NoLocation;
 pub use holding::NotHeld;
+pub use identifiers::log_ids;
 pub use journal::{Resumable, Snapshot};
 pub use monitor::Watch;
 pub use notifier::OwnState;
@@ -39,7 +45,9 @@ pub use relay::{Census, Reception, Relay};
 pub use route::{Diversion, Failure, Plan, Route, RouteRequest, Step, Target, TargetSet};
 // The names of version 0.1.0.
 pub use route::{RouteRequest as Enquiry, TargetSet as Itinerary};
-pub use settings::{CentreSettings, Settings};
+pub use settings::{CentreSettings, Interworking, Settings};
 pub use stack::{Now, Parts};
+pub use standing::Standing;
 pub use tester::{NotATest, TestCall};
 pub use token::RouteKey;
+pub use tracer::{Traced, Tracing};

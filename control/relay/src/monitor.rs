@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use bluelight_policy::Package;
 use bluelight_records::RecordId;
 use bluelight_sip::{
-    Arrival, ClientId, Destination, Draft, Event, Flow, Message, Name, NextHop, SipUri, Stamp, Status,
-    Timers, parameter,
+    Arrival, ClientId, Destination, Event, Flow, Message, Name, NextHop, SipUri, Stamp, Status, Timers,
+    parameter,
 };
 
 use crate::leg::Leg;
@@ -100,16 +100,7 @@ impl Monitor {
         let Some(watcher) = self.by_id.get_mut(&id) else { return };
         let centre = watcher.watch.centre().as_str();
         let Some(destination) = Destination::of(centre) else { return };
-        let fresh = |method, call_id: RecordId| {
-            let mut request = Draft::request(method, centre);
-            request.add(Name::MaxForwards, 70).add(Name::To, format_args!("<{centre}>"));
-            request.add(
-                Name::From,
-                format_args!("<sip:bluelight@{}>;tag={:x}", stack.settings.element, id.0 as u32),
-            );
-            request.add(Name::CallId, call_id).add(Name::CSeq, format_args!("1 {method}"));
-            request
-        };
+        let fresh = |method, call_id| stack.first_request(method, centre, call_id);
         let (mut request, next_hop) = match (&watcher.watch, &mut watcher.leg) {
             (Watch::Probe(_, interval), _) => {
                 self.timers.set(id, stack.now() + *interval);

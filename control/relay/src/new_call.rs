@@ -4,23 +4,9 @@ use std::net::IpAddr;
 
 use bluelight_classifier::{CallerId, Class, Reason, Rules, ServiceUrn};
 use bluelight_records::{Caller, Kind, Outcome, Record, RecordId, Timestamp, clipped};
-use bluelight_sip::{Address, Flow, Message, Name, Uri, parameter};
+use bluelight_sip::{Address, Flow, Message, Name, Uri};
 
 use crate::profile::Profile;
-
-/// Each identifier's Call-Info purposes, the present spelling first, and its class of `urn:emergency:uid:` name.
-pub(crate) const IDENTIFIERS: [([&str; 2], &str); 2] = [
-    (["emergency-CallId", "nena-CallId"], "callid"),
-    (["emergency-IncidentId", "nena-IncidentId"], "incidentid"),
-];
-
-pub(crate) fn call_info<'a>(request: &'a Message, purposes: &[&str]) -> Option<&'a str> {
-    let has_purpose = |info: &Address| {
-        let purpose = parameter(info.parameters, "purpose").unwrap_or_default().trim_matches('"');
-        purposes.iter().any(|wanted| wanted.eq_ignore_ascii_case(purpose))
-    };
-    request.list(Name::CallInfo).map(Address::parse).find(has_purpose).map(|info| info.uri)
-}
 
 /// What a caller asked for.
 #[derive(Clone, Copy, Debug)]
@@ -34,6 +20,11 @@ pub(crate) struct Dialled {
 impl Dialled {
     pub fn service(service: ServiceUrn) -> Self {
         Self { service, is_test: false, withholds: false }
+    }
+
+    /// What a border's request is taken for when nothing in it names a service. A call-back goes the other way.
+    pub fn by_border(request: &Message) -> Option<Self> {
+        (!is_call_back(request)).then(|| Self::service(ServiceUrn::SOS))
     }
 
     /// With the evidence for it. `None` unless the request is an emergency, or a test of one.
@@ -54,7 +45,12 @@ impl Dialled {
     }
 }
 
-/// The record of a call that has just arrived. [`give_identifiers`] completes it.
+/// Whether a request says that it is a centre's call to a caller (RFC 7090).
+pub(crate) fn is_call_back(request: &Message) -> bool {
+    request.list(Name::Priority).any(|priority| priority.eq_ignore_ascii_case("psap-callback"))
+}
+
+/// The record of a call that has just arrived. It has no identifiers yet.
 pub(crate) fn new_record(
     request: &Message,
     flow: &Flow,
@@ -91,16 +87,6 @@ pub(crate) fn new_record(
         events: Vec::new(),
         acquisitions: Vec::new(),
     }
-}
-
-/// Takes the call's and the incident's identifiers from an earlier element, or makes them. A withheld caller gets
-/// new ones, since the old ones may hold their number.
-pub(crate) fn give_identifiers(record: &mut Record, request: &Message, element: &str) {
-    [record.emergency_call_id, record.incident_id] =
-        IDENTIFIERS.map(|(purposes, class)| match call_info(request, &purposes) {
-            Some(given) if !record.caller.withheld => clipped(given),
-            _ => format!("urn:emergency:uid:{class}:{}:{element}", record.id),
-        });
 }
 
 /// The number or user name in a URI, unless it stands for nobody (RFC 3323 section 4.1.1.3).

@@ -77,7 +77,8 @@ impl Observer {
                 self.end(stack, id, Some(Happening::Forgotten));
             }
         }
-        let record = Record { observed: true, ..stack.new_record(&request, flow, dialled) };
+        let trusted = stack.rules.trusts(flow.peer.ip());
+        let record = Record { observed: true, ..stack.new_record(&request, flow, trusted, dialled) };
         if self.routing < MAX_ROUTING {
             self.routing += 1;
             let question =

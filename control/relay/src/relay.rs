@@ -1,15 +1,17 @@
 //! The relay's interface. Each input goes to the part that it concerns.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bluelight_classifier::NetworkSet;
-use bluelight_policy::Notice;
+use bluelight_policy::{Direction, Notice};
 use bluelight_records::{Milestone, Record, RecordId, Whereabouts};
-use bluelight_sip::{Branch, ClientId, Event, Flow, Message, Name, Server, SipUri};
+use bluelight_sip::{Branch, ClientId, Event, Flow, Message, Name, Server, SipUri, Transmit, Transport};
 use bytes::Bytes;
 
 use crate::callbacks::Callbacks;
+use crate::dereferencer::{Dereferencer, NoLocation};
 use crate::holding::{Holding, NotHeld};
+use crate::identifiers;
 use crate::journal::{Resumable, Snapshot};
 use crate::monitor::{Monitor, Watch};
 use crate::notifier::{Notifier, OwnState};
@@ -17,8 +19,10 @@ use crate::observer::Observer;
 use crate::output::{Announcement, Output};
 use crate::proxy::{Proxy, UnansweredLimits};
 use crate::route::{Failure, Route};
+use crate::settings::Interworking;
 use crate::stack::{Now, Parts, Purpose, Stack};
 use crate::tester::{TestCall, Tester};
+use crate::tracer::{Traced, Tracer, Tracing};
 
 /// Whether the relay has dealt with a message.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -50,6 +54,8 @@ pub struct Relay {
     observer: Observer,
     pub(crate) monitor: Monitor,
     pub(crate) notifier: Notifier,
+    pub(crate) dereferencer: Dereferencer,
+    pub(crate) tracer: Tracer,
     tester: Tester,
 }
 
@@ -58,13 +64,40 @@ impl Relay {
     pub fn new(parts: Parts, now: Now) -> Self {
         let default_route = parts.default_route.clone();
         let proxy = Proxy::new(Stack::new(parts, now), default_route);
-        let (holding, callbacks, observer, monitor, notifier, tester) = Default::default();
-        Self { proxy, holding, callbacks, observer, monitor, notifier, tester }
+        let (holding, callbacks, observer, monitor, notifier, dereferencer, tracer, tester) =
+            Default::default();
+        Self { proxy, holding, callbacks, observer, monitor, notifier, dereferencer, tracer, tester }
     }
 
     /// Has calls over these limits wait their turn. A new relay has no limits.
     pub fn limit_unanswered(&mut self, limits: UnansweredLimits) {
         self.proxy.queues.limits = limits;
+    }
+
+    /// Does what the other elements of its network expect.
+    pub fn interwork(&mut self, interworking: Interworking) {
+        self.proxy.stack.interworking = interworking;
+    }
+
+    /// Keeps the messages of calls from now on, for [`traced`](Self::traced).
+    pub fn trace(&mut self, wanted: Tracing) {
+        self.tracer.wanted = Some(wanted);
+    }
+
+    /// The calls' messages since this was last called. Call it once [`poll`](Self::poll) has given `None`.
+    pub fn traced(&mut self) -> Vec<Traced> {
+        self.tracer.take(&self.proxy)
+    }
+
+    /// Asks for the location behind a `sip:` reference. `report` is given the NOTIFY that holds it, or why there is
+    /// none, within `patience`. It must not block.
+    pub fn dereference(
+        &mut self,
+        reference: &SipUri,
+        patience: Duration,
+        report: impl FnOnce(Result<Message, NoLocation>) + Send + 'static,
+    ) {
+        self.dereferencer.subscribe(&mut self.proxy.stack, reference, patience, Box::new(report));
     }
 
     /// Replaces the centres that one of them may transfer a call to.
@@ -97,6 +130,9 @@ impl Relay {
         if record.held && dialog.is_some() {
             self.holding.restore(&record);
         }
+        if dialog.is_some() {
+            self.tracer.follow(&record);
+        }
         self.proxy.restore(record, dialog.map(|dialog| *dialog));
     }
 
@@ -113,6 +149,8 @@ impl Relay {
         self.observer.run_timers(stack);
         self.monitor.run_timers(stack);
         self.notifier.run_timers(stack);
+        self.dereferencer.run_timers(stack);
+        self.tracer.run_timers(now.instant);
         self.tester.run_timers(stack);
         self.proxy.run_timers();
     }
@@ -126,7 +164,11 @@ impl Relay {
             journal.deadline(),
             self.proxy.next_deadline(),
         ];
-        let beside = [self.callbacks.next_deadline(), self.observer.next_deadline()];
+        let beside = [
+            self.callbacks.next_deadline(),
+            self.observer.next_deadline(),
+            self.dereferencer.next_deadline(),
+        ];
         let states =
             [self.monitor.next_deadline(), self.notifier.next_deadline(), self.tester.next_deadline()];
         calls.into_iter().chain(beside).chain(states).flatten().min()
@@ -149,13 +191,29 @@ impl Relay {
             } else if let Some(id) = self.proxy.queues.next_ready() {
                 self.proxy.offer_waiting(id);
             } else {
-                return self.proxy.stack.outbox.queue.pop_front().map(Output::Transmit);
+                let transmit = self.proxy.stack.outbox.queue.pop_front()?;
+                return Some(Output::Transmit(self.leaving(transmit)));
             }
         }
     }
 
+    /// Every message leaves through here. Only now is its transport certain, since TLS may have failed.
+    fn leaving(&mut self, mut transmit: Transmit) -> Transmit {
+        if let Transmit::Send { flow, bytes } = &mut transmit {
+            if self.proxy.stack.interworking.identifiers_need_tls
+                && flow.transport != Transport::Tls
+                && let Some(without) = identifiers::removed_from(bytes)
+            {
+                *bytes = without;
+            }
+            self.tracer.note(Direction::Outgoing, bytes, flow.peer);
+        }
+        transmit
+    }
+
     /// Tells the services of a change to a call, and adds what they need stored with it.
     fn complete(&mut self, Snapshot { milestone, record, resumable, .. }: &mut Snapshot) {
+        self.tracer.changed(record, *milestone, self.proxy.stack.now());
         let mut dialog = resumable.take().and_then(|resumable| resumable.dialog);
         if let Some(dialog) =
             dialog.as_ref().filter(|_| matches!(milestone, Milestone::Held | Milestone::Ended))
@@ -179,7 +237,8 @@ impl Relay {
             (Purpose::RingBack(id), event) => self.holding.ring_back_event(proxy, id, client, event),
             (Purpose::Watch(id), event) => self.monitor.event(&mut proxy.stack, id, client, event),
             (Purpose::Test(index), event) => self.tester.event(&mut proxy.stack, index, client, event),
-            (Purpose::Notify(id), event) => self.notifier.event(id, &event),
+            (Purpose::Dereference(id), event) => self.dereferencer.event(&mut proxy.stack, id, &event),
+            (Purpose::Notify(id), event) => self.notifier.event(&proxy.stack, id, &event),
             (Purpose::None, _) => {}
         }
     }

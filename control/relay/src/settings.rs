@@ -48,6 +48,27 @@ pub struct CentreSettings {
     pub networks: Vec<Network>,
 }
 
+/// What the other elements of an emergency services network may expect of the relay. Each is off by default.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Interworking {
+    /// Whether a call's identifiers are left out of whatever is sent without TLS.
+    pub identifiers_need_tls: bool,
+    /// Whether a location that the relay supplies goes in the body.
+    pub location_in_body: bool,
+    /// Whether test calls go on to the centre.
+    pub forward_test_calls: bool,
+    /// The trusted sources that send nothing but emergency calls.
+    pub borders: Vec<Network>,
+}
+
+impl Settings {
+    /// Whether a target is a phone, a PBX or a gateway, which knows nothing of service URNs and locations.
+    pub(crate) fn is_plain(&self, target: &SipUri) -> bool {
+        target.scheme() == "tel" || self.centres.get(target.key()).is_some_and(|centre| centre.plain)
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {

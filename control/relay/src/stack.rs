@@ -14,13 +14,14 @@ use bytes::Bytes;
 use jiff::Timestamp;
 
 use crate::dialog::Dialog;
+use crate::identifiers;
 use crate::journal::{Journal, Resumable, Snapshot};
 use crate::leg::Party;
 use crate::mask::Mask;
-use crate::new_call::{Dialled, give_identifiers, new_record};
+use crate::new_call::{Dialled, new_record};
 use crate::output::Output;
 use crate::profile::Profile;
-use crate::settings::Settings;
+use crate::settings::{Interworking, Settings};
 use crate::token::RouteKey;
 
 /// The time: one clock for intervals, and one for records.
@@ -70,6 +71,8 @@ pub(crate) enum Purpose {
     Watch(RecordId),
     /// It is the scheduled test call with this index.
     Test(usize),
+    /// It asks a location server where a caller is.
+    Dereference(RecordId),
     /// It notifies a subscriber.
     Notify(RecordId),
     /// Its response changes nothing.
@@ -102,7 +105,10 @@ pub(crate) type Taken = Result<(), Declined>;
 
 pub(crate) struct Stack {
     pub settings: Settings,
+    pub interworking: Interworking,
     pub rules: Arc<Rules>,
+    /// For a sender that is trusted, which its address may not show.
+    trusting_rules: Rules,
     pub profile: Arc<dyn Profile>,
     pub key: RouteKey,
     pub servers: Servers<Cancellable>,
@@ -118,8 +124,21 @@ impl Stack {
         let policy = Policy { advertised: settings.advertised.clone(), tls_fallback: settings.tls_fallback };
         let (servers, clients) = (Servers::new(settings.max_pending), Clients::new(interfaces, policy));
         let (outbox, timestamp) = (Outbox { now: now.instant, queue: VecDeque::new() }, now.timestamp);
-        let (journal, outputs) = Default::default();
-        Self { settings, rules, profile, key, servers, clients, journal, timestamp, outbox, outputs }
+        let ((interworking, journal, outputs), trusting_rules) = (Default::default(), rules.trusting_all());
+        Self {
+            settings,
+            interworking,
+            rules,
+            trusting_rules,
+            profile,
+            key,
+            servers,
+            clients,
+            journal,
+            timestamp,
+            outbox,
+            outputs,
+        }
     }
 
     pub fn now(&self) -> Instant {
@@ -136,10 +155,14 @@ impl Stack {
         self.now() + time.duration_since(self.timestamp).try_into().unwrap_or_default()
     }
 
-    pub fn new_record(&self, request: &Message, flow: &Flow, dialled: Dialled) -> Record {
-        let trusted = self.rules.trusts(flow.peer.ip());
+    /// The rules to judge a request by.
+    pub fn rules_for(&self, arrival: &Arrival) -> &Rules {
+        if arrival.trusted { &self.trusting_rules } else { &self.rules }
+    }
+
+    pub fn new_record(&self, request: &Message, flow: &Flow, trusted: bool, dialled: Dialled) -> Record {
         let mut record = new_record(request, flow, trusted, dialled, &*self.profile, self.timestamp);
-        give_identifiers(&mut record, request, &self.settings.element);
+        identifiers::assign(&mut record, request, &self.settings.element);
         record
     }
 

@@ -15,6 +15,15 @@ impl Stack {
         Stamp::Contact(user.to_string()).value(&self.clients.here(flow))
     }
 
+    /// A request of the relay's own that is in no dialog yet.
+    pub fn first_request(&self, method: &str, uri: &str, call_id: RecordId) -> Draft<'static> {
+        let (mut request, element) = (Draft::request(method, uri), &self.settings.element);
+        request.add(Name::MaxForwards, 70).add(Name::To, format_args!("<{uri}>"));
+        request.add(Name::From, format_args!("<sip:bluelight@{element}>;tag={:x}", call_id.0 as u32));
+        request.add(Name::CallId, call_id).add(Name::CSeq, format_args!("1 {method}"));
+        request
+    }
+
     /// The relay's own Record-Route value, for the peer on `flow`.
     pub fn own_route(&self, token: &Token, call_id: &str, flow: &Flow) -> String {
         Stamp::RecordRoute(self.key.seal(token, call_id)).value(&self.clients.here(flow))

@@ -11,10 +11,11 @@ use bluelight_sip::{Arrival, Destination, Draft, Name, Status};
 use crate::dialog::{CALL_LIMIT, Dialog};
 use crate::leg::Party;
 use crate::line::CallbackWindow;
-use crate::new_call::{Dialled, user_in};
+use crate::new_call::{Dialled, is_call_back, user_in};
 use crate::output::{Announcement, Output};
 use crate::proxy::{Call, Proxy, police};
 use crate::stack::{Stack, Taken};
+use crate::standing::Standing;
 
 /// A longer address and route than this gets no window, which bounds the table's memory.
 const MAX_LINE_BYTES: usize = 2048;
@@ -77,7 +78,13 @@ impl Callbacks {
     }
 
     /// Puts a centre's call through, or keeps a third party off a guarded line. `None` if the request is neither.
-    pub fn receive(&self, proxy: &mut Proxy, arrival: &Arrival, is_emergency: bool) -> Option<Taken> {
+    pub fn receive(
+        &self,
+        proxy: &mut Proxy,
+        arrival: &Arrival,
+        sender: &Standing,
+        is_emergency: bool,
+    ) -> Option<Taken> {
         let (stack, request, source) = (&mut proxy.stack, &*arrival.request, arrival.flow.peer.ip());
         let mut windows = Vec::new();
         for user in [request.uri(), request.address(Name::To).uri].into_iter().filter_map(user_in) {
@@ -85,10 +92,11 @@ impl Callbacks {
             windows.extend(user.parse().ok().and_then(|id| self.0.get(id)));
             windows.extend(self.0.of_number(&stack.profile.canonical(user)));
         }
-        let is_vouched =
-            arrival.trusted && request.list(Name::Priority).any(|p| p.eq_ignore_ascii_case("psap-callback"));
-        let is_its_centre =
-            |window: &CallbackWindow| networks_of(stack, window).any(|it| it.contains(source));
+        let is_vouched = arrival.trusted && is_call_back(request);
+        let is_its_centre = |window: &CallbackWindow| {
+            sender.speaks_for(window.centre.as_ref())
+                || networks_of(stack, window).any(|it| it.contains(source))
+        };
         if let Some(&window) = windows.iter().find(|window| is_vouched || is_its_centre(window)) {
             return Some(stack.admit(arrival).map(|()| put_through(proxy, arrival, window.clone())));
         }
@@ -103,7 +111,7 @@ fn put_through(proxy: &mut Proxy, arrival: &Arrival, window: CallbackWindow) {
     let (stack, request) = (&proxy.stack, &*arrival.request);
     let caller =
         Caller { number, uri: line.address.clone(), verified, withheld: mask.is_some(), ..Caller::default() };
-    let record = stack.new_record(request, &arrival.flow, Dialled::service(service));
+    let record = stack.new_record(request, &arrival.flow, arrival.trusted, Dialled::service(service));
     let record = Record { kind: Kind::Callback, caller, centre, ..record };
 
     let mut draft = Draft::of(request);

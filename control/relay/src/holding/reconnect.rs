@@ -9,7 +9,7 @@ use super::{Holding, News, NotHeld, answer_centre, number_key};
 use crate::dialog::CALL_LIMIT;
 use crate::leg::{Leg, Party};
 use crate::new_call::{Dialled, identify};
-use crate::proxy::{Call, InDialog, Proxy};
+use crate::proxy::{Call, ESNET, InDialog, Proxy};
 use crate::stack::{Cancellable, Purpose};
 use crate::token::Token;
 
@@ -31,6 +31,8 @@ impl Holding {
         let call_id = RecordId::new(stack.timestamp).to_string();
         let mut request = Draft::request("INVITE", "");
         line.aim(&mut request, "INVITE");
+        // The caller may be in another call, which only their own server or phone can interrupt for this one.
+        request.add(Name::ResourcePriority, ESNET);
         request.add(Name::MaxForwards, 70).add(Name::CallId, &call_id).add(Name::CSeq, "1 INVITE");
         request.add(Name::From, format_args!("{};tag={id}", line.shown_as(&stack.settings.element)));
         request.add(Name::To, format_args!("<{}>", line.address));

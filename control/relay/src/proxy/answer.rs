@@ -1,6 +1,6 @@
 //! Responses to a call's first request, on their way back to its sender.
 
-use bluelight_records::{Attempt, Kind, Milestone, Outcome, RecordId};
+use bluelight_records::{Attempt, Milestone, Outcome, RecordId};
 use bluelight_sip::{ClientId, Draft, Flow, Message, Name, Sdp, Status};
 
 use super::Proxy;
@@ -104,7 +104,7 @@ impl Proxy {
         });
         let is_dialog = setup.is_none_or(|setup| setup.request.is("INVITE"));
         (call.record.outcome, call.record.answered) = (Outcome::Answered, Some(self.stack.timestamp));
-        if call.record.kind != Kind::Test {
+        if responder.is_some() {
             call.record.set_result(status);
         }
         if let Some(flow) = responder.filter(|_| call.dialog.initiator == Party::Caller) {

@@ -78,7 +78,10 @@ impl Proxy {
         let Some(Call { record, setup: Some(setup), .. }) = self.calls.get_mut(id) else { return };
         target.note_in(record, self.stack.timestamp);
         setup.history.note_all(&target.diversions, after);
-        if record.kind == Kind::Test {
+        // A plain target isn't given the test URN, and would ring as for a real call.
+        let takes_tests =
+            self.stack.interworking.forward_test_calls && !self.stack.settings.is_plain(&target.uri);
+        if record.kind == Kind::Test && !takes_tests {
             self.answer_test(id);
         } else if !LoopMark::new(record.service.as_str(), target.uri.key()).is_on(&setup.request) {
             self.offer_in_turn(id, target);

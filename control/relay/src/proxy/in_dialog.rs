@@ -87,8 +87,12 @@ impl Proxy {
             call.map_or((false, None), |call| (call.dialog.anchored, call.dialog.mask.clone()));
         if anchored && !is_member {
             return self.stack.reply(*server, Status::DOES_NOT_EXIST);
-        } else if anchored && call.is_some_and(|call| call.record.kind == Kind::Test) {
-            // A test call has no other end.
+        } else if anchored
+            && call.is_some_and(|call| {
+                call.record.kind == Kind::Test && call.dialog.leg(Party::Centre).is_none()
+            })
+        {
+            // A test call that the relay answered has no other end.
             self.stack.reply(*server, if request.is("BYE") { Status::OK } else { Status::FORBIDDEN });
             return if request.is("BYE") {
                 self.hung_up(id, sender)

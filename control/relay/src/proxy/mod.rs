@@ -15,6 +15,7 @@ mod recent;
 mod restart;
 mod setup;
 mod start;
+mod supplied_location;
 mod test_call;
 mod transfer;
 mod waiting;
@@ -29,7 +30,7 @@ use jiff::Timestamp;
 use crate::stack::Stack;
 pub(crate) use calls::Call;
 pub(crate) use in_dialog::InDialog;
-pub(crate) use offer::police;
+pub(crate) use offer::{ESNET, police};
 pub use queues::UnansweredLimits;
 
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]

@@ -6,15 +6,17 @@ use bluelight_sip::{
 };
 
 use super::calls::Call;
+use super::supplied_location;
+use crate::identifiers;
 use crate::leg::Party;
-use crate::new_call::{IDENTIFIERS, call_info, user_in};
+use crate::new_call::user_in;
 use crate::profile::Profile;
 use crate::route::Target;
 use crate::stack::{Purpose, Stack};
 use crate::token::Token;
 
 /// The priority of an ordinary emergency call inside an emergency network (RFC 7135).
-const ESNET: &str = "esnet.1";
+pub(crate) const ESNET: &str = "esnet.1";
 
 /// The From that shows the number of a caller who would otherwise be anonymous, where the country wants that.
 pub(crate) fn presented_from(profile: &dyn Profile, record: &Record, request: &Message) -> Option<String> {
@@ -65,10 +67,9 @@ pub(super) fn order(stack: &Stack, call: &Call, target: &Target) -> Option<Order
     if !given(Name::ResourcePriority).any(is_esnet) {
         draft.add(Name::ResourcePriority, ESNET);
     }
-    for ((purposes, _), value) in IDENTIFIERS.iter().zip([&record.emergency_call_id, &record.incident_id]) {
-        if dialog.mask.is_some() || call_info(request, purposes).is_none() {
-            draft.add(Name::CallInfo, format_args!("<{value}>;purpose={}", purposes[0]));
-        }
+    identifiers::write(&mut draft, request, record);
+    if stack.interworking.location_in_body && !stack.settings.is_plain(&target.uri) {
+        supplied_location::attach(&mut draft, request, record, &stack.settings.element);
     }
     describe(stack, &mut draft, record);
     Some(Order {
@@ -98,7 +99,7 @@ fn aim(
         draft.retarget(method, &format!("{scheme}:{number}@{host};user=phone"));
         return Destination::of(gateway);
     }
-    if stack.settings.centres.get(target.uri.key()).is_some_and(|centre| centre.plain) {
+    if stack.settings.is_plain(&target.uri) {
         draft.retarget(method, text);
     } else {
         let loose = if uri.parameter("lr").is_some() { "" } else { ";lr" };
@@ -134,7 +135,7 @@ fn describe(stack: &Stack, draft: &mut Draft, record: &Record) {
     let url = format!("<{url}/api/v1/calls/{}/location>", record.id);
     draft.add(Name::CallInfo, format_args!("{url};purpose=info"));
     // RFC 6881, SP-33: a proxy may not add a body, so a location that it supplies goes by reference.
-    if matches!(source, "subscriber" | "network" | "default") && !record.caller.withheld {
+    if supplied_location::of(record).is_some() {
         draft.add(Name::Geolocation, url);
     }
 }

@@ -28,7 +28,8 @@ impl Proxy {
     /// Starts an emergency call whose transaction is open, and asks where it should go.
     pub fn begin(&mut self, arrival: &Arrival, dialled: Dialled, transferred_to: Option<SipUri>) {
         let (stack, Arrival { request, flow, .. }) = (&mut self.stack, arrival);
-        let record = Record { centre: transferred_to, ..stack.new_record(request, flow, dialled) };
+        let record =
+            Record { centre: transferred_to, ..stack.new_record(request, flow, arrival.trusted, dialled) };
         let line = Line::of(request, flow, stack.profile.service_number(dialled.service));
         let mut dialog = Dialog::new(Party::Caller, line, stack.after(CALL_LIMIT), request.footprint());
         dialog.mask = dialled.withholds.then(|| Arc::new(Mask::new(request, &record.caller)));

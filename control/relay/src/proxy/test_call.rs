@@ -1,4 +1,4 @@
-//! Test calls (RFC 6881 section 15). The relay answers them itself, so that none reaches a call taker.
+//! Test calls (RFC 6881 section 15). Unless told to forward them, the relay answers them itself.
 
 use std::time::Duration;
 
@@ -16,6 +16,8 @@ impl Proxy {
     /// Answers with the name of the centre that a real call would reach.
     pub fn answer_test(&mut self, id: RecordId) {
         let expires = self.stack.after(TEST_LIMIT);
+        // It may have rung at a centre that then failed it.
+        self.calls.set_leg(id, Party::Centre, None);
         let Some(call) = self.calls.get_mut(id) else { return };
         let (Some(server), Some(route)) =
             (call.setup.as_ref().map(|setup| setup.server), call.record.routes.last())

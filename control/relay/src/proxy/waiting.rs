@@ -62,13 +62,15 @@ impl Proxy {
     /// `None` for a MESSAGE, which rings nobody and can't be told to wait.
     fn share_of(&self, id: RecordId, target: &Target) -> Option<Share> {
         let Call { record, dialog, setup, .. } = self.calls.get(id)?;
-        let setup = setup.as_ref().filter(|_| record.kind == Kind::Call)?;
+        let setup = setup.as_ref().filter(|setup| setup.request.is("INVITE"))?;
+        // Tests wait in queues of their own, so that they never take a real call's turn.
+        let centre = match record.kind {
+            Kind::Test => format!("test {}", target.uri.key()).into(),
+            _ => target.uri.key().into(),
+        };
         let sender = self.stack.rules.fairness().sender(dialog.line.flow.peer.ip());
         let is_trunk = setup.trusted || sender.weight().get() > 1;
-        Some(Share {
-            queue: QueueKey { centre: target.uri.key().into(), sender, is_trunk },
-            caller: setup.caller,
-        })
+        Some(Share { queue: QueueKey { centre, sender, is_trunk }, caller: setup.caller })
     }
 
     /// A waiting call moves on to its next target by the same rules as one that was sent: when the centre is

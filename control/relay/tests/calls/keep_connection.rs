@@ -186,3 +186,34 @@ fn an_answer_is_acknowledged_though_its_caller_has_already_hung_up() {
     centre.respond(&invite, 200);
     assert_eq!(centre.expect("ACK").cseq().number, invite.cseq().number);
 }
+
+#[test]
+fn a_ring_back_asks_for_precedence_and_a_busy_caller_stays_held() {
+    let (network, mut caller, mut centre) = held();
+    centre.request("INVITE", "P-DCS-OSPS: RING\r\n", SDP, &centre.sdp());
+    let ring = caller.serve("INVITE", 486);
+    assert_eq!(
+        (ring.get(Name::Priority), ring.get(Name::ResourcePriority)),
+        (Some("psap-callback"), Some("esnet.1"))
+    );
+    centre.expect("486 INVITE");
+    assert!(network.record().held);
+}
+
+#[test]
+fn a_gateways_circuit_is_kept_and_the_caller_rung_back_into_it() {
+    let gateway = "sip:198.51.100.1:5071".parse().ok();
+    let network = Network::with(Settings { keep_connection: true, gateway, ..Settings::default() });
+    let (mut caller, mut gateway) = (network.caller(), network.centre());
+    network.world().targets = vec!["tel:+81355550119".to_owned()];
+    caller.dial(FIRE, "");
+    assert!(gateway.pick_up(&mut caller).uri().starts_with("sip:+81355550119@"));
+    hang_up_and_be_held(&mut caller, &mut gateway);
+    let id = network.record().id;
+    network.tell(|relay| relay.ring_back(id)).unwrap();
+    caller.serve("INVITE", 200);
+    caller.expect("ACK");
+    assert_eq!(gateway.serve("INVITE", 200).get(Name::OwnConnection), Some("resumed"));
+    gateway.expect("ACK");
+    gateway.hang_up(&mut caller);
+}

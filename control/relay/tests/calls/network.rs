@@ -10,10 +10,10 @@ use std::time::Duration;
 use bluelight_classifier::handoff::ReturnPath;
 use bluelight_classifier::{RuleSettings, Rules};
 use bluelight_japan::Japan;
-use bluelight_records::{Record, RecordId};
+use bluelight_records::{Record, RecordId, Whereabouts};
 use bluelight_relay::{
-    Announcement, Finding, Now, Output, Parts, Reception, Relay, Route, RouteKey, RouteRequest, Settings,
-    Target,
+    Announcement, Finding, Interworking, Now, Output, Parts, Reception, Relay, Route, RouteKey, RouteRequest,
+    Settings, Standing, Target,
 };
 use bluelight_sip::{Flow, Interfaces, Server, Transmit, Transport};
 
@@ -45,6 +45,8 @@ pub struct World {
     pub targets: Vec<String>,
     /// What every name resolves to.
     pub servers: Vec<Server>,
+    /// The location of every route.
+    pub location: Whereabouts,
     pub router_hangs: bool,
     questions: Vec<RouteRequest>,
     pub disk_hangs: bool,
@@ -116,7 +118,7 @@ impl World {
         };
         let targets: Vec<_> = self.targets.iter().map(target).collect();
         Route {
-            location: Some(Default::default()),
+            location: Some(self.location.clone()),
             service_number: None,
             targets: Box::new(targets.into_iter()),
         }
@@ -129,6 +131,8 @@ pub struct Network(Rc<RefCell<World>>);
 pub struct Link {
     network: Network,
     pub flow: Flow,
+    /// What its certificate shows.
+    pub standing: Standing,
     /// The flow of the last message that was read.
     pub arrival: Option<Flow>,
 }
@@ -148,6 +152,7 @@ impl Network {
             takes_tcp: Vec::new(),
             targets: Vec::new(),
             servers: Vec::new(),
+            location: Whereabouts::default(),
             router_hangs: false,
             questions: Vec::new(),
             disk_hangs: false,
@@ -171,9 +176,15 @@ impl Network {
         result
     }
 
+    pub fn interwork(&self, choose: impl FnOnce(&mut Interworking)) {
+        let mut interworking = Interworking::default();
+        choose(&mut interworking);
+        self.tell(|relay| relay.interwork(interworking));
+    }
+
     pub fn phone(&self, user: &str, address: &str) -> Phone<Link> {
         let flow = Flow::new(Transport::Udp, RELAY.parse().unwrap(), address.parse().unwrap());
-        Phone::new(user, Link { network: self.clone(), flow, arrival: None })
+        Phone::new(user, Link { network: self.clone(), flow, standing: Standing::default(), arrival: None })
     }
 
     pub fn caller(&self) -> Phone<Link> {
@@ -246,7 +257,9 @@ impl Wire for Link {
     }
 
     fn send(&mut self, bytes: &[u8]) {
-        let reception = self.network.tell(|relay| relay.receive(bytes.to_vec().into(), self.flow.clone()));
+        let reception = self.network.tell(|relay| {
+            relay.receive_from(bytes.to_vec().into(), self.flow.clone(), self.standing.clone())
+        });
         self.network.world().last_reception = Some(reception);
     }
 

@@ -1,14 +1,16 @@
 //! Probes and subscriptions, in both directions.
 
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use bluelight_classifier::NetworkSet;
 use bluelight_policy::{Notice, Package};
-use bluelight_relay::{Finding, Watch};
+use bluelight_relay::{Finding, Settings, UnansweredLimits, Watch};
 use bluelight_sip::Name;
+use serde_json::{Value, json};
 
-use crate::network::{Network, RELAY, TRUSTED};
-use crate::phone::{Wire, body};
+use crate::network::{Link, Network, RELAY, SOS, TRUSTED};
+use crate::phone::{Phone, Wire, body};
 
 #[test]
 fn probes_find_a_centre_down_and_up_again() {
@@ -101,4 +103,74 @@ fn a_centre_may_subscribe_to_notices_and_a_stranger_to_nothing() {
         network.tell(|relay| relay.notify(&notice));
     }
     assert!(body(&centre.expect("NOTIFY")).contains("flood"));
+}
+
+fn subscriber(network: &Network, event: &str) -> Phone<Link> {
+    let mut watcher = network.phone("noc", &format!("{TRUSTED}:5060"));
+    watcher.aim(&format!("sip:sos@{RELAY}")).request("SUBSCRIBE", &format!("Event: {event}\r\n"), "", "");
+    watcher.expect("200 SUBSCRIBE");
+    watcher
+}
+
+fn notified(watcher: &mut Phone<Link>) -> Value {
+    serde_json::from_slice(watcher.serve("NOTIFY", 200).body()).unwrap()
+}
+
+#[test]
+fn element_state_has_its_members_both_flat_and_nested() {
+    let state = notified(&mut subscriber(&Network::new(), "emergency-ElementState"));
+    assert_eq!([&state["elementId"], &state["elementState"]["elementDomain"]], ["bluelight.invalid"; 2]);
+    assert_eq!([&state["state"], &state["elementState"]["state"]], ["Normal"; 2]);
+}
+
+#[test]
+fn queue_state_follows_the_waiting_calls_at_most_once_a_second() {
+    let network = Network::with(Settings { max_pending: 64, ..Settings::default() });
+    let limits = UnansweredLimits { per_sender: NonZeroUsize::new(1), ..UnansweredLimits::USUAL };
+    network.tell(|relay| relay.limit_unanswered(limits));
+    let (mut watcher, mut caller, _centre) =
+        (subscriber(&network, "emergency-QueueState"), network.caller(), network.centre());
+    let empty = json!({"queueUri": format!("sip:sos@{RELAY}"), "queueLength": 0, "queueMaxLength": 64, "state": "Active"});
+    assert_eq!(notified(&mut watcher)["queueState"], empty);
+    for _ in 0..4 {
+        caller.dial(SOS, "");
+        network.tell(|relay| relay.assess(false));
+    }
+    assert_eq!(notified(&mut watcher)["queueLength"], 1);
+    watcher.expect_nothing();
+    network.wait(1.0);
+    network.tell(|relay| relay.assess(false));
+    assert_eq!(notified(&mut watcher)["queueLength"], 3);
+    (10..30).for_each(|host| drop(network.phone("a", &format!("203.0.113.{host}:5060")).dial(SOS, "")));
+    network.tell(|relay| relay.assess(false));
+    assert_eq!(notified(&mut watcher)["state"], "ResourceExhausted");
+}
+
+#[test]
+fn min_rate_repeats_the_state_until_it_is_withdrawn() {
+    for (asked, granted, interval) in [("0.1", "0.1", 10.0), ("50", "1", 1.0), ("inf", "1", 1.0)] {
+        let network = Network::new();
+        let mut watcher = subscriber(&network, &format!("emergency-ElementState;min-rate={asked}"));
+        for _ in 0..3 {
+            let notify = watcher.serve("NOTIFY", 200);
+            assert!(notify.get(Name::SubscriptionState).unwrap().ends_with(&format!(";min-rate={granted}")));
+            network.wait(interval - 0.01);
+            watcher.expect_nothing();
+            network.wait(0.01);
+        }
+        let notify = watcher.expect("NOTIFY");
+        watcher.respond_with(&notify, 200, "Event: emergency-ElementState\r\n", "");
+        network.wait(100.0);
+        watcher.expect_nothing();
+    }
+}
+
+#[test]
+fn a_rate_that_is_none_brings_no_repeats_and_a_silent_subscriber_few() {
+    for (asked, expected) in [("0", 1), ("-1", 1), ("NaN", 1), ("", 1), ("1e-300", 1), ("1", 4)] {
+        let network = Network::new();
+        let mut watcher = subscriber(&network, &format!("emergency-ElementState;min-rate={asked}"));
+        network.wait(100.0);
+        assert_eq!(std::iter::from_fn(|| watcher.next()).count(), expected, "{asked}");
+    }
 }
