@@ -1,13 +1,16 @@
-//! The tokens of the API, and what each allows. Nobody has one by default.
+//! Who a peer is, by a token or by a name in its certificate, and what that allows. Nobody is anyone by default.
 
 use std::fmt;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bluelight_formats::Fault;
+use bluelight_relay::Standing;
 use bluelight_sip::SipUri;
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
+
+use crate::tls::ClientTrust;
 
 /// What a token allows.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -20,12 +23,21 @@ pub enum Role {
     Centre(Vec<SipUri>),
 }
 
-/// A token and its holder. Only a hash of the token is kept, so it can't reach a log.
+/// How a holder shows who they are.
+#[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
+enum Proof {
+    /// Only a hash of a token is kept, so it can't reach a log.
+    Token(Vec<u8>),
+    /// A name in a client's certificate.
+    Certificate(String),
+}
+
+/// A token or a certificate's name, and its holder.
 #[derive(Clone)]
 pub struct Credential {
     pub(crate) name: String,
     pub(crate) role: Role,
-    hash: Vec<u8>,
+    proof: Proof,
 }
 
 impl Credential {
@@ -40,7 +52,16 @@ impl Credential {
                 Self::MIN_LENGTH
             ));
         }
-        Ok(Self { name, role, hash: digest(&SHA256, token.as_bytes()).as_ref().to_vec() })
+        Ok(Self { name, role, proof: Proof::Token(digest(&SHA256, token.as_bytes()).as_ref().to_vec()) })
+    }
+
+    /// For whoever shows a certificate for the domain name `certified`.
+    pub fn by_certificate(name: String, role: Role, certified: &str) -> Self {
+        Self { name, role, proof: Proof::Certificate(certified.to_ascii_lowercase()) }
+    }
+
+    fn is_among(&self, names: &[String]) -> bool {
+        matches!(&self.proof, Proof::Certificate(name) if names.contains(name))
     }
 }
 
@@ -53,17 +74,37 @@ impl fmt::Debug for Credential {
     }
 }
 
-pub(crate) struct Access(pub Vec<Credential>);
+#[derive(Clone)]
+pub(crate) struct Access {
+    /// In the order of the configuration.
+    credentials: Vec<Credential>,
+    clients: ClientTrust,
+}
 
 impl Access {
-    pub fn new(credentials: &[Credential]) -> Result<Self, Fault> {
-        let mut credentials = credentials.to_vec();
-        credentials.sort_by(|a, b| a.hash.cmp(&b.hash));
-        if let Some([a, b]) = credentials.array_windows().find(|[a, b]| a.hash == b.hash) {
-            let message = format!("{:?} and {:?} have the same token: give each its own", a.name, b.name);
-            return Err(Fault::new("tokens".as_ref(), message));
+    pub fn new(credentials: &[Credential], clients: &ClientTrust) -> Result<Self, Fault> {
+        let mut sorted: Vec<_> = credentials.iter().collect();
+        sorted.sort_by_key(|credential| &credential.proof);
+        if let Some([a, b]) = sorted.array_windows().find(|[a, b]| a.proof == b.proof) {
+            let (key, what) = match a.proof {
+                Proof::Token(_) => ("tokens", "token"),
+                Proof::Certificate(_) => ("certificate_names", "certificate name"),
+            };
+            let message = format!("{:?} and {:?} have the same {what}: give each its own", a.name, b.name);
+            return Err(Fault::new(key.as_ref(), message));
         }
-        Ok(Self(credentials))
+        let has_names =
+            !clients.trusted.is_empty() || sorted.iter().any(|it| matches!(it.proof, Proof::Certificate(_)));
+        if has_names && clients.authorities.is_none() {
+            let cure =
+                "no name in a certificate counts without it: name the authorities that vouch for clients";
+            return Err(Fault::new("tls_client_ca".as_ref(), cure));
+        }
+        Ok(Self { credentials: credentials.to_vec(), clients: clients.clone() })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.credentials.is_empty()
     }
 
     /// By a bearer token, or the same token as the password of Basic authentication.
@@ -77,6 +118,26 @@ impl Access {
             _ => return None,
         };
         let hash = digest(&SHA256, token.as_bytes());
-        self.0.iter().find(|credential| credential.hash.ct_eq(hash.as_ref()).into())
+        let has_it =
+            |it: &&Credential| matches!(&it.proof, Proof::Token(own) if own.ct_eq(hash.as_ref()).into());
+        self.credentials.iter().find(has_it)
+    }
+
+    /// The first holder who has one of the names that a certificate proves.
+    pub fn holder_named(&self, names: &[String]) -> Option<&Credential> {
+        self.credentials.iter().find(|credential| credential.is_among(names))
+    }
+
+    /// What those names make of a SIP peer.
+    pub fn standing(&self, names: &[String]) -> Standing {
+        let mut standing = Standing::default();
+        standing.is_trusted = self.clients.trusted.iter().any(|name| names.contains(name));
+        standing.is_border = self.clients.borders.iter().any(|name| names.contains(name));
+        for credential in self.credentials.iter().filter(|credential| credential.is_among(names)) {
+            if let Role::Centre(uris) = &credential.role {
+                standing.centres.extend_from_slice(uris);
+            }
+        }
+        standing
     }
 }

@@ -65,6 +65,10 @@ metrics! {
     lost_requests: IntCounter "lost_requests_total" "LoST requests served",
     tables_loaded: IntGauge "tables_loaded_timestamp_seconds" "When the routing tables in force were loaded",
     reload_failing: IntGauge "reload_failing" "1 while a changed table or policy is being refused",
+    certificates_expire: IntGaugeVec "certificate_expiry_timestamp_seconds" ["key"]
+        "When the certificate or the authorities in force expire",
+    certificates_refused: IntCounter "client_certificates_refused_total"
+        "Clients that showed a bad certificate, or none where one is required",
     records_failing: IntGauge "records_failing" "1 while records can't be stored, or are stored late",
     records_waiting: IntGauge "records_waiting" "Records not stored yet",
     records_dropped: IntCounter "records_dropped_total" "Changes to records that were lost for lack of room",

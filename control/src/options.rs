@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use bluelight_classifier::{Network, Rules};
 use bluelight_policy::{LogSettings, PolicySettings};
-use bluelight_relay::{Settings, TestCall, UnansweredLimits};
+use bluelight_relay::{Interworking, Settings, TestCall, UnansweredLimits};
 use bluelight_sip::SipUri;
 
 use crate::centres::{Centre, Watching};
 use crate::credentials::Credential;
-use crate::tls::TlsFiles;
+use crate::tls::{ClientTrust, TlsFiles};
 
 /// Everything that the control process needs.
 #[derive(Debug)]
@@ -72,10 +72,23 @@ pub struct PeerOptions {
     pub proxy_protocol: Vec<Network>,
     /// The test calls to make.
     pub test_calls: Vec<TestCall>,
+    /// Who is known by a certificate.
+    pub clients: ClientTrust,
+    /// What the other elements of the network expect of the relay.
+    pub interworking: Interworking,
+    /// The servers whose `sip:` references are followed. `None` leaves that to trusted addresses.
+    pub location_servers: Option<Vec<SipUri>>,
 }
 
 impl Default for PeerOptions {
     fn default() -> Self {
-        Self { unanswered: UnansweredLimits::USUAL, proxy_protocol: Vec::new(), test_calls: Vec::new() }
+        Self {
+            unanswered: UnansweredLimits::USUAL,
+            proxy_protocol: Vec::new(),
+            test_calls: Vec::new(),
+            clients: ClientTrust::default(),
+            interworking: Interworking::default(),
+            location_servers: None,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Reading the tables again while calls go on.
+//! Reading the tables and certificates again while calls go on.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -6,10 +6,12 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bluelight_policy::{Policies, PolicySettings};
+use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use crate::metrics::Metrics;
 use crate::routing_service::RoutingService;
+use crate::tls::Tls;
 
 /// What changes when a file is written or replaced.
 type Stamp = Option<(u64, u64, Option<SystemTime>)>;
@@ -31,6 +33,7 @@ pub(crate) struct Reloader {
     routing: Arc<RoutingService>,
     metrics: Arc<Metrics>,
     policy: PolicySettings,
+    tls: Arc<Tls>,
     files: Vec<PathBuf>,
     /// Held throughout a reload, so that two never overlap.
     known: Mutex<Stamps>,
@@ -39,12 +42,20 @@ pub(crate) struct Reloader {
 }
 
 impl Reloader {
-    pub fn new(routing: Arc<RoutingService>, metrics: Arc<Metrics>, policy: PolicySettings) -> Self {
+    pub fn new(
+        routing: Arc<RoutingService>,
+        metrics: Arc<Metrics>,
+        policy: PolicySettings,
+        tls: Arc<Tls>,
+    ) -> Self {
         let tables = routing.router.mapper.settings().tables.iter().map(|table| table.path.clone());
-        let files: Vec<_> =
-            tables.chain(routing.router.profile.files()).chain(policy.files().map(PathBuf::from)).collect();
+        let files: Vec<_> = tables
+            .chain(routing.router.profile.files())
+            .chain(policy.files().map(PathBuf::from))
+            .chain(tls.files())
+            .collect();
         let known = Mutex::new(Stamps { read: stamps(&files), seen: Vec::new() });
-        let reloader = Self { routing, metrics, policy, files, known, alarm: Mutex::default() };
+        let reloader = Self { routing, metrics, policy, tls, files, known, alarm: Mutex::default() };
         reloader.announce();
         reloader
     }
@@ -59,6 +70,10 @@ impl Reloader {
         {
             tracing::warn!("{warning}");
         }
+        self.tls.warnings(Timestamp::now()).iter().for_each(|warning| tracing::warn!("{warning}"));
+        for expiry in self.tls.expiries() {
+            self.metrics.certificates_expire.with_label_values(&[expiry.key]).set(expiry.at.as_second());
+        }
         let loaded = tables.loaded_at().duration_since(UNIX_EPOCH).unwrap_or_default();
         self.metrics.tables_loaded.set(loaded.as_secs() as i64);
     }
@@ -68,7 +83,7 @@ impl Reloader {
         let (mut known, router) = (self.known.lock(), &self.routing.router);
         known.read = stamps(&self.files);
         let policies = Policies::load(&self.policy).map(|policies| router.policies.store(Arc::new(policies)));
-        let results = [policies, router.mapper.reload(), router.profile.reload()];
+        let results = [policies, router.mapper.reload(), router.profile.reload(), self.tls.reload()];
         let faults: Vec<_> =
             results.into_iter().filter_map(Result::err).map(|faults| faults.to_string()).collect();
         self.metrics.reload_failing.set((!faults.is_empty()).into());

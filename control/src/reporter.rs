@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_mapping::http::{Client, Limits, Url};
-use bluelight_policy::{CallIds, CallState, Direction, Event, EventLog};
+use bluelight_policy::{CallState, Direction, Entry, Event, EventLog};
 use bluelight_records::{Attempt, Kind, Milestone, Outcome, Record, Recorder, Timestamp};
-use bluelight_relay::{Failure, Finding, OwnState, Resumable, Snapshot, TestCall};
+use bluelight_relay::{Failure, Finding, OwnState, Resumable, Snapshot, TestCall, Traced, log_ids};
 use bluelight_sip::{Flow, NotSip, SipUri};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
@@ -52,7 +52,7 @@ pub(crate) struct Reporter {
     pub memory: Arc<Memory>,
     /// By each centre's key.
     pub inboxes: HashMap<String, Inbox>,
-    pub client: Arc<Client>,
+    pub client: Client,
     pub log: EventLog,
     pub element: String,
     pub workers: Handle,
@@ -164,7 +164,7 @@ impl Reporter {
             return self.metrics.pushes.with_label_values(&["dropped"]).inc();
         };
         let (url, id, report) = (inbox.url.clone(), record.id.to_string(), country::report(record));
-        let (client, metrics) = (Arc::clone(&self.client), Arc::clone(&self.metrics));
+        let (client, metrics) = (self.client.clone(), Arc::clone(&self.metrics));
         self.workers.spawn(async move {
             let (_permit, headers) = (permit, [("Bluelight-Call", id.as_str())]);
             for pause in PUSH_PAUSES {
@@ -183,6 +183,14 @@ impl Reporter {
         });
     }
 
+    pub fn traced(&self, Traced { call, direction, content, text, .. }: Traced) {
+        let message = content.as_ref().map(|(bytes, peer)| (&bytes[..], *peer));
+        self.log.write(Some(&call), Entry::sip_message(direction, message));
+        if let Some(text) = text {
+            self.log.write(Some(&call), Entry::text_message(direction, text));
+        }
+    }
+
     pub fn malformed(&self, bytes: &[u8], flow: &Flow) {
         self.metrics.malformed.inc();
         if self.log.is_enabled() && MALFORMED.allows() {
@@ -190,16 +198,6 @@ impl Reporter {
             let (ip_address, explanation) = (flow.peer.ip().to_string(), NotSip.to_string());
             self.log.write(None, Event::MalformedMessage { text, ip_address, explanation });
         }
-    }
-}
-
-/// The identifiers that a call's log events carry. A SIP Call-ID may hold a withheld number.
-pub(crate) fn log_ids(record: &Record) -> CallIds {
-    let sip_call_id = if record.caller.withheld { record.id.to_string() } else { record.call_id.clone() };
-    CallIds {
-        call_id: record.emergency_call_id.clone(),
-        incident_id: record.incident_id.clone(),
-        sip_call_id,
     }
 }
 

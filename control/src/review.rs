@@ -8,9 +8,10 @@ use bluelight_formats::{Fault, text};
 use bluelight_mapping::{Settings, Tables};
 use bluelight_policy::Policies;
 use bluelight_sip::SipUri;
+use jiff::Timestamp;
 
-use crate::load::load;
-use crate::options::Options;
+use crate::load::{Loaded, load};
+use crate::options::{Options, PeerOptions};
 
 /// The findings.
 pub struct Review {
@@ -26,13 +27,13 @@ pub struct Review {
 
 impl Review {
     /// Loads what the process would. `config` is the file to blame for a setting.
-    pub fn of(options: &Options, config: &Path) -> Self {
-        let (tables, policies, errors, mut warnings) = match load(options).map(|loaded| loaded.router) {
-            Ok(router) => (
+    pub fn of(options: &Options, peers: &PeerOptions, config: &Path) -> Self {
+        let (tables, policies, errors, mut warnings) = match load(options, peers) {
+            Ok(Loaded { router, tls, .. }) => (
                 router.mapper.tables(),
                 Some(router.policies.load_full()),
                 Vec::new(),
-                router.profile.warnings(),
+                [router.profile.warnings(), tls.warnings(Timestamp::now())].concat(),
             ),
             // The sound files may still have something to warn of.
             Err(faults) => {

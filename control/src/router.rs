@@ -5,15 +5,17 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use bluelight_classifier::Rules;
 use bluelight_formats::Faults;
-use bluelight_mapping::{Decision, Evidence, Located, LocationSource, Mapper, Role, Route};
+use bluelight_mapping::http::Client;
+use bluelight_mapping::{Decision, Evidence, Identifiers, Located, LocationSource, Mapper, Role, Route};
 use bluelight_policy::{Call, Failure, Plan, Policies, States, Step};
-use bluelight_records::{Whereabouts, clipped};
+use bluelight_records::{Timestamp, Whereabouts, clipped};
 use bluelight_relay::RouteRequest;
 use bluelight_relay::profile::{Claim, Profile};
 use bluelight_sip::{Address, Message, Name, SipUri};
 
 use crate::centres::Centres;
 use crate::country;
+use crate::location_servers::{ForCall, LocationServers};
 use crate::options::Options;
 
 /// All that a route depends on.
@@ -26,6 +28,8 @@ pub struct Router {
     pub policies: ArcSwap<Policies>,
     pub(crate) profile: Arc<dyn Profile>,
     pub(crate) centres: Centres,
+    /// Only a running relay can ask them.
+    pub(crate) location_servers: Option<LocationServers>,
 }
 
 /// The routing of one call, which goes on for as long as centres fail it.
@@ -43,20 +47,30 @@ pub struct Routing {
 
 impl Router {
     /// Reads the tables, the subscribers, the policies and the centres' declared states.
-    pub fn load(options: &Options) -> Result<Self, Faults> {
+    pub(crate) fn load_with(options: &Options, client: Option<Client>) -> Result<Self, Faults> {
         let profile = country::profile(&options.rules, options.subscribers.as_deref());
-        let (mapper, profile, policies) =
-            match (Mapper::load(options.mapping.clone()), profile, Policies::load(&options.policy)) {
-                (Ok(mapper), Ok(profile), Ok(policies)) => (mapper, profile, Arc::new(policies)),
-                (a, b, c) => {
-                    return Err(Faults(
-                        [a.err(), b.err(), c.err()].into_iter().flatten().flat_map(|it| it.0).collect(),
-                    ));
-                }
-            };
+        let (mapper, profile, policies) = match (
+            Mapper::load_with(options.mapping.clone(), client),
+            profile,
+            Policies::load(&options.policy),
+        ) {
+            (Ok(mapper), Ok(profile), Ok(policies)) => (mapper, profile, Arc::new(policies)),
+            (a, b, c) => {
+                return Err(Faults(
+                    [a.err(), b.err(), c.err()].into_iter().flatten().flat_map(|it| it.0).collect(),
+                ));
+            }
+        };
         let centres = Centres::new(&options.centres, options.watching.clone(), options.state.as_deref());
         centres.survey(&mapper, &policies);
-        Ok(Self { rules: options.rules.clone().into(), mapper, policies: policies.into(), profile, centres })
+        Ok(Self {
+            rules: options.rules.clone().into(),
+            mapper,
+            policies: policies.into(),
+            profile,
+            centres,
+            location_servers: None,
+        })
     }
 
     /// The centres' states now.
@@ -72,17 +86,19 @@ impl Router {
     pub(crate) async fn locate(&self, RouteRequest { request, source, .. }: &RouteRequest) -> Located {
         let geolocation: Vec<_> = request.all(Name::Geolocation).collect();
         let (content_type, body) = (request.get(Name::ContentType), request.content());
-        self.mapper
-            .locate(&Evidence { geolocation: &geolocation, content_type, body, source: source.ip() })
-            .await
+        let evidence = Evidence { geolocation: &geolocation, content_type, body, source: source.ip() };
+        let servers = self.location_servers.as_ref();
+        let presence = servers.map(|servers| ForCall { servers, rules: &self.rules, source: source.ip() });
+        self.mapper.locate_with(&evidence, presence.as_ref().map(|it| it as _)).await
     }
 
-    /// Decides where a call goes. It changes nothing, and sends nothing but queries to HELD and LoST servers.
+    /// Decides where a call goes. It changes nothing, and sends nothing but queries to location and LoST servers.
     pub async fn route(&self, call: &RouteRequest) -> Routing {
         let (record, mut located) = (&call.record, self.locate(call).await);
         let claim = self.profile.correct(&record.caller, &mut located);
+        let ids = Identifiers::new(&record.emergency_call_id, &record.incident_id);
         let mut decision =
-            self.mapper.map_at(located.location.as_ref(), record.service, record.started).await;
+            self.mapper.map_for(located.location.as_ref(), record.service, record.started, ids).await;
         let mut whereabouts = Whereabouts::from(&located);
         if let Some(claim) = claim {
             whereabouts.mismatch = self.mismatch(claim, &decision).await;
@@ -137,7 +153,11 @@ impl Router {
         let centre = |decision: &Decision| decision.routes.first().map(|route| route.uri.key().to_owned());
         let agrees = match agrees {
             Some(agrees) => agrees,
-            None => centre(&self.mapper.map(Some(&location), decision.service).await) == centre(decision),
+            None => {
+                let (service, ids) = (decision.service, decision.identifiers());
+                centre(&self.mapper.map_for(Some(&location), service, Timestamp::now(), ids).await)
+                    == centre(decision)
+            }
         };
         (!agrees).then(|| clipped(&location.to_string()))
     }

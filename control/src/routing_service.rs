@@ -2,15 +2,14 @@
 
 use std::sync::Arc;
 
-use bluelight_mapping::LocationSource;
-use bluelight_policy::{self as policy, CallIds, Effect, Event, EventLog};
+use bluelight_mapping::{LocationSource, Query};
+use bluelight_policy::{self as policy, CallIds, Effect, Entry, EventLog};
 use bluelight_records::Kind;
-use bluelight_relay::{Failure, Route, RouteRequest, Step, Target, TargetSet};
+use bluelight_relay::{Failure, Route, RouteRequest, Step, Target, TargetSet, log_ids};
 use bluelight_sip::SipUri;
 
 use crate::fair_share::FairShare;
 use crate::relay_handle::RelayHandle;
-use crate::reporter::log_ids;
 use crate::router::{Router, Routing};
 
 pub(crate) struct RoutingService {
@@ -25,9 +24,8 @@ impl RoutingService {
         let (record, relay) = (&call.record, self.relay.clone());
         let mut routing = self.processors.run(call.source.ip(), self.router.route(&call)).await;
         let ids = self.log.is_enabled().then(|| log_ids(record));
-        let queries =
-            routing.located.queries.iter().chain(&routing.decision.queries).filter(|_| ids.is_some());
-        queries.flat_map(Event::of_query).for_each(|event| self.log.write(ids.as_ref(), event));
+        let queries = routing.located.queries.iter().chain(&routing.decision.queries);
+        self.log_queries(ids.as_ref(), queries.chain(routing.plan.queries()));
 
         let location = Some(std::mem::take(&mut routing.whereabouts));
         let service_number = routing.decision.routes.first().and_then(|route| route.centre.number.clone());
@@ -40,9 +38,17 @@ impl RoutingService {
     /// Reads the location that a request within a call carries.
     pub async fn relocate(self: Arc<Self>, call: Box<RouteRequest>) {
         let located = self.processors.run(call.source.ip(), self.router.locate(&call)).await;
+        self.log_queries(Some(&log_ids(&call.record)), &located.queries);
         let is_callers = matches!(located.source, LocationSource::Value | LocationSource::Reference);
         let location = is_callers.then(|| (&located).into());
         self.relay.run(move |relay| relay.relocated(call.id(), location));
+    }
+
+    /// Logs the requests that were made to other servers, and their answers.
+    pub fn log_queries<'a>(&self, call: Option<&CallIds>, queries: impl IntoIterator<Item = &'a Query>) {
+        if self.log.is_enabled() {
+            queries.into_iter().flat_map(Entry::of_query).for_each(|entry| self.log.write(call, entry));
+        }
     }
 }
 
@@ -76,7 +82,7 @@ impl TargetSet for Targets {
         }
         let policy::Step::Try(target) = step? else { return Some(Step::Busy) };
         if self.ids.is_some() && self.is_real {
-            log.write(self.ids.as_ref(), Event::route(&target));
+            log.write(self.ids.as_ref(), self.routing.plan.route_entry(&target));
         }
         let policy::Target { uri, name, why, is_default, ring_limit, diversions, .. } = target;
         self.last = Some(uri.clone());

@@ -104,8 +104,11 @@ impl CheckArgs {
         if let (Err(cure), true) = (options.default_route(), config.control.are_for_control()) {
             faults.push(config.fault(format!("it has no default_route: write one, or {cure}")));
         }
-        let mut review =
-            Review::of(&options, if has_config { &config.file } else { Path::new("the configuration") });
+        let mut review = Review::of(
+            &options,
+            &config.control.peer_options(&config),
+            if has_config { &config.file } else { Path::new("the configuration") },
+        );
         review.errors.extend(faults.0);
         Ok(review)
     }

@@ -15,7 +15,7 @@ pub fn run(args: &ControlArgs) -> Outcome {
     faults.or(()).map_err(Failure::usage)?;
     let has_state = options.state.is_some();
     let process =
-        Process::start_with(options, config.control.peer_options()).map_err(|error| match error {
+        Process::start_with(options, config.control.peer_options(&config)).map_err(|error| match error {
             StartError::Configuration(_) => Failure::usage(error),
             StartError::System(_) => error.into(),
         })?;

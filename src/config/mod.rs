@@ -30,6 +30,7 @@ pub struct Config {
     pub engine: engine::EngineKeys,
     pub run: run::RunKeys,
     pub control: control::ControlKeys,
+    pub interworking: control::InterworkingKeys,
     pub routing: routing::RoutingKeys,
     /// Empty if there is none.
     pub file: PathBuf,
@@ -46,6 +47,7 @@ impl Config {
             field_names::<engine::EngineKeys>(),
             field_names::<run::RunKeys>(),
             field_names::<control::ControlKeys>(),
+            field_names::<control::InterworkingKeys>(),
             field_names::<routing::RoutingKeys>(),
         ];
         let source = Source::read(path)?.with_only(keys.concat())?;
@@ -53,6 +55,7 @@ impl Config {
             engine: source.keys()?,
             run: source.keys()?,
             control: source.keys()?,
+            interworking: source.keys()?,
             routing: source.keys()?,
             file: path.to_owned(),
         })

@@ -51,6 +51,7 @@ fn keys_in_the_code() -> BTreeSet<String> {
         keys_of::<engine::EngineKeys>(),
         keys_of::<run::RunKeys>(),
         keys_of::<control::ControlKeys>(),
+        keys_of::<control::InterworkingKeys>(),
         keys_of::<routing::RoutingKeys>(),
     ];
     parts.into_iter().flatten().collect()

@@ -4,11 +4,14 @@
 
 mod agreement;
 mod api;
+mod authority;
 mod bodies;
+mod certificates;
 mod control;
 mod floods;
 mod handoff;
 mod init;
+mod interworking;
 mod kernel;
 mod missed;
 mod name_faults;

@@ -9,6 +9,7 @@ use axum::http::{StatusCode, header};
 use bluelight_sip::SipUri;
 
 use super::problem::Problem;
+use super::server::Certified;
 use super::services::Services;
 use crate::credentials::{Credential, Role};
 
@@ -58,17 +59,27 @@ impl Holder {
     }
 }
 
+/// A browser shows its certificate whichever site's page makes the request, so only this site's own may use it.
+fn certified_names(parts: &Parts) -> Option<&[String]> {
+    let is_own =
+        parts.headers.get("sec-fetch-site").is_none_or(|site| site == "same-origin" || site == "none");
+    parts.extensions.get().filter(|_| is_own).map(|Certified(names)| &**names)
+}
+
 impl FromRequestParts<Arc<Services>> for Holder {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, services: &Arc<Services>) -> Result<Self, Problem> {
         let authorization = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-        let holder = authorization.and_then(|value| services.access.holder_of(value));
+        let holder = match authorization {
+            Some(value) => services.access.holder_of(value),
+            None => certified_names(parts).and_then(|names| services.access.holder_named(names)),
+        };
         match holder.zip(parts.extensions.get::<SocketAddr>()) {
             Some((Credential { name, role, .. }, peer)) => {
                 Ok(Self { name: name.clone(), role: role.clone(), address: peer.ip().to_canonical() })
             }
-            None if services.access.0.is_empty() => Err(Problem::new(
+            None if services.access.is_empty() => Err(Problem::new(
                 StatusCode::UNAUTHORIZED,
                 "no tokens are configured: add [[tokens]] to the configuration",
             )),

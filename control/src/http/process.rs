@@ -10,7 +10,7 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use bluelight_mapping::lost;
-use bluelight_policy::Event;
+use bluelight_policy::{CallIds, Event};
 use futures_util::StreamExt;
 use serde_json::{Value, json};
 
@@ -37,9 +37,14 @@ pub(super) async fn lost(
         request.extend_from_slice(&chunk);
     }
     let RoutingService { router, processors, log, .. } = &*services.routing;
-    let answer = processors.run(peer.ip(), router.mapper.answer_lost(&request)).await;
+    let lost::Served { answer, identifiers, queries, .. } =
+        processors.run(peer.ip(), router.mapper.serve_lost(&request)).await;
     if log.is_enabled() {
-        Event::of_lost_request(&request, &answer).into_iter().for_each(|event| log.write(None, event));
+        let (call, [asked, answered]) =
+            (identifiers.map(CallIds::from), Event::of_lost_request(&request, &answer));
+        log.write(call.as_ref(), asked);
+        services.routing.log_queries(call.as_ref(), &queries);
+        log.write(call.as_ref(), answered);
     }
     (headers, answer)
 }

@@ -14,7 +14,8 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
+
+use crate::tls::{Listener, Tls};
 
 const MAX_CONNECTIONS: usize = 1024;
 
@@ -26,8 +27,12 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(300);
 
 const MAX_HEADER_BYTES: usize = 32 * 1024;
 
+/// The names that a client's certificate proves.
+#[derive(Clone, Default)]
+pub(super) struct Certified(pub Arc<[String]>);
+
 /// Starts serving on the current runtime, and returns the address that was bound.
-pub(crate) fn serve(address: SocketAddr, tls: Option<TlsAcceptor>, routes: Router) -> io::Result<SocketAddr> {
+pub(crate) fn serve(address: SocketAddr, tls: Option<Arc<Tls>>, routes: Router) -> io::Result<SocketAddr> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
@@ -37,7 +42,7 @@ pub(crate) fn serve(address: SocketAddr, tls: Option<TlsAcceptor>, routes: Route
     Ok(bound)
 }
 
-async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router) {
+async fn accept(listener: TcpListener, tls: Option<Arc<Tls>>, routes: Router) {
     let admission = Arc::new(Mutex::new(Admission::new(MAX_CONNECTIONS)));
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -49,10 +54,12 @@ async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router)
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
             match tls {
-                None => converse(stream, peer, routes).await,
+                None => converse(stream, peer, Certified::default(), routes).await,
                 Some(tls) => {
-                    if let Ok(Ok(stream)) = timeout(PATIENCE, tls.accept(stream)).await {
-                        converse(stream, peer, routes).await;
+                    if let Ok(Ok((stream, names))) =
+                        timeout(PATIENCE, tls.accept(Listener::Https, stream, peer)).await
+                    {
+                        converse(stream, peer, Certified(names.into()), routes).await;
                     }
                 }
             }
@@ -61,8 +68,14 @@ async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, routes: Router)
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, peer: SocketAddr, routes: Router) {
-    let service = TowerToHyperService::new(tower_layer::Layer::layer(&Extension(peer), routes));
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: SocketAddr,
+    names: Certified,
+    routes: Router,
+) {
+    let service =
+        TowerToHyperService::new(tower_layer::Layer::layer(&(Extension(peer), Extension(names)), routes));
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_classifier::{NetworkSet, Rules};
+use bluelight_relay::Standing;
 use bluelight_sip::admission::{Admission, Ticket};
 use bluelight_sip::{Deframer, Flow, Frame, Transport};
 use bytes::Bytes;
@@ -17,12 +18,12 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
-use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::proxy_protocol;
+use crate::credentials::Access;
 use crate::relay_handle::RelayHandle;
 use crate::throttle::Throttle;
+use crate::tls::{Listener, Tls};
 
 /// The most connections, made and accepted.
 const MAX_CONNECTIONS: usize = 8192;
@@ -55,10 +56,18 @@ struct Link {
     room: Arc<Semaphore>,
 }
 
+/// Who is at the other end of a connection.
+struct Peer {
+    standing: Standing,
+    /// One that the operator knows, or that the relay connected to, needn't speak first.
+    is_known: bool,
+}
+
 pub(crate) struct Streams {
     links: Mutex<HashMap<Key, Link>>,
     admission: Mutex<Admission>,
-    connector: TlsConnector,
+    tls: Arc<Tls>,
+    access: Access,
     rules: Arc<Rules>,
     /// Whose PROXY protocol headers are believed.
     balancers: NetworkSet,
@@ -72,7 +81,8 @@ fn key(flow: &Flow) -> Key {
 
 impl Streams {
     pub fn new(
-        connector: TlsConnector,
+        tls: Arc<Tls>,
+        access: Access,
         rules: Arc<Rules>,
         balancers: NetworkSet,
         relay: RelayHandle,
@@ -84,7 +94,7 @@ impl Streams {
         // Half of the descriptors stay for centres, HTTP and storage.
         let capacity = files.map_or(MAX_CONNECTIONS, |files| MAX_CONNECTIONS.min(files as usize / 2));
         let admission = Mutex::new(Admission::new(capacity));
-        Arc::new(Self { links: Mutex::default(), admission, connector, rules, balancers, relay, runtime })
+        Arc::new(Self { links: Mutex::default(), admission, tls, access, rules, balancers, relay, runtime })
     }
 
     /// Sends over the flow's connection, or else a new one. False if the peer isn't reading.
@@ -111,18 +121,19 @@ impl Streams {
             // If the address is another node's, the kernel chooses one.
             let _ = socket.bind(SocketAddr::new(flow.local.ip(), 0));
             let stream = tuned(timeout(PATIENCE, socket.connect(flow.peer)).await??);
+            let peer = |names: &[String]| Peer { standing: self.access.standing(names), is_known: true };
             if flow.transport == Transport::Tcp {
-                return Ok(self.converse(stream, &flow, &link, &mut queue, true).await);
+                return Ok(self.converse(stream, &flow, &link, &mut queue, peer(&[])).await);
             }
             let name = flow.name.as_deref().map_or_else(|| flow.peer.ip().to_string(), str::to_owned);
-            let name = ServerName::try_from(name).map_err(io::Error::other)?;
-            let handshake = timeout(PATIENCE, self.connector.connect(name, stream)).await?;
+            let handshake = timeout(PATIENCE, self.tls.connect(name, stream)).await?;
             let warn = |error: &io::Error| {
                 if FAILED_HANDSHAKES.allows() {
                     tracing::warn!(%error, "a TLS connection could not be made");
                 }
             };
-            io::Result::Ok(self.converse(handshake.inspect_err(warn)?, &flow, &link, &mut queue, true).await)
+            let (stream, names) = handshake.inspect_err(warn)?;
+            io::Result::Ok(self.converse(stream, &flow, &link, &mut queue, peer(&names)).await)
         };
         match dial.await {
             Ok(ending) => self.ended(flow, &link, ending),
@@ -138,8 +149,7 @@ impl Streams {
     }
 
     /// Serves a listener for ever.
-    pub async fn accept(self: Arc<Self>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-        let transport = if tls.is_some() { Transport::Tls } else { Transport::Tcp };
+    pub async fn accept(self: Arc<Self>, listener: TcpListener, transport: Transport) {
         loop {
             let accepted =
                 listener.accept().await.and_then(|(stream, peer)| Ok((stream.local_addr()?, peer, stream)));
@@ -148,12 +158,12 @@ impl Streams {
                 continue;
             };
             let flow = Flow::new(transport, local, peer);
-            let (Some(ticket), streams, tls) = (self.admit(&flow), Arc::clone(&self), tls.clone()) else {
+            let (Some(ticket), streams) = (self.admit(&flow), Arc::clone(&self)) else {
                 continue;
             };
             tokio::spawn(async move {
                 let mut ticket = ticket;
-                if let Err(error) = streams.serve(tuned(stream), flow, tls, &mut ticket).await {
+                if let Err(error) = streams.serve(tuned(stream), flow, &mut ticket).await {
                     log_failure(peer, &error);
                 }
                 streams.admission.lock().release(ticket);
@@ -167,15 +177,9 @@ impl Streams {
     }
 
     /// Serves a connection that was accepted. An error is one from before it could carry SIP.
-    async fn serve(
-        &self,
-        mut stream: TcpStream,
-        mut flow: Flow,
-        tls: Option<TlsAcceptor>,
-        ticket: &mut Ticket,
-    ) -> io::Result<()> {
+    async fn serve(&self, mut stream: TcpStream, mut flow: Flow, ticket: &mut Ticket) -> io::Result<()> {
         let first = if self.rules.trusts(flow.peer.ip()) { IDLE_LIMIT } else { 6 * PATIENCE };
-        let first = if tls.is_some() { PATIENCE } else { first };
+        let first = if flow.transport == Transport::Tls { PATIENCE } else { first };
         let preamble = timeout(first, proxy_protocol::read(&mut stream)).await??;
         match preamble.client {
             Some(client) if self.balancers.contains(flow.peer.ip()) => {
@@ -191,35 +195,40 @@ impl Streams {
         }
         let (reader, writer) = stream.split();
         let stream = tokio::io::join(Cursor::new(preamble.rest).chain(reader), writer);
-        let (is_known, (link, mut queue)) = (self.rules.trusts(flow.peer.ip()), Link::new(QUEUE_BYTES.1));
-        let ending = match tls {
-            Some(tls) => {
-                let stream = timeout(PATIENCE, tls.accept(stream)).await?.map_err(io::Error::other)?;
+        let (link, mut queue) = Link::new(QUEUE_BYTES.1);
+        let peer = |names: &[String]| {
+            let standing = self.access.standing(names);
+            Peer { is_known: self.rules.trusts(flow.peer.ip()) || standing != Standing::default(), standing }
+        };
+        let ending = match flow.transport {
+            Transport::Tls => {
+                let handshake = timeout(PATIENCE, self.tls.accept(Listener::Sip, stream, flow.peer));
+                let (stream, names) = handshake.await?.map_err(io::Error::other)?;
                 self.links.lock().insert(key(&flow), link.clone());
-                self.converse(stream, &flow, &link, &mut queue, is_known).await
+                self.converse(stream, &flow, &link, &mut queue, peer(&names)).await
             }
-            None => {
+            _ => {
                 self.links.lock().insert(key(&flow), link.clone());
-                self.converse(stream, &flow, &link, &mut queue, is_known).await
+                self.converse(stream, &flow, &link, &mut queue, peer(&[])).await
             }
         };
         self.ended(flow, &link, ending);
         Ok(())
     }
 
-    /// Reads and writes until the connection ends. A trusted peer, or one that the relay
-    /// connected to, `is_known`, and needn't speak first.
+    /// Reads and writes until the connection ends.
     async fn converse(
         &self,
         stream: impl AsyncRead + AsyncWrite,
         flow: &Flow,
         link: &Link,
         queue: &mut mpsc::UnboundedReceiver<Queued>,
-        is_known: bool,
+        Peer { standing, is_known }: Peer,
     ) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(stream);
         let reading = async {
-            self.read(reader, flow, link, if is_known { IDLE_LIMIT } else { 6 * PATIENCE }).await?;
+            self.read(reader, flow, link, &standing, if is_known { IDLE_LIMIT } else { 6 * PATIENCE })
+                .await?;
             if !is_known {
                 sleep(HALF_CLOSED).await;
             }
@@ -236,6 +245,7 @@ impl Streams {
         mut reader: impl AsyncRead + Unpin,
         flow: &Flow,
         link: &Link,
+        standing: &Standing,
         first: Duration,
     ) -> io::Result<()> {
         let (mut deframer, in_flight) = (Deframer::default(), Arc::new(Semaphore::new(MESSAGES_IN_FLIGHT)));
@@ -255,10 +265,11 @@ impl Streams {
             {
                 (deadline, flush_at, is_stalled) = (Instant::now() + IDLE_LIMIT, None, false);
                 let (permit, flow) = (Arc::clone(&in_flight).acquire_owned().await.ok(), flow.clone());
+                let standing = standing.clone();
                 match frame {
                     Frame::Ping => drop(link.queue.send((Bytes::from_static(b"\r\n"), permit))),
                     Frame::Message(bytes) => self.relay.run(move |relay| {
-                        relay.receive(bytes, flow);
+                        relay.receive_from(bytes, flow, standing);
                         drop(permit);
                     }),
                 }

@@ -148,6 +148,7 @@ impl EventLoop {
             outputs.messages.drain(..).for_each(|output| self.act(output));
             self.collect(outputs);
         }
+        self.relay.traced().into_iter().for_each(|message| self.reporter.traced(message));
     }
 
     fn act(&mut self, output: Output) {

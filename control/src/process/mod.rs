@@ -11,10 +11,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use bluelight_mapping::http::Client;
 use bluelight_policy::{EventLog, Identity};
 use bluelight_records::{Recorder, Search};
-use bluelight_relay::{CentreSettings, Now, Parts, Relay, Resumable};
-use bluelight_sip::{Destination, Interfaces, Transport};
+use bluelight_relay::{CentreSettings, Now, Parts, Relay, Resumable, Tracing};
+use bluelight_sip::{Destination, Interfaces};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -23,6 +24,7 @@ use crate::error::StartError;
 use crate::fair_share::FairShare;
 use crate::http::{self, Services};
 use crate::load::{Loaded, load};
+use crate::location_servers::LocationServers;
 use crate::metrics::Metrics;
 use crate::net::{HandOff, Listeners, Resolver, Streams};
 use crate::options::{Options, PeerOptions};
@@ -63,10 +65,10 @@ impl Process {
     /// The same, with other than the usual options for peers.
     pub fn start_with(options: Options, peers: PeerOptions) -> Result<Self, StartError> {
         let state = options.state.as_deref().map(state::claim).transpose()?.flatten();
-        let Loaded { mut router, access, client, acceptor, connector } =
-            load(&options).map_err(StartError::configuration)?;
+        let Loaded { mut router, access, mut tls } =
+            load(&options, &peers).map_err(StartError::configuration)?;
         let default_route = options.default_route().map_err(StartError::configuration)?.clone();
-        let log = start_log(&options)?;
+        let log = start_log(&options, tls.log_client.clone())?;
         router.centres.log = log.clone();
 
         let key = state::route_key(options.state.as_deref())?;
@@ -88,6 +90,10 @@ impl Process {
         let (recorder, unfinished) = Recorder::open(options.state).map_err(StartError::system)?;
         let memory = Arc::new(recall(&recorder));
         let (handle, commands) = relay_handle::channel().map_err(StartError::system)?;
+        router.location_servers =
+            Some(LocationServers { listed: peers.location_servers, relay: handle.clone() });
+        tls.refused = Some(metrics.certificates_refused.clone());
+        let tls = Arc::new(tls);
 
         let runtime = |name, threads| {
             Builder::new_multi_thread().thread_name(name).worker_threads(threads).enable_all().build()
@@ -96,8 +102,14 @@ impl Process {
         let workers = runtime("routing", cores.clamp(2, 8)).map_err(StartError::system)?;
         let web = runtime("http", (cores / 2).clamp(1, 4)).map_err(StartError::system)?;
         let (rules, balancers) = (Arc::clone(&router.rules), peers.proxy_protocol.into_iter().collect());
-        let streams =
-            Streams::new(connector, Arc::clone(&rules), balancers, handle.clone(), workers.handle().clone());
+        let streams = Streams::new(
+            Arc::clone(&tls),
+            access.clone(),
+            Arc::clone(&rules),
+            balancers,
+            handle.clone(),
+            workers.handle().clone(),
+        );
 
         let mut listening: Vec<_> = addresses.plain.iter().map(|address| ("sip", *address)).collect();
         listening.extend(addresses.secure.iter().map(|address| ("sip_tls", *address)));
@@ -115,6 +127,10 @@ impl Process {
         let mut relay =
             Relay::new(Parts { settings, rules, profile, default_route, key, interfaces }, Now::real());
         relay.limit_unanswered(peers.unanswered);
+        relay.interwork(peers.interworking);
+        if log.is_enabled() {
+            relay.trace(if log.holds_personal_data() { Tracing::All } else { Tracing::Texts });
+        }
         peers.test_calls.into_iter().for_each(|call| relay.schedule_test(call));
         unfinished.into_iter().for_each(|(record, resumable)| relay.restore(record, resumable));
 
@@ -122,7 +138,12 @@ impl Process {
             RoutingService { router, log: log.clone(), relay: handle.clone(), processors: FairShare::new() };
         let routing = Arc::new(routing);
         let services = Arc::new(Services {
-            reloader: Reloader::new(Arc::clone(&routing), Arc::clone(&metrics), options.policy),
+            reloader: Reloader::new(
+                Arc::clone(&routing),
+                Arc::clone(&metrics),
+                options.policy,
+                Arc::clone(&tls),
+            ),
             routing: Arc::clone(&routing),
             recorder: Arc::clone(&recorder),
             metrics: Arc::clone(&metrics),
@@ -132,9 +153,7 @@ impl Process {
         });
 
         let inside = web.enter();
-        for (name, addresses, tls) in
-            [("http", &options.http, None), ("https", &options.https, acceptor.as_ref())]
-        {
+        for (name, addresses, tls) in [("http", &options.http, None), ("https", &options.https, Some(&tls))] {
             for &address in addresses {
                 let bound = http::serve(address, tls.cloned(), http::routes(Arc::clone(&services)));
                 listening.push((name, bound.map_err(|error| StartError::listen("HTTP", address, &error))?));
@@ -144,10 +163,7 @@ impl Process {
         let inside = workers.enter();
         for (transport, listener) in stream_listeners {
             let listener = tokio::net::TcpListener::from_std(listener).map_err(StartError::system)?;
-            workers.spawn(
-                Arc::clone(&streams)
-                    .accept(listener, acceptor.clone().filter(|_| transport == Transport::Tls)),
-            );
+            workers.spawn(Arc::clone(&streams).accept(listener, transport));
         }
         let [hang_up, interrupt, terminate] =
             [SignalKind::hangup(), SignalKind::interrupt(), SignalKind::terminate()]
@@ -160,7 +176,7 @@ impl Process {
             None => handle.run(Relay::distrust_storage),
         };
         recorder.start(options.retention, report).map_err(StartError::system)?;
-        let (client, resolver) = (Arc::new(client), Resolver::new(options.name_servers));
+        let (client, resolver) = (tls.client.clone(), Resolver::new(options.name_servers));
         let reporter = Reporter {
             recorder,
             metrics,
@@ -223,9 +239,12 @@ fn recall(recorder: &Recorder<Resumable>) -> Memory {
     memory
 }
 
-fn start_log(Options { relay, log_events, state, mapping, .. }: &Options) -> Result<EventLog, StartError> {
+fn start_log(
+    Options { relay, log_events, state, .. }: &Options,
+    client: Client,
+) -> Result<EventLog, StartError> {
     let agency_id = relay.operator.clone().unwrap_or_else(|| relay.element.clone());
     let identity = Identity { agency_id, element_id: relay.element.clone() };
-    EventLog::start(log_events.clone(), identity, state.as_deref(), mapping.ca_file.as_deref())
+    EventLog::start_with(log_events.clone(), identity, state.as_deref(), client)
         .map_err(StartError::configuration)
 }

@@ -8,7 +8,6 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure};
-use bluelight_control::Router;
 use clap::Args;
 
 use self::call::CallArgs;
@@ -67,7 +66,7 @@ impl RouteArgs {
             !mapping.tables.is_empty() || !mapping.lost.servers.is_empty() || mapping.default_route.is_some(),
             "there is nothing to route by: give --boundaries FILE, or --config FILE"
         );
-        let (router, has_file) = (Router::load(&options)?, self.call.pidf.is_some());
+        let (router, has_file) = (bluelight_control::load_router(&options)?, self.call.pidf.is_some());
         let (call, is_emergency) =
             self.call.sample(&router.rules)?.to_request(&router, self.what_if.time())?;
         let mut routing = router.route(&call).await;

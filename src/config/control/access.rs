@@ -11,7 +11,7 @@ use bluelight_mapping::http::Url;
 use bluelight_sip::SipUri;
 use serde::Deserialize;
 
-use super::values::{Period, Subscriptions};
+use super::values::{CertificateName, Period, Subscriptions};
 use crate::config::{Config, OneOrMany};
 
 #[derive(Deserialize)]
@@ -31,6 +31,8 @@ pub struct CentreKeys {
     name: Option<String>,
     token: Option<Secret>,
     token_file: Option<PathBuf>,
+    #[serde(default)]
+    certificate_names: OneOrMany<CertificateName>,
     location_url: Option<Url>,
     #[serde(default)]
     networks: OneOrMany<Network>,
@@ -48,6 +50,8 @@ pub struct TokenKeys {
     role: OperatorRole,
     token: Option<Secret>,
     token_file: Option<PathBuf>,
+    #[serde(default)]
+    certificate_names: OneOrMany<CertificateName>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -72,38 +76,53 @@ impl CentreKeys {
         }
     }
 
-    pub fn credential(&self, config: &Config) -> Result<Option<Credential>, Fault> {
+    pub fn credentials(&self, config: &Config) -> Result<Vec<Credential>, Fault> {
         let uri = self.uri.0.first().ok_or_else(|| config.fault("a [[centres]] table has no uri"))?;
         let name = self.name.clone().unwrap_or_else(|| uri.to_string());
-        credential(name, Role::Centre(self.uri.0.clone()), (&self.token, &self.token_file), config)
+        credentials(
+            name,
+            Role::Centre(self.uri.0.clone()),
+            (&self.token, &self.token_file),
+            &self.certificate_names.0,
+            config,
+        )
     }
 }
 
 impl TokenKeys {
-    pub fn credential(&self, config: &Config) -> Result<Credential, Fault> {
+    pub fn credentials(&self, config: &Config) -> Result<Vec<Credential>, Fault> {
         let role = match self.role {
             OperatorRole::Read => Role::Read,
             OperatorRole::Change => Role::Change,
         };
-        credential(self.name.clone(), role, (&self.token, &self.token_file), config)?.ok_or_else(|| {
-            config.fault(format!("the [[tokens]] table named {:?} needs a token or a token_file", self.name))
-        })
+        let Self { name, token, token_file, certificate_names, .. } = self;
+        let credentials = credentials(name.clone(), role, (token, token_file), &certificate_names.0, config)?;
+        if credentials.is_empty() {
+            let cure = "needs a token or a token_file, or else certificate_names";
+            return Err(config.fault(format!("the [[tokens]] table named {name:?} {cure}")));
+        }
+        Ok(credentials)
     }
 }
 
-fn credential(
+fn credentials(
     name: String,
     role: Role,
     given: (&Option<Secret>, &Option<PathBuf>),
+    certified: &[CertificateName],
     config: &Config,
-) -> Result<Option<Credential>, Fault> {
+) -> Result<Vec<Credential>, Fault> {
+    let by_name =
+        |CertificateName(it): &CertificateName| Credential::by_certificate(name.clone(), role.clone(), it);
+    let mut credentials: Vec<_> = certified.iter().map(by_name).collect();
     let token = match given {
-        (None, None) => return Ok(None),
+        (None, None) => return Ok(credentials),
         (Some(_), Some(_)) => {
             return Err(config.fault(format!("{name:?} has both a token and a token_file: keep one")));
         }
         (Some(Secret(token)), None) => token.clone(),
         (None, Some(file)) => encoding::read(&config.resolve(file), 4096)?,
     };
-    Credential::new(name, role, token.trim()).map(Some).map_err(|message| config.fault(message))
+    credentials.push(Credential::new(name, role, token.trim()).map_err(|message| config.fault(message))?);
+    Ok(credentials)
 }

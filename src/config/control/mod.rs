@@ -1,6 +1,7 @@
 //! The settings of the control process.
 
 mod access;
+mod interworking;
 mod test_calls;
 mod values;
 
@@ -25,6 +26,7 @@ use super::engine::EngineArgs;
 use super::routing::RoutingArgs;
 use super::{Config, OneOrMany};
 use access::{CentreKeys, TokenKeys};
+pub use interworking::InterworkingKeys;
 use test_calls::ScheduledTest;
 use values::{HostName, Listener, Period};
 
@@ -171,10 +173,10 @@ impl ControlKeys {
     /// The tokens that can be read, and the faults of the others.
     pub fn credentials(&self, config: &Config) -> (Vec<Credential>, Faults) {
         let (mut credentials, mut faults) = (Vec::new(), Faults::default());
-        let of_centres = self.centres.iter().filter_map(|centre| centre.credential(config).transpose());
-        for read in self.tokens.iter().map(|token| token.credential(config)).chain(of_centres) {
+        let of_centres = self.centres.iter().map(|centre| centre.credentials(config));
+        for read in self.tokens.iter().map(|token| token.credentials(config)).chain(of_centres) {
             match read {
-                Ok(credential) => credentials.push(credential),
+                Ok(read) => credentials.extend(read),
                 Err(fault) => faults.push(fault),
             }
         }
@@ -187,13 +189,14 @@ impl ControlKeys {
         listens || !self.tokens.is_empty() || !self.centres.is_empty()
     }
 
-    pub fn peer_options(&self) -> PeerOptions {
+    pub fn peer_options(&self, config: &Config) -> PeerOptions {
         let mut options = PeerOptions::default();
         let limits = &mut options.unanswered;
         limits.per_caller = self.unanswered_per_caller.map_or(limits.per_caller, NonZeroUsize::new);
         limits.per_sender = self.unanswered_per_sender.map_or(limits.per_sender, NonZeroUsize::new);
         options.proxy_protocol.clone_from(&self.proxy_protocol.0);
         options.test_calls = self.test_calls.iter().map(|ScheduledTest(call)| call.clone()).collect();
+        config.interworking.apply(&mut options, config);
         options
     }
 }

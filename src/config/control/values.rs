@@ -80,6 +80,29 @@ impl TryFrom<String> for HostName {
     }
 }
 
+/// A domain name that a certificate may bear, in lower case.
+#[derive(Clone, Debug, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct CertificateName(pub String);
+
+impl TryFrom<String> for CertificateName {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.parse() {
+            // No top-level domain is a number, so this also refuses a mistyped address.
+            Ok(HostName(name))
+                if !name.starts_with('[') && name.bytes().any(|byte| byte.is_ascii_alphabetic()) =>
+            {
+                Ok(Self(name))
+            }
+            _ => Err(format!(
+                "{text:?} is not a domain name: write one such as border.example.net, with no wildcard"
+            )),
+        }
+    }
+}
+
 /// The event packages to subscribe to: `true` for all three about state, `false` for none, or their names.
 #[derive(Clone, Debug, serde::Deserialize)]
 #[serde(try_from = "toml::Value")]

@@ -4,5 +4,6 @@ mod baresip;
 mod browser;
 mod japan;
 mod kamailio;
+mod mutual_tls;
 mod policy;
 mod sipp;
