@@ -3,12 +3,11 @@
 use std::net::IpAddr;
 
 use bluelight_formats::{Fault, Faults};
-use bluelight_mapping::http::Client;
 
 use crate::credentials::Access;
 use crate::options::{Options, PeerOptions};
 use crate::router::Router;
-use crate::tls::{Sources, Tls};
+use crate::tls::{ClientCertificate, Sources, Tls};
 
 /// All that a process reads before it starts.
 pub struct Loaded {
@@ -45,7 +44,7 @@ pub fn load(options: &Options, peers: &PeerOptions) -> Result<Loaded, Faults> {
 /// then asked without its certificate.
 pub fn load_router(options: &Options) -> Result<Router, Faults> {
     let has_servers = !options.mapping.held.servers.is_empty() || !options.mapping.lost.servers.is_empty();
-    let mut client: Option<Client> = None;
+    let mut client = None;
     if has_servers && options.tls.identity.is_some() {
         match Tls::load(sources_of(options)) {
             Ok(tls) => client = Some(tls.client),
@@ -76,6 +75,12 @@ fn contradictions(options: &Options, peers: &PeerOptions) -> Vec<Fault> {
                 "events hold identifiers, and identifiers_need_tls is set: use https".into(),
             );
         }
+    }
+    if peers.clients.sip == Some(ClientCertificate::Ignore) && !peers.clients.trusted.is_empty() {
+        refuse(
+            "trusted_names",
+            "no peer is asked for a certificate: set sip_client_certificate to ask".into(),
+        );
     }
     for border in &peers.interworking.borders {
         if !options.rules.trusts(IpAddr::V6(border.mapped().0).to_canonical()) {

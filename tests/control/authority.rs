@@ -20,14 +20,15 @@ use crate::transports::connect;
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 pub struct Issued {
-    pub certificate: rcgen::Certificate,
+    pub pem: String,
+    der: CertificateDer<'static>,
     pub key: KeyPair,
 }
 
 impl Issued {
     /// Writes `STEM.pem` and `STEM.key`.
     pub fn save(&self, folder: &Folder, stem: &str) {
-        folder.write(&format!("{stem}.pem"), self.certificate.pem());
+        folder.write(&format!("{stem}.pem"), &self.pem);
         folder.write(&format!("{stem}.key"), self.key.serialize_pem());
     }
 
@@ -39,7 +40,15 @@ impl Issued {
     }
 
     pub fn der(&self) -> CertificateDer<'static> {
-        self.certificate.der().clone()
+        self.der.clone()
+    }
+
+    /// As old phones have it. rustls can't read that version.
+    pub fn in_version_1(self) -> Self {
+        let mut der = self.der.to_vec();
+        let version = der.windows(5).position(|field| field == [0xa0, 3, 2, 1, 2]).unwrap();
+        der[version + 4] = 0;
+        Self { der: der.into(), ..self }
     }
 }
 
@@ -67,7 +76,8 @@ impl Authority {
         }
         parameters.not_after = date_time_ymd(year, 1, 1);
         let key = KeyPair::generate().unwrap();
-        Issued { certificate: parameters.signed_by(&key, &self.0).unwrap(), key }
+        let certificate = parameters.signed_by(&key, &self.0).unwrap();
+        Issued { pem: certificate.pem(), der: certificate.der().clone(), key }
     }
 
     fn roots(&self) -> Arc<RootCertStore> {

@@ -89,7 +89,8 @@ fn only_a_good_certificate_with_a_listed_name_is_trusted() {
         assert!(!site.is_trusted(&control, own));
     }
     control.wait_for_metric("bluelight_client_certificates_refused_total 2");
-    let without_its_key = Issued { key: wrong.key, ..site.authority.issue("border.example") };
+    let mut without_its_key = site.authority.issue("border.example");
+    without_its_key.key = wrong.key;
     assert!(!site.is_served(&control, "sip_tls", Some(&without_its_key)));
 }
 
@@ -98,7 +99,8 @@ fn a_wrong_expired_or_missing_certificate_loses_no_emergency_call_when_only_aske
     let (site, mut psap) = (Site::new(), centre("psap"));
     let control = site.start(&psap.listed(), "");
     let [wrong, expired] = site.bad("border.example");
-    for own in [Some(&wrong), Some(&expired), None] {
+    let unreadable = site.authority.issue("border.example").in_version_1();
+    for own in [Some(&wrong), Some(&expired), Some(&unreadable), None] {
         let mut caller = site.phone(&control, own);
         caller.dial(SOS, "Resource-Priority: esnet.4\r\n");
         assert_eq!(psap.pick_up(&mut caller).get(Name::ResourcePriority), Some("esnet.1"));
@@ -232,7 +234,7 @@ fn certificates_reload_under_a_call_and_a_bad_file_changes_nothing() {
         stream.conn.complete_io(&mut stream.sock).unwrap();
         stream.conn.peer_certificates().unwrap()[0].clone()
     };
-    site.folder.write("own.pem", renewed.certificate.pem());
+    site.folder.write("own.pem", &renewed.pem);
     control.wait_for_metric("bluelight_reload_failing 1");
     assert_eq!(shown(), site.own.der());
     site.folder.write("ca.pem", Authority::new("Successor").pem());
@@ -258,6 +260,10 @@ fn check_warns_of_expiry_and_refuses_trust_that_cannot_work() {
         ("tls_client_ca = 'own.key'", "it holds none"),
         ("sip_client_certificate = 'require'", "tls_client_ca"),
         ("trusted_names = 'border.example'", "tls_client_ca"),
+        (
+            "tls_client_ca = 'ca.pem'\ntrusted_names = 'a.example'\nsip_client_certificate = 'ignore'",
+            "to ask",
+        ),
         ("trusted_names = '*.example'", "no wildcard"),
         ("borders = 'border.example'", "add it to trusted_names"),
         ("borders = '192.0.2.0/24'", "add it to trusted"),

@@ -39,7 +39,7 @@ pub(crate) struct Tls {
     pub client: Client,
     /// For the logging service, which has a runtime and so connections of its own.
     pub log_client: Client,
-    /// Counts the clients that show a bad certificate, or none where one is required. Only a process that serves has one.
+    /// Counts the clients that show a bad certificate, or none where one is required, once the process has metrics.
     pub refused: Option<IntCounter>,
 }
 

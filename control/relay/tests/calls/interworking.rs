@@ -116,7 +116,7 @@ fn identifiers_can_be_kept_to_tls_even_when_tls_fails() {
         let address = if takes_tls { "198.51.100.1:5061" } else { "198.51.100.1:5060" };
         let (mut caller, mut centre) = (network.caller(), network.phone("psap", address));
         network.world().targets.push("sips:psap@198.51.100.1".to_owned());
-        network.world().takes_tcp.extend(takes_tls.then(|| centre.wire.flow.peer));
+        network.world().takes_tcp.extend(takes_tls.then_some(centre.wire.flow.peer));
         caller.dial(SOS, given);
         let invite = centre.expect("INVITE");
         assert_eq!(identifiers(&invite), expected, "{}", text(&invite));
@@ -125,4 +125,22 @@ fn identifiers_can_be_kept_to_tls_even_when_tls_fails() {
         assert_eq!(identifiers(&caller.expect("180 INVITE")), usize::from(!need_tls));
         assert_eq!(network.record().emergency_call_id, "urn:nena:uid:callid:a:b");
     }
+}
+
+#[test]
+fn a_test_call_that_rang_and_failed_is_answered_in_place_of_a_gateway_and_can_be_ended() {
+    let network = Network::new();
+    network.interwork(|it| it.forward_test_calls = true);
+    let (mut caller, mut centre) = (network.caller(), network.centre());
+    network.world().targets.push("tel:+15550100".to_owned());
+    caller.dial(TEST, "");
+    let invite = centre.serve("INVITE", 180);
+    caller.expect("180 INVITE");
+    centre.respond(&invite, 486);
+    centre.expect("ACK");
+    caller.expect("200 INVITE");
+    caller.send("ACK");
+    caller.send("BYE");
+    caller.expect("200 BYE");
+    centre.expect_nothing();
 }
