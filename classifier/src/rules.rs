@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::dial::{CallerId, Country, DialPlan, Dialled, LocalDialling, Number};
-use crate::sip::{Address, Field, Lanes, Message, Method, StartLine, positions, starts_with};
+use crate::sip::{Address, Field, Lanes, Message, Method, StartLine, Uri, positions, starts_with};
 use crate::{Class, Fairness, Network, NetworkSet, ServiceUrn};
 
 const SIP_PORT: u16 = 5060;
@@ -202,15 +202,25 @@ impl Rules {
         if message.may_claim() { self.claim(message, source) } else { None }
     }
 
+    /// Whether all that a request dials may be just the other party's name: inside a dialog To is whoever made
+    /// the call, and the Request-URI is their Contact, and neither of those is a URN.
+    pub(crate) fn names_other_party(&self, message: &Message) -> bool {
+        let StartLine::Request { uri, .. } = message.start() else { return false };
+        let is_urn = |uri: Uri| starts_with(uri.as_bytes(), "urn:");
+        !message.opens_call()
+            && !is_urn(uri)
+            && message.to().is_some_and(|to| !is_urn(to.uri) && self.plan.read(to.uri, message).is_some())
+    }
+
     #[cold]
-    fn claim(&self, message: &Message, source: IpAddr) -> Option<Verdict> {
+    pub(crate) fn claim(&self, message: &Message, source: IpAddr) -> Option<Verdict> {
         let claim = message.claims().filter_map(|(field, value)| self.claim_in(field, value)).min()?;
         let (class, reason) = match claim {
             _ if !self.trusts(source) => (Class::Normal, Reason::UntrustedClaim),
             Claim::PriorityEmergency => (Class::Emergency, Reason::PriorityHeader),
             Claim::CpcEmergency => (Class::Emergency, Reason::Cpc),
-            Claim::EmergencyPurpose => (Class::Emergency, Reason::CallInfo),
             Claim::PsapCallback => (Class::Callback, Reason::PriorityHeader),
+            Claim::EmergencyPurpose => (Class::Emergency, Reason::CallInfo),
             Claim::Esnet => (Class::Emergency, Reason::ResourcePriority),
             Claim::PriorityNamespace => (Class::Priority, Reason::ResourcePriority),
             Claim::CpcPriority => (Class::Priority, Reason::Cpc),
@@ -256,13 +266,14 @@ fn registers_for_emergency(message: &Message) -> bool {
         && message.list("Contact").any(|contact| Address::parse(contact).uri.parameter("sos").is_some())
 }
 
-/// What headers can claim, strongest first. A call-back carries `esnet` too, and so outranks it.
+/// What headers can claim, strongest first. A call-back carries `esnet` and the emergency call's
+/// identifiers too, and so outranks them.
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 enum Claim {
     PriorityEmergency,
     CpcEmergency,
-    EmergencyPurpose,
     PsapCallback,
+    EmergencyPurpose,
     Esnet,
     PriorityNamespace,
     CpcPriority,

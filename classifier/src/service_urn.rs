@@ -7,6 +7,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::Class;
+use crate::dial::EVERYWHERE;
 use crate::sip::Unescaped;
 
 const RFC_5031: &str = "urn:service:";
@@ -65,7 +66,12 @@ impl ServiceUrn {
             _ => return None,
         };
         let namespace = urn.length;
-        while labels.next(&mut buffer).is_some_and(|label| urn.push(label)) {}
+        // Some phones write the number that was dialled in place of `sos`.
+        let first = labels.next(&mut buffer)?;
+        let is_number = EVERYWHERE.iter().any(|number| number.as_bytes() == first);
+        if urn.push(if is_number { b"sos" } else { first }) {
+            while labels.next(&mut buffer).is_some_and(|label| urn.push(label)) {}
+        }
         match urn.as_str() {
             // What handsets send when the caller chose no category.
             "urn:service:unspecified" => Some(Self::SOS),
@@ -187,6 +193,10 @@ mod tests {
             ("urn:emergency:service:responder.ems", "urn:emergency:service:responder.ems", Class::Emergency),
             ("urn:service:test:sos", "urn:service:test.sos", Class::Test),
             ("urn:service:responder.ems", "urn:service:responder.ems", Class::Normal),
+            ("urn:service:911", "urn:service:sos", Class::Emergency),
+            ("urn:service:112.fire", "urn:service:sos.fire", Class::Emergency),
+            ("urn:service:9110", "urn:service:9110", Class::Normal),
+            ("urn:service:test.911", "urn:service:test.911", Class::Test),
             ("urn:service:sos2", "urn:service:sos2", Class::Normal),
             ("urn:service:sos-x.fire", "urn:service:sos-x.fire", Class::Normal),
             ("urn:emergency:service:uid:msgid:5", "urn:emergency:service:uid.msgid.5", Class::Normal),

@@ -25,8 +25,10 @@ const DOUBT: u16 = 0x8000;
 /// What numbers, routing numbers and the user `sos` are made of.
 const KEYS: &[u8] = b"0123456789+*#abcdefos";
 
-const EMERGENCY_URNS: [&str; 5] = [
+const EMERGENCY_URNS: [&str; 7] = [
     "service:sos",
+    "service:112",
+    "service:911",
     "emergency:service:sos",
     "emergency:service:responder",
     "nena:service:sos",

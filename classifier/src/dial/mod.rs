@@ -20,7 +20,7 @@ use digits::{Keys, leading_digits};
 use trie::Trie;
 
 /// 3GPP TS 22.101 section 10.1.1: every handset treats these as emergency numbers.
-const EVERYWHERE: [&str; 2] = ["112", "911"];
+pub(crate) const EVERYWHERE: [&str; 2] = ["112", "911"];
 
 /// What a prefix before the number asked for, as Japan's 184 and 186 do.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]

@@ -175,7 +175,17 @@ impl Calls {
         sighting: &Sighting,
         counters: &mut Counters,
     ) -> Standing {
-        if verdict.class > Class::Callback && self.windows.admit(&self.key, &self.hints, sighting) {
+        let Sighting { message, flow, .. } = *sighting;
+        if matches!(verdict.reason, Reason::RequestUri | Reason::To)
+            && rules.names_other_party(message)
+            && self.ordinary.was_seen_to_begin(&self.key, call_id, sighting)
+        {
+            verdict = rules.claim(message, flow.source.ip()).unwrap_or(Verdict::NORMAL);
+        }
+        // A call-back carries these claims too.
+        let may_call_back = verdict.class > Class::Callback
+            || matches!(verdict.reason, Reason::CallInfo | Reason::ResourcePriority);
+        if may_call_back && self.windows.admit(&self.key, &self.hints, sighting) {
             verdict = Verdict::of(Class::Callback, Reason::CallbackWindow);
         }
         let hint = self.hints.of(call_id);
@@ -246,8 +256,11 @@ impl Calls {
         let entry = table.touch(&key)?;
         self.advance(entry, sighting);
         // A later request's headers change nothing: a call-back's BYE has `esnet` too, and in the caller's
-        // re-INVITE, To is the centre's number.
-        let is_dialled = verdict.reason == Reason::RequestUri || (opens && verdict.reason == Reason::To);
+        // re-INVITE, To and the Request-URI have the centre's number.
+        let is_dialled = match verdict.reason {
+            Reason::RequestUri => !rules.names_other_party(message),
+            reason => opens && reason == Reason::To,
+        };
         let differs = verdict.class != entry.class || (!opens && verdict.service != entry.service);
         if differs && !(is_dialled && verdict.class < entry.class) {
             *verdict = Verdict { service: entry.service, ..Verdict::of(entry.class, Reason::SameCall) };

@@ -13,6 +13,10 @@ use super::{Rank, Side};
 use crate::hash::HashKey;
 use crate::sip::{Method, StartLine};
 
+/// Changes a call's fingerprint into that of a note that we first met it in a re-INVITE. Such a call may be an
+/// emergency call that began before we did.
+const MET_MIDWAY: u32 = 0x8000_0000;
+
 /// One cache line. Each call is its fingerprint above the second at which it expires.
 #[derive(Default)]
 #[repr(align(64))]
@@ -37,15 +41,30 @@ impl OrdinaryCalls {
         self.follow(key, call_id, hint, sighting)
     }
 
+    /// Whether the message is in a dialog that began with an ordinary INVITE.
+    pub fn was_seen_to_begin(&self, key: &HashKey, call_id: u64, sighting: &Sighting) -> bool {
+        let (bucket, fingerprint, now) =
+            (self.0.of(call_id), fingerprint(key, call_id, sighting), sighting.second());
+        // Only an INVITE makes a call last longer than its retransmissions.
+        bucket.expiry(fingerprint, now.saturating_add(LINGER)).is_some()
+            && bucket.expiry(fingerprint ^ MET_MIDWAY, now).is_none()
+    }
+
     #[inline(never)]
     fn follow(&self, key: &HashKey, call_id: u64, hint: &Hint, sighting: &Sighting) -> Rank {
-        let Sighting { message, flow, side, .. } = *sighting;
-        let hosts = key.host(flow.source.ip()).wrapping_add(key.host(flow.destination.ip()));
+        let Sighting { message, side, .. } = *sighting;
         let (fingerprint, now, method) =
-            ((call_id >> 32) as u32 ^ hosts, sighting.second(), message.cseq_method());
+            (fingerprint(key, call_id, sighting), sighting.second(), message.cseq_method());
         let bucket = self.0.of(call_id);
         let known = bucket.expiry(fingerprint, now);
         let from_servers = side == Side::Core || (side == Side::Unknown && message.method().is_none());
+        if side != Side::Access
+            && message.method() == Some(Method::Invite)
+            && known.is_none_or(|expiry| expiry <= now.saturating_add(LINGER))
+            && !message.opens_call()
+        {
+            bucket.set(fingerprint ^ MET_MIDWAY, now.saturating_add(TALKING));
+        }
         if from_servers {
             hint.refresh(now);
         } else if known.is_none() {
@@ -66,6 +85,12 @@ impl OrdinaryCalls {
         bucket.set(fingerprint, expiry);
         Rank::Established
     }
+}
+
+/// The same in both directions.
+#[inline]
+fn fingerprint(key: &HashKey, call_id: u64, Sighting { flow, .. }: &Sighting) -> u32 {
+    (call_id >> 32) as u32 ^ key.host(flow.source.ip()).wrapping_add(key.host(flow.destination.ip()))
 }
 
 impl Bucket {

@@ -179,6 +179,10 @@ fn header_claims_count_only_from_trusted_sources() {
         ("PRIORITY :\r\n Emergency", Class::Emergency),
         ("Resource-Priority: ets.0\r\nResource-Priority: ESNET.0", Class::Emergency),
         ("Resource-Priority: esnet.0\r\nPriority: psap-callback", Class::Callback),
+        (
+            "Call-Info: <urn:emergency:uid:callid:1:a>;purpose=emergency-CallId\r\nPriority: psap-callback",
+            Class::Callback,
+        ),
         ("Resource-Priority: dsn.flash,\r\n\tmcpttq.3", Class::Priority),
         ("P-Asserted-Identity: <sip:a@h>\r\nP-Asserted-Identity: <tel:+1;cpc=priority>", Class::Priority),
         ("From: <sip:+1;CPC=emergency@h>;tag=1", Class::Emergency),

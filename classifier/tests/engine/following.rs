@@ -187,3 +187,54 @@ fn the_to_of_a_re_invite_changes_neither_class_nor_service() {
     rig.udp(CALLER, SERVER, &request("INVITE", "urn:service:sos.fire", "c"));
     assert_eq!(rig.udp(CALLER, SERVER, &re_invite).verdict.service.unwrap().path(), "sos.fire");
 }
+
+/// The called phone's re-INVITEs, in a call that came from 112.
+fn re_invites_to_112() -> [String; 2] {
+    let to = "To: <sip:112@example.net>;tag=2";
+    [in_dialog("INVITE", "c"), request("INVITE", "sip:112@192.0.2.2", "c")].map(|it| with_header(&it, to))
+}
+
+#[test]
+fn a_re_invite_makes_no_emergency_of_an_ordinary_call_from_an_emergency_number() {
+    for [access, core] in [[Side::Access, Side::Core], [Side::Unknown; 2]] {
+        let mut rig = Rig::new();
+        rig.udp_on(core, SERVER, CALLER, &with_header(&ordinary("c"), "From: <sip:112@example.net>;tag=2"));
+        rig.udp_on(access, CALLER, SERVER, &response(200, "INVITE", "c"));
+        rig.wait(600);
+        rig.udp_on(core, SERVER, CALLER, &in_dialog("INVITE", "c"));
+        for re_invite in re_invites_to_112() {
+            let found = rig.udp_on(access, CALLER, SERVER, &re_invite);
+            assert_eq!((found.verdict.class, found.rank), (Normal, Rank::Established), "{re_invite}");
+        }
+        assert_eq!(
+            rig.udp_on(access, CALLER, SERVER, &request("INVITE", "tel:112", "c")).verdict.class,
+            Emergency
+        );
+    }
+}
+
+#[test]
+fn a_re_invite_to_an_emergency_number_is_an_emergency_if_its_call_began_unseen() {
+    for [access, core] in [[Side::Access, Side::Core], [Side::Unknown; 2]] {
+        for (method, re_invite) in ["INVITE", "INFO"].into_iter().zip(re_invites_to_112()) {
+            let mut rig = Rig::new();
+            rig.udp_on(core, SERVER, CALLER, &in_dialog(method, "c"));
+            rig.udp_on(access, CALLER, SERVER, &response(200, method, "c"));
+            assert_eq!(rig.udp_on(access, CALLER, SERVER, &re_invite).verdict.class, Emergency, "{method}");
+        }
+    }
+}
+
+#[test]
+fn a_call_back_in_its_window_stays_one_with_the_emergency_calls_identifiers_and_in_re_invites() {
+    let mut rig = Rig::with(Arc::new(Rules::new(&settings("", "192.0.2.2"))), &Capacity::SMALL);
+    rig.engine.open_callback_window(
+        b"callee",
+        "192.0.2.2".parse().unwrap(),
+        rig.now + Duration::from_secs(60),
+    );
+    let invite =
+        with_header(&ordinary("c"), "Call-Info: <urn:emergency:uid:callid:1:a>;purpose=emergency-CallId");
+    assert_eq!(rig.class(SERVER, CALLER, &invite), Callback);
+    assert_eq!(re_invites_to_112().map(|it| rig.class(CALLER, SERVER, &it)), [Callback; 2]);
+}
