@@ -25,8 +25,8 @@ pub mod wire;
 pub use class::Class;
 pub use dial::{CallerId, Country};
 pub use engine::{
-    Call, CallKey, CallSnapshot, Capacity, Counters, Custody, Engine, Flow, Frame, FrameId, Memory, Observer,
-    Phase, Rank, Ruling, Seen, Side,
+    Call, CallKey, CallSnapshot, Capacity, Carrier, Counters, Custody, Engine, Flow, Frame, FrameId, Memory,
+    Observer, Origin, Phase, Rank, Ruling, Seen, Side,
 };
 pub use fair::{Fairness, Sender};
 pub use network::{Network, NetworkError, NetworkSet, Transport};

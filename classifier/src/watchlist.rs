@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use crate::fair::FairTable;
 use crate::hash::HashKey;
+use crate::sdp::{self, Medium};
 use crate::triage::call_digest;
-use crate::{CallKey, Class, Flow, Phase, Rules, Seen, Side, sdp};
+use crate::{CallKey, Class, Flow, Phase, Rules, Seen, Side, Transport};
 
 /// The calls that are watched at once.
 const CALLS: usize = 8192;
@@ -18,7 +19,8 @@ const STREAMS: usize = 3;
 /// Something that the kernel can recognise without reading SIP.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub enum Watched {
-    /// The signalling between two ports, in both directions.
+    /// The signalling between two ports, in both directions. From port zero it is MSRP instead: any TCP
+    /// connection of that host to the other end.
     Flow(Flow),
     /// RTP or RTCP to or from one port.
     Media(SocketAddr),
@@ -51,6 +53,9 @@ struct Watches {
     flow: Option<Flow>,
     /// The caller's, then the other party's.
     media: [[Option<SocketAddr>; STREAMS]; 2],
+    /// In the same order: where each takes MSRP, and where it sends SIP from or is sent it.
+    chat: [Option<SocketAddr>; 2],
+    hosts: Option<[IpAddr; 2]>,
     expiry: u32,
     /// That of the call's first message, unless another was named.
     payer: Option<IpAddr>,
@@ -61,7 +66,16 @@ impl Watches {
         // RTCP goes to the next port up (RFC 3550 section 11).
         let with_rtcp = |rtp: SocketAddr| [rtp, SocketAddr::new(rtp.ip(), rtp.port().wrapping_add(1))];
         let media = self.media.into_iter().flatten().flatten().flat_map(with_rtcp).map(Watched::Media);
-        self.flow.map(Watched::Flow).into_iter().chain(media)
+        self.flow.into_iter().chain(self.chats()).map(Watched::Flow).chain(media)
+    }
+
+    /// Either party may open the connection, from any port. A server takes all its chats on one port, so the
+    /// other party's address is part of the watch.
+    fn chats(self) -> impl Iterator<Item = Flow> {
+        (0..2).filter_map(move |party| {
+            let host = self.chat[1 - party].map_or(self.hosts?[1 - party], |endpoint| endpoint.ip());
+            Some(Flow { source: (host, 0).into(), destination: self.chat[party]?, transport: Transport::Tcp })
+        })
     }
 }
 
@@ -79,7 +93,7 @@ struct Wanted {
 
 impl Default for Watchlist {
     fn default() -> Self {
-        let most = (CALLS + 1) * (1 + 4 * STREAMS);
+        let most = (CALLS + 1) * (3 + 4 * STREAMS);
         Self {
             calls: FairTable::new(CALLS),
             wanted: Wanted {
@@ -109,18 +123,22 @@ impl Watchlist {
         let sender = rules.fairness().sender(*watches.payer.get_or_insert(seen.payer));
 
         if call.phase == Phase::Ended {
-            watches.media = Default::default();
+            (watches.media, watches.chat) = Default::default();
         } else if class != Class::Priority {
             // Nobody may have another host's traffic marked just by naming it.
             let may_name_others = seen.side == Side::Core || rules.trusts(source);
-            let mut streams = [None; STREAMS];
-            let described = sdp::endpoints(seen.message.body(), |endpoint| {
-                if let Some(place) = streams.iter_mut().find(|place| place.is_none()) {
+            let (mut streams, mut chat) = ([None; STREAMS], [None]);
+            let described = sdp::endpoints(seen.message.body(), |medium, endpoint| {
+                let places = if medium == Medium::Msrp { &mut chat[..] } else { &mut streams };
+                if let Some(place) = places.iter_mut().find(|place| place.is_none()) {
                     *place = Some(endpoint).filter(|endpoint| may_name_others || endpoint.ip() == source);
                 }
             });
             if described {
-                watches.media[usize::from(source != call.key.caller)] = streams;
+                let party = usize::from(source != call.key.caller);
+                let callee = [seen.flow.destination.ip(), source][party];
+                (watches.media[party], watches.chat[party]) = (streams, chat[0]);
+                watches.hosts = Some([call.key.caller, callee]);
             }
         }
 

@@ -5,6 +5,7 @@
  * It needs nothing from user space to keep the wire whole: when a worker's heartbeat stops, that queue's SIP
  * goes straight through too, with the emergencies that can be seen from here still marked.
  */
+#include "esp.h"
 #include "link_marks.h"
 #include "shed.h"
 #include "tenancy.h"
@@ -14,7 +15,6 @@
 #define NEARLY_EMPTY 36
 
 #define SIP_TLS_PORT 5061
-#define IPSEC_NAT_PORT 4500
 
 static __always_inline int forward(const struct settings *s, const struct frame *f, enum counter why)
 {
@@ -55,11 +55,6 @@ static __always_inline void mark_class(struct xdp_md *ctx, const struct settings
 	}
 }
 
-static __always_inline bool has_port(const struct walk *w, __u32 port)
-{
-	return w->source_port == port || w->destination_port == port;
-}
-
 static __always_inline bool is_sip_port(const struct settings *s, __u32 port)
 {
 	return s->sip_ports[port >> 6 & 1023] >> (port & 63) & 1;
@@ -71,6 +66,12 @@ static __always_inline bool is_neighbour_discovery(struct xdp_md *ctx, const str
 	__u8 type = 0;
 
 	return w->protocol == IP_ICMPV6 && load(ctx, w, 0, &type, 1) && type >= 133 && type <= 137;
+}
+
+/* Whether a call has named `endpoint` for MSRP with this host, which may connect from any port. */
+static __always_inline bool is_chat(const struct settings *s, const __u32 host[4], __u64 endpoint, __u32 tick)
+{
+	return watched(mix(hash_endpoint(s->hash_key, host, 0) + endpoint, IP_TCP), tick, 0) != NORMAL;
 }
 
 /* The sign of a packet that is not SIP. */
@@ -93,6 +94,14 @@ __noinline int recognise(struct frame *f)
 			/* `other` meters by the source, which must be the end that a call has named. */
 			if (from == NORMAL)
 				f->source = f->destination;
+			return WATCHED_MEDIA;
+		}
+	}
+	if (w->protocol == IP_TCP && w->destination_port && tick < until) {
+		if (is_chat(s, w->destination, f->source, tick))
+			return WATCHED_MEDIA;
+		if (is_chat(s, w->source, f->destination, tick)) {
+			f->source = f->destination;
 			return WATCHED_MEDIA;
 		}
 	}
@@ -142,17 +151,19 @@ __noinline int to_worker(struct frame *f, __u32 sign)
 
 	if (!f || !s || !shed)
 		return XDP_PASS;
-	if (f->novelty == NOT_NEW) {
-		ring = choose_ring(f, sign);
-		if (ring >= RINGS)
-			return lose(f, POLICED_SIP, sign, ring - RINGS);
-	} else if (s->sip_interval && f->side == ACCESS) {
+	if (f->novelty != NOT_NEW && s->sip_interval && f->side == ACCESS) {
 		if (!admit(f))
 			return shed_request(f);
-	} else if (!has_room(s, shed, f, RING_ORDINARY, NEW_LEVEL)) {
+	} else if (f->novelty != NOT_NEW && !has_room(s, shed, f, RING_ORDINARY, NEW_LEVEL)) {
 		count(f, TO_RING + RING_ORDINARY);
 		count(f, OVERFLOWED);
 		return XDP_DROP;
+	}
+	/* A new request has a sign only from an urgent packet before it in its SPI. */
+	if (f->novelty == NOT_NEW || sign) {
+		ring = choose_ring(f, sign);
+		if (ring >= RINGS)
+			return lose(f, POLICED_SIP, sign, ring - RINGS);
 	}
 	if (bpf_redirect_map(&sockets, (f->side * MAX_QUEUES + f->queue) * RINGS + ring, XDP_PASS) != XDP_REDIRECT)
 		return XDP_PASS;
@@ -197,13 +208,18 @@ static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, st
 		if (tick < s->watch_until && (flow = watched(flow_hash, tick, 0)) != NORMAL && !sign)
 			sign = WATCHED_CALL;
 	}
+	if (f->association && note_association(f, sign) && !sign && s->ifindex[CORE])
+		sign = WATCHED_CALL;
 	if (on_port && w->datagram)
 		recall(mix(s->hash_key, w->datagram), tick, sign, true);
+	/* A tunnel may have cut one of ESP's fragments again, and not the others. */
+	if (f->association && w->innermost != w->datagram)
+		recall(mix(s->hash_key, w->innermost), tick, sign, true);
 
 	if (f->alive && s->ifindex[CORE] && f->length <= s->max_frame)
 		action = to_worker(f, sign);
 	else if (f->alive && !s->ifindex[CORE] && s->sip_interval && w->at < w->end &&
-		 is_sip_port(s, w->destination_port))
+		 (is_sip_port(s, w->destination_port) || f->association))
 		action = police(f, sign);
 	if (action != XDP_PASS)
 		return action;
@@ -257,8 +273,12 @@ int bluelight(struct xdp_md *ctx)
 		return XDP_PASS;
 	f.side = ctx->ingress_ifindex == s->ifindex[CORE] ? CORE : ACCESS;
 	walk(ctx, &f.walk);
+	if (is_esp(&f.walk))
+		look_into_esp(ctx, &f);
 
-	bool on_port = is_sip_port(s, f.walk.source_port) || is_sip_port(s, f.walk.destination_port);
+	/* The ports in ESP are negotiated, so any on which it has SIP are SIP's. */
+	bool on_port = f.association || is_sip_port(s, f.walk.source_port) ||
+		       is_sip_port(s, f.walk.destination_port);
 
 	/* Most frames need no more than this, not even the time. */
 	if (!on_port && !f.walk.datagram && !s->watch_until && !s->link_cost && !s->has_peers)
@@ -269,8 +289,8 @@ int bluelight(struct xdp_md *ctx)
 	f.queue = ctx->rx_queue_index;
 	f.alive = f.queue < MAX_QUEUES && f.now < s->queues[f.side & 1][f.queue % MAX_QUEUES].alive_until;
 	if (!on_port || f.walk.protocol == IP_TCP) {
-		f.source = mix(mix_address(s->hash_key, f.walk.source), f.walk.source_port);
-		f.destination = mix(mix_address(s->hash_key, f.walk.destination), f.walk.destination_port);
+		f.source = hash_endpoint(s->hash_key, f.walk.source, f.walk.source_port);
+		f.destination = hash_endpoint(s->hash_key, f.walk.destination, f.walk.destination_port);
 	}
 
 	enum sign sign = on_port ? NO_SIGN : recognise(&f);

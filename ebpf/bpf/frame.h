@@ -15,6 +15,7 @@ struct frame {
 	__u32 length, side, queue, alive;
 	__u32 novelty;
 	__u64 call; /* of a new request: a hash of its Call-ID */
+	__u64 association; /* of SIP in ESP: a hash of its SPI, addresses and ports; else 0 */
 };
 
 static __always_inline __u32 tick_of(const struct frame *f)

@@ -21,6 +21,11 @@ static __always_inline __u64 mix_address(__u64 state, const __u32 address[4])
 	return mix(mix(state, address[0] | (__u64)address[1] << 32), address[2] | (__u64)address[3] << 32);
 }
 
+static __always_inline __u64 hash_endpoint(__u64 key, const __u32 address[4], __u32 port)
+{
+	return mix(mix_address(key, address), port);
+}
+
 /* Of an IPv4 address, or of the first `ipv6_prefix` bits of an IPv6 one. */
 static __always_inline __u64 hash_sender(__u64 key, const __u32 address[4], __u32 ipv6_prefix)
 {

@@ -12,6 +12,7 @@
 #define WATCH_BUCKETS 32768
 #define WATCH_WAYS 8
 #define RECENT_CELLS 16384
+#define ASSOCIATION_CELLS (1 << 17)
 #define METER_CELLS (1 << 18)
 #define LINK_METER_CELLS 65536
 #define ANSWERED_BUCKETS 65536
@@ -139,7 +140,7 @@ struct watches {
 enum sign {
 	NO_SIGN,
 	EMERGENCY_LINE, /* the classifier is sure to call it an emergency */
-	WATCHED_CALL,   /* it has the Call-ID or the connection of an urgent call */
+	WATCHED_CALL,   /* it has the Call-ID, the connection or the SPI of an urgent call */
 	EVIDENCE,       /* it has what may make it urgent, and the worker must judge */
 	WATCHED_MEDIA,
 	ENCRYPTED, /* plus the peer's class */
@@ -209,6 +210,7 @@ MAP(answered, ARRAY, __u32, struct answered, 1, BPF_F_MMAPABLE);
 MAP(known, ARRAY, __u32, struct known, 1, BPF_F_MMAPABLE);
 MAP(meters, ARRAY, __u32, struct meters, 1, BPF_F_MMAPABLE);
 MAP(recents, ARRAY, __u32, struct recent, RECENT_CELLS, 0);
+MAP(associations, ARRAY, __u32, struct recent, ASSOCIATION_CELLS, 0);
 MAP(credit, PERCPU_ARRAY, __u32, struct credit, 1, 0);
 MAP(text, PERCPU_ARRAY, __u32, struct text, 1, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, SIDES * COUNTERS, 0);

@@ -171,8 +171,8 @@ __noinline int choose_ring(struct frame *f, __u32 sign)
 
 	if (sign && f->weight == 1 && !is_trusted(shed, f) && !is_known(f))
 		level += UNKNOWN_LEVELS;
-	/* A connection must keep to one ring to stay in order. What is dropped, it sends again. */
-	if (sign && f->walk.protocol == IP_TCP) {
+	/* A connection or an SPI must keep to one ring to stay in order. What is dropped is sent again. */
+	if (sign && (f->walk.protocol == IP_TCP || f->walk.protocol == IP_ESP || f->association)) {
 		bool takes_the_link = own >= PAST_SHARE && is_link_overrun(s, f);
 
 		return !takes_the_link && has_room(s, shed, f, RING_SECOND, level) ? RING_SECOND : RINGS + own;

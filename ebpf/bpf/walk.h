@@ -38,6 +38,7 @@ struct walk {
 	__u32 source_port, destination_port; /* 0 unless the walk ended at UDP or TCP */
 	__u32 piece;
 	__u64 datagram; /* names the outermost datagram in fragments, unless that can't hold SIP; else 0 */
+	__u64 innermost; /* names the innermost one, whatever it holds */
 };
 
 static __always_inline bool load(struct xdp_md *ctx, const struct walk *w, __u32 skip, void *to, __u32 length)
@@ -50,6 +51,11 @@ static __always_inline __u32 be16(const __u8 *bytes)
 	return bytes[0] << 8 | bytes[1];
 }
 
+static __always_inline bool has_port(const struct walk *w, __u32 port)
+{
+	return w->source_port == port || w->destination_port == port;
+}
+
 static __always_inline bool next(struct walk *w, __u32 ether_type, __u32 length)
 {
 	w->ether_type = ether_type;
@@ -59,8 +65,9 @@ static __always_inline bool next(struct walk *w, __u32 ether_type, __u32 length)
 
 static __always_inline void note_fragment(struct walk *w, __u32 id, __u32 offset)
 {
+	w->innermost = mix_address(mix_address(id, w->source), w->destination) | 1;
 	if (!w->datagram && w->protocol != IP_ESP && w->protocol != IP_ICMP && w->protocol != IP_ICMPV6)
-		w->datagram = mix_address(mix_address(id, w->source), w->destination) | 1;
+		w->datagram = w->innermost;
 	w->piece = offset ? LATER_FRAGMENT : FIRST_FRAGMENT;
 }
 
@@ -235,7 +242,7 @@ __noinline int step_layer(struct xdp_md *ctx, struct walk *w)
 }
 
 /*
- * Nearly every frame is UDP or TCP in plain IP in plain Ethernet. This reads those in place, because on some
+ * Nearly every frame is UDP, TCP or ESP in plain IP in plain Ethernet. This reads those in place, because on some
  * processors the calls of the full walk cost as much as forwarding does. False for any other frame.
  */
 static __always_inline bool walk_plain(struct xdp_md *ctx, struct walk *w)
@@ -269,6 +276,8 @@ static __always_inline bool walk_plain(struct xdp_md *ctx, struct walk *w)
 	w->end = 14 + total;
 	if (transport + 14 > data_end || w->end < w->at + 14 || w->end > data_end - data)
 		return false;
+	if (w->protocol == IP_ESP)
+		return true;
 	w->source_port = be16(transport);
 	w->destination_port = be16(transport + 2);
 	if (w->protocol == IP_UDP && be16(transport + 4) == w->end - w->at && !is_tunnel_port(w->destination_port))

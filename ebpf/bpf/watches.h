@@ -37,20 +37,42 @@ static __always_inline bool is_answered(struct answered *table, __u64 hash, __u3
 	return false;
 }
 
+/* A keyless hash, such as a datagram's, must be mixed with the key first. */
+static __always_inline struct recent *recent_cell(__u64 hash)
+{
+	__u32 index = hash % RECENT_CELLS;
+
+	return bpf_map_lookup_elem(&recents, &index);
+}
+
+static __always_inline __u32 tag_of(__u64 hash)
+{
+	return hash >> 32 & ~7;
+}
+
+static __always_inline bool is_about(const struct recent *cell, __u64 hash)
+{
+	return (cell->tag & ~7) == tag_of(hash);
+}
+
+static __always_inline enum sign sign_in(const struct recent *cell)
+{
+	return cell->tag & 7;
+}
+
 /* Notes `sign` for `hash`, if `is_news`. Otherwise gives the one that was noted a moment ago, or else `sign`. */
 __noinline int recall(__u64 hash, __u32 tick, __u32 sign, __u32 is_news)
 {
-	__u32 index = hash % RECENT_CELLS, tag = hash >> 32 & ~7;
-	struct recent *cell = bpf_map_lookup_elem(&recents, &index);
+	struct recent *cell = recent_cell(hash);
 
 	if (!cell)
 		return sign;
-	bool is_its_own = (cell->tag & ~7) == tag, is_live = cell->until > tick;
+	bool is_its_own = is_about(cell, hash), is_live = cell->until > tick;
 
 	if (!is_news)
-		return is_its_own && is_live ? cell->tag & 7 : sign;
+		return is_its_own && is_live ? sign_in(cell) : sign;
 	/* A packet with no sign doesn't overwrite another's live sign. */
-	if (sign || is_its_own || !is_live || !(cell->tag & 7))
-		*cell = (struct recent){ .tag = tag | sign, .until = tick + RECENT_TICKS };
+	if (sign || is_its_own || !is_live || !sign_in(cell))
+		*cell = (struct recent){ .tag = tag_of(hash) | sign, .until = tick + RECENT_TICKS };
 	return sign;
 }

@@ -19,7 +19,7 @@ mod kernel {
     use bluelight_testkit::is_root;
     use bluelight_testkit::sip::{emergency, in_dialog, ordinary, request, with_body, with_header};
     use bluelight_testkit::wire::flags::ACK;
-    use bluelight_testkit::wire::{Ip, Link, Tunnel};
+    use bluelight_testkit::wire::{Esp, Ip, Link, Tunnel, noise};
     use proptest::prelude::*;
     use proptest::sample::{Index, select};
     use proptest::test_runner::{Config, RngSeed, TestRunner};
@@ -100,6 +100,17 @@ mod kernel {
             ("a sub-service in capitals", invite("URN:SERVICE:SOS.FIRE"), sip, Some(40)),
             ("a responder", invite("urn:emergency:service:responder.ems"), sip, Some(40)),
             ("a URN in a SIP URI", invite("sip:urn:nena:service:sos@h"), sip, Some(40)),
+            ("a number in a URN", invite("urn:service:911"), sip, Some(40)),
+            ("null ESP", udp(V4, emergency("c")).in_esp(Esp::new(7, 1)), sip, Some(40)),
+            ("the next call in that SPI", udp(V4, ordinary("d")).in_esp(Esp::new(7, 2)), sip, None),
+            ("a keep-alive in that SPI", udp(V4, "\r\n\r\n").in_esp(Esp::new(7, 3)), sip, None),
+            ("a keep-alive in another", udp(V4, "\r\n\r\n").in_esp(Esp::new(8, 1)), other, None),
+            (
+                "SIP behind IKE's marker",
+                udp(V4, emergency("c")).in_esp(Esp::new(0, 1)).in_udp_4500(),
+                other,
+                None,
+            ),
             ("112", invite("tel:112"), sip, Some(40)),
             ("a national number with a prefix", invite("sips:184-110@h"), sip, Some(40)),
             ("an international form", invite("sip:+81119;npdi@h"), sip, Some(40)),
@@ -212,6 +223,24 @@ mod kernel {
                 assert_eq!(run(&program, &Link::Plain.frame(&fragment)).0, Outcome::FailedOpen);
             }
         }
+    }
+
+    #[test]
+    fn no_encrypted_packet_or_fragment_is_taken_for_sip() {
+        if !is_root() {
+            return;
+        }
+        let program = program(&Policy::default(), Some(999));
+        for n in 0..20_000_u16 {
+            let esp =
+                Ip { protocol: 50, payload: noise(n.into(), 300), ..udp([V4, V6][usize::from(n % 2)], "") };
+            for packet in
+                esp.fragments(n, 160).into_iter().rev().chain([esp.packet(), esp.in_udp_4500().packet()])
+            {
+                program.test_run(&Link::Plain.frame(&packet), 1).unwrap();
+            }
+        }
+        assert_eq!(program.counters().unwrap().frames(Side::Access, Outcome::NotSip), 80_000);
     }
 
     #[test]

@@ -4,6 +4,7 @@
 
 mod corpus;
 mod files;
+mod formats;
 mod output;
 mod saving;
 

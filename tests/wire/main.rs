@@ -12,6 +12,7 @@ mod kernel {
     mod acceptance;
     mod carriage;
     mod doubt;
+    mod esp;
     mod failure;
     mod flood;
     mod handoff;

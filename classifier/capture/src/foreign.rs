@@ -1,6 +1,8 @@
-//! Says what a file is when it is nothing that we read.
+//! Says what a file is when it is nothing that we read, and whether a frame hides SIP.
 
-use crate::Error;
+use memchr::memmem;
+
+use crate::{Error, compression};
 
 const CONVERT: &str = ": convert it with `editcap -F pcapng IN OUT`";
 const UNPACK: &str = ": unpack it first";
@@ -12,9 +14,6 @@ const SIGNATURES: &[(usize, &[u8], &str, &str)] = &[
     (0, b"7z\xbc\xaf", "a 7-Zip archive", UNPACK),
     (0, b"Rar!", "a RAR archive", UNPACK),
     (257, b"ustar", "a tar archive", UNPACK),
-    (0, b"\x1f\x8b", "gzip inside gzip inside gzip", PIPE),
-    (0, b"\x28\xb5\x2f\xfd", "a zstd file", PIPE),
-    (0, b"\xfd7zXZ", "an xz file", PIPE),
     (0, b"BZh", "a bzip2 file", PIPE),
     (0, b"\x04\x22\x4d\x18", "an LZ4 file", PIPE),
     (0, b"snoop\0", "a Solaris snoop capture", CONVERT),
@@ -42,14 +41,27 @@ pub(crate) fn describe(start: &[u8]) -> Error {
     let text = text.trim_start().to_ascii_lowercase();
     let (what, cure) = match signed {
         Some(&(_, _, what, cure)) => (what, cure),
+        None if compression::is_compressed(start) => ("a file compressed three times over", PIPE),
         None if text.is_empty() => ("an empty file", ""),
         None if text.chars().any(|c| c.is_control() && !c.is_whitespace()) => {
             ("binary data of an unknown kind", "")
         }
         None if text.starts_with("<!doctype html") || text.starts_with("<html") => ("an HTML page", ""),
+        None if is_syslog(&text) => ("a syslog file", ": it has no SIP message, or only lines of one"),
         None if text.starts_with('<') => ("an XML document", ""),
         None if text.starts_with(['{', '[']) => ("JSON text", ""),
         None => ("plain text", ": no line of it is like `INVITE sip:... SIP/2.0`"),
     };
     Error::Foreign { what, cure }
+}
+
+/// RFC 5424 section 6.2.1: a priority such as `<133>` comes first.
+fn is_syslog(text: &str) -> bool {
+    let priority = text.strip_prefix('<').and_then(|rest| rest.split_once('>'));
+    priority.is_some_and(|(priority, _)| priority.parse::<u8>().is_ok())
+}
+
+/// Whether a frame has SIP's version somewhere in it, as it would in a wrapper that we don't know.
+pub fn mentions_sip(frame: &[u8]) -> bool {
+    memmem::find(frame, b"SIP/2.0").is_some()
 }

@@ -5,28 +5,32 @@
 //! [`Warning`].
 
 mod ahead;
+mod compression;
+mod exported_pdu;
 mod foreign;
 mod input;
 mod link;
+mod nflog;
 mod pcap;
 mod pcapng;
+mod syslog;
 mod text;
 mod writer;
 
-use std::io::{self, Cursor, Read};
+use std::io::{self, Read};
 use std::ops::Range;
 use std::time::Duration;
 
+use bluelight_classifier::Origin;
 use bluelight_classifier::wire::LinkType;
-use flate2::read::MultiGzDecoder;
 
 use ahead::ReadAhead;
+pub use foreign::mentions_sip;
 use input::{Input, Source};
 pub use writer::Writer;
 
 /// No frame or block is longer, even with segmentation offload.
 const MAX_RECORD: usize = 16 << 20;
-const GZIP_LAYERS: usize = 2;
 
 /// One frame of a capture, or one message of a text file.
 #[derive(Clone, Copy, Debug)]
@@ -35,7 +39,7 @@ pub struct Record<'a> {
     pub number: u64,
     /// Since the Unix epoch; zero where the file has no times.
     pub time: Duration,
-    /// `None` for a SIP message out of a text file.
+    /// `None` for a SIP message out of a text file or an exported PDU.
     pub link: Option<LinkType>,
     /// What the file holds of it.
     pub bytes: &'a [u8],
@@ -61,7 +65,7 @@ pub enum Error {
     #[error("the capture is cut off inside its file header")]
     NoHeader,
     /// None of its frames is of a kind that we read.
-    #[error("its link type is {}; we read Ethernet, Linux cooked, raw IP and loopback", link::name(*.0))]
+    #[error("its link type is {}; we read Ethernet, Linux cooked, raw IP, loopback, NFLOG and exported PDUs", link::name(*.0))]
     LinkType(u32),
     /// A text file past the limit.
     #[error("a text file may hold {} MiB of SIP at most: split it", text::MAX_BYTES >> 20)]
@@ -99,6 +103,14 @@ struct Found {
     original_length: usize,
 }
 
+/// What is left of a frame without any header that the capturing tool gave it.
+struct Contents {
+    link: Option<LinkType>,
+    origin: Option<Origin>,
+    /// In the frame.
+    bytes: Range<usize>,
+}
+
 /// Why a format can't go on.
 enum Stop {
     End,
@@ -113,7 +125,7 @@ enum Format {
     Text(text::Messages),
 }
 
-/// Reads pcap, pcapng or SIP text, compressed with gzip or not.
+/// Reads pcap, pcapng or SIP text, plain or compressed with gzip, zstd or xz.
 pub struct Reader<'a> {
     input: Input<'a>,
     format: Format,
@@ -136,14 +148,7 @@ impl<'a> Reader<'a> {
     }
 
     fn of(source: Source<'a>) -> Result<Self, Error> {
-        let mut input = Input::new(source);
-        for _ in 0..GZIP_LAYERS {
-            if input.peek(2).starts_with(&[0x1f, 0x8b]) {
-                let (start, rest) = input.into_parts();
-                input =
-                    Input::new(Source::Plain(Box::new(MultiGzDecoder::new(Cursor::new(start).chain(rest)))));
-            }
-        }
+        let mut input = compression::undo(Input::new(source))?;
         let format = match input.peek(4).first_chunk().copied() {
             Some(pcapng::MAGIC) => Ok(Format::Pcapng(pcapng::Pcapng::default())),
             Some(magic) if pcap::has_magic(magic) => pcap::Pcap::new(&mut input).map(Format::Pcap),
@@ -170,33 +175,44 @@ impl<'a> Reader<'a> {
     /// The next record, or `None` at the end. Frames of a link type that we don't read are passed over.
     #[inline(always)]
     pub fn next_record(&mut self) -> Option<Record<'_>> {
-        let (link, found) = loop {
+        self.next_with_origin().map(|(record, _)| record)
+    }
+
+    /// As [`next_record`](Self::next_record), and for an exported PDU that is no frame, where it went.
+    #[inline(always)]
+    pub fn next_with_origin(&mut self) -> Option<(Record<'_>, Option<Origin>)> {
+        let (Contents { link, origin, bytes }, found) = loop {
             let found = match &mut self.format {
                 _ if self.ended => return None,
                 Format::Pcap(pcap) => pcap.next(&mut self.input),
                 Format::Pcapng(pcapng) => pcapng.next(&mut self.input),
-                Format::Text(_) => return self.next_message(),
+                Format::Text(_) => return self.next_message().map(|record| (record, None)),
             };
             let found = match found {
                 Ok(found) => found,
                 Err(stop) => self.stop(stop)?,
             };
             self.number += 1;
-            match link::from_number(found.link_type) {
-                Some(link) => break (link, found),
-                None => self.passed_over = (found.link_type, self.passed_over.1 + 1),
+            let frame = self.input.bytes(found.bytes.clone());
+            let contents = match (link::from_number(found.link_type), found.link_type) {
+                (link @ Some(_), _) => Some(Contents { link, origin: None, bytes: 0..frame.len() }),
+                (None, link::NFLOG) => nflog::contents(frame),
+                (None, link::EXPORTED_PDU) => exported_pdu::contents(frame),
+                (None, other) => {
+                    self.passed_over = (other, self.passed_over.1 + 1);
+                    None
+                }
+            };
+            if let Some(contents) = contents {
+                break (contents, found);
             }
         };
         // Some drivers count the four bytes of the frame check sequence but don't deliver them.
         self.snapped += u64::from(found.original_length > found.bytes.len() + 4 && !self.ended);
-        let Found { time, bytes, original_length, .. } = found;
-        Some(Record {
-            number: self.number,
-            time,
-            link: Some(link),
-            bytes: self.input.bytes(bytes),
-            original_length,
-        })
+        let Found { time, bytes: frame, original_length, .. } = found;
+        let original_length = original_length.saturating_sub(frame.len() - bytes.len());
+        let bytes = self.input.bytes(frame.start + bytes.start..frame.start + bytes.end);
+        Some((Record { number: self.number, time, link, bytes, original_length }, origin))
     }
 
     fn next_message(&mut self) -> Option<Record<'_>> {

@@ -2,6 +2,9 @@
 
 use bluelight_classifier::wire::LinkType;
 
+pub(crate) const NFLOG: u32 = 239;
+pub(crate) const EXPORTED_PDU: u32 = 252;
+
 #[inline]
 pub(crate) fn from_number(number: u32) -> Option<LinkType> {
     Some(match number {
@@ -33,8 +36,6 @@ pub(crate) fn name(number: u32) -> String {
         139..=142 => "SS7",
         187 | 201 | 251 => "Bluetooth",
         189 | 220 | 249 => "USB",
-        239 => "NFLOG",
-        252 => "Wireshark's exported PDUs",
         _ => return number.to_string(),
     };
     format!("{number} ({name})")

@@ -6,7 +6,7 @@ use bluelight_classifier::sip::{Message, StartLine};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::input::Input;
-use crate::{Error, foreign};
+use crate::{Error, foreign, syslog};
 
 pub(crate) const MAX_BYTES: usize = 16 << 20;
 
@@ -30,7 +30,7 @@ pub(crate) struct Messages {
 impl Messages {
     pub fn new(input: &mut Input) -> Result<Self, Error> {
         let start = input.peek(PREAMBLE);
-        let preamble = decode(&start[..start.len().min(PREAMBLE)]);
+        let preamble = syslog::unfold(decode(&start[..start.len().min(PREAMBLE)]));
         let Some(at) = first_start_line(&preamble) else { return Err(foreign::describe(start)) };
         // A capture in a format that we don't read holds start lines too.
         if preamble[..at].contains(&0) {
@@ -40,7 +40,9 @@ impl Messages {
         if whole.len() > MAX_BYTES {
             return Err(Error::TextTooLong);
         }
-        Ok(Self { text: decode(whole).into_owned(), at, message: Vec::new() })
+        let text = syslog::unfold(decode(whole)).into_owned();
+        let at = first_start_line(&text).unwrap_or(text.len());
+        Ok(Self { text, at, message: Vec::new() })
     }
 
     pub fn next(&mut self) -> Option<&[u8]> {
@@ -54,7 +56,7 @@ impl Messages {
     }
 }
 
-fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split_inclusive(|&byte| byte == b'\n')
 }
 

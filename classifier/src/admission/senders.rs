@@ -159,7 +159,8 @@ impl Senders {
         suspicion: &Suspicion,
         now: Duration,
     ) -> Ticket {
-        let Some(source) = ruling.stream.map(|flow| flow.source.ip()) else { return last };
+        let tcp = ruling.stream.filter(|flow| flow.transport == Transport::Tcp);
+        let Some(source) = tcp.map(|flow| flow.source.ip()) else { return last };
         if ruling.side != Side::Access
             || ruling.class != Class::Emergency
             || suspicion.priority == Priority::Strict

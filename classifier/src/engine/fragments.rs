@@ -1,16 +1,21 @@
 //! Puts IP fragments together, in any order, and remembers the frames that carried them.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-use super::{Capacity, FrameId, Side};
+use super::{Arrival, Capacity, FrameId, Side};
 use crate::fair::{FairTable, Sender};
+use crate::hash::HashKey;
 use crate::limits;
 use crate::wire::{Fragment, Packet};
 
 /// Fragment offsets count in these.
 const UNIT: usize = 8;
 const MAX_PAYLOAD: usize = 65_536;
+/// The fragments among which a duplicate is recognised.
+const REMEMBERED: usize = 1 << 14;
 
 #[derive(Clone, Copy, Eq, Hash, PartialEq)]
 pub(super) struct DatagramKey {
@@ -30,6 +35,10 @@ pub(super) struct Assembly {
     pub protocol: u8,
     /// The sender of the tunnel that its fragments came through.
     pub tunnel_source: Option<IpAddr>,
+    /// Of the ESP tunnel that they came through.
+    pub spi: Option<NonZeroU32>,
+    /// Whether all its fragments have come before. A mirror port leaves such a rest behind a whole datagram.
+    pub is_echo: bool,
     /// It grows within its capacity, so that memory is touched only as it is needed.
     payload: Vec<u8>,
     /// One bit for each unit of the payload that has come.
@@ -47,6 +56,8 @@ impl Assembly {
             side: Side::Unknown,
             protocol: 0,
             tunnel_source: None,
+            spi: None,
+            is_echo: false,
             payload: Vec::with_capacity(MAX_PAYLOAD),
             present: Box::new([0; _]),
             length: None,
@@ -60,6 +71,7 @@ impl Assembly {
         self.present.fill(0);
         (self.side, self.protocol, self.deadline) = (side, protocol, deadline);
         (self.length, self.snapped_at, self.tunnel_source) = (None, MAX_PAYLOAD, None);
+        self.is_echo = true;
     }
 
     fn add(&mut self, fragment: &Fragment, missing: usize) {
@@ -111,6 +123,8 @@ impl Assembly {
 pub(super) struct Fragments {
     datagrams: FairTable<DatagramKey, Assembly>,
     free: Vec<Assembly>,
+    /// Hashes of fragments, each of which stays until another takes its cell.
+    remembered: Box<[u32]>,
     max_frames: usize,
     patience: Duration,
 }
@@ -121,25 +135,24 @@ impl Fragments {
             // One more, so that a newcomer has its place before the table decides who must go.
             datagrams: FairTable::new(capacity.datagrams + 1),
             free: (0..=capacity.datagrams).map(|_| Assembly::new()).collect(),
+            remembered: vec![0; REMEMBERED].into(),
             max_frames: capacity.fragments,
             patience: capacity.fragment_patience,
         }
     }
 
-    /// Adds a fragment that came in `frames`. A datagram that is thereby complete, or must go for room, is
+    /// Adds a fragment of `packet`. A datagram that is thereby complete, or must go for room, is
     /// swapped into `out`.
-    #[allow(clippy::too_many_arguments, reason = "each is a separate fact about the fragment")]
     pub fn add(
         &mut self,
         key: DatagramKey,
         sender: Sender,
         fragment: &Fragment,
         packet: &Packet,
-        frames: &[FrameId],
-        side: Side,
-        now: Duration,
+        &Arrival { frames, side, spi, now, .. }: &Arrival,
         out: &mut Assembly,
     ) -> Option<DatagramKey> {
+        let is_repeated = self.has_come_before(&key, fragment);
         let is_new = self.datagrams.get(&key).is_none();
         if is_new {
             let mut assembly = self.free.pop()?;
@@ -150,6 +163,7 @@ impl Fragments {
         let assembly = self.datagrams.get_mut(&key)?;
         assembly.add(fragment, packet.missing);
         assembly.tunnel_source = assembly.tunnel_source.or(packet.tunnel_source);
+        (assembly.spi, assembly.is_echo) = (spi, assembly.is_echo && is_repeated);
         assembly.frames.extend_from_slice(frames);
 
         let leaving = if assembly.is_complete() || assembly.frames.len() >= limits::FRAGMENTS {
@@ -160,6 +174,12 @@ impl Fragments {
             return None;
         };
         Some(self.release(leaving, out))
+    }
+
+    fn has_come_before(&mut self, key: &DatagramKey, fragment: &Fragment) -> bool {
+        let hash = HashKey::FIXED.hash_one((key, fragment.offset, fragment.data));
+        let tag = (hash >> 32) as u32 | 1;
+        std::mem::replace(&mut self.remembered[hash as usize % REMEMBERED], tag) == tag
     }
 
     /// Swaps into `out` a datagram that has waited long enough.

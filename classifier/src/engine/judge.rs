@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::calls::{Calls, Sighting, Standing};
-use super::stream::{Direction, Event, Part, Promotion};
-use super::{Call, Counters, FrameId, Observer, Rank, Seen};
+use super::stream::{Direction, Event, Part, Promotion, Wrapping};
+use super::{Call, Carrier, Counters, Flow, FrameId, Observer, Origin, Rank, Seen};
 use crate::sip::Message;
 use crate::{Class, Reason, Rules, Verdict};
 
@@ -15,6 +15,8 @@ pub(super) struct Carriage<'a> {
     pub frames: [FrameId; 2],
     pub whole: bool,
     pub link_header: Option<&'a [u8]>,
+    /// Of a message that came in a wrapper.
+    pub origin: Option<&'a Origin>,
 }
 
 pub(super) struct Judge<'a> {
@@ -49,24 +51,17 @@ impl Judge<'_> {
         };
         let (
             Sighting { message, flow, payer, side, .. },
-            Carriage { frames: [first_frame, frame], whole, link_header },
+            Carriage { frames: [first_frame, frame], whole, link_header, origin },
         ) = (*sighting, carriage);
         self.counters.messages[verdict.class.index()] += 1;
         self.counters.untrusted_claims += u64::from(verdict.reason == Reason::UntrustedClaim);
         self.counters.partial_messages += u64::from(!whole);
-        observer.message(&Seen {
-            message,
-            verdict,
-            rank,
-            call,
-            flow,
-            payer,
-            side,
-            frame,
-            first_frame,
-            whole,
-            link_header,
-        });
+        let seen =
+            Seen { message, verdict, rank, call, flow, payer, side, frame, first_frame, whole, link_header };
+        match origin {
+            Some(origin) => observer.unwrapped(&seen, origin),
+            None => observer.message(&seen),
+        }
         (verdict.class, rank, call)
     }
 
@@ -78,7 +73,22 @@ impl Judge<'_> {
         now: Duration,
         observer: &mut impl Observer,
     ) {
-        let Event::Message(part, bytes, frames) = event else { return self.counters.stream_gaps += 1 };
+        let (part, bytes, frames) = match event {
+            Event::Message(part, bytes, frames, None) => (part, bytes, frames),
+            Event::Message(Part::Compressed, ..) => return observer.compressed(),
+            Event::Message(_, record, frames, Some(Wrapping::Hep)) => {
+                self.hep(record, frames, now, observer);
+                return;
+            }
+            Event::Message(part, bytes, frames, Some(Wrapping::WebSocket)) => {
+                let Flow { source, destination, .. } = flow;
+                let origin = Origin { source, destination, carrier: Carrier::WebSocket, time: None };
+                let class = self.copy(&origin, bytes, frames, part == Part::Whole, now, observer);
+                self.counters.oversized_messages += u64::from(class.is_some() && part == Part::Oversized);
+                return;
+            }
+            Event::Gap => return self.counters.stream_gaps += 1,
+        };
         let message = &mut Message::blank();
         let Some(()) = message.read(bytes) else { return };
         let sighting = Sighting { message, flow: &flow, payer, side, now };
@@ -86,7 +96,8 @@ impl Judge<'_> {
             Part::Glimpse => self.glimpse(&sighting),
             _ => {
                 self.counters.oversized_messages += u64::from(part == Part::Oversized);
-                let carriage = Carriage { frames, whole: part == Part::Whole, link_header: None };
+                let carriage =
+                    Carriage { frames, whole: part == Part::Whole, link_header: None, origin: None };
                 let (class, _, call) = self.report_call(&sighting, carriage, observer);
                 (class, call)
             }

@@ -3,15 +3,19 @@
 mod callback;
 mod calls;
 mod cells;
+mod copies;
 mod fragments;
 mod hints;
+mod ipsec;
 mod judge;
 mod memory;
 mod ordinary;
 mod report;
+mod sctp;
 mod stream;
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,11 +24,11 @@ pub use calls::{Call, CallKey, CallSnapshot, Custody, Phase};
 pub(crate) use cells::{Cells, Padded};
 pub(crate) use memory::lock;
 pub use memory::{Capacity, Memory};
-pub use report::{Counters, Flow, Frame, FrameId, Observer, Rank, Ruling, Seen, Side};
+pub use report::{Carrier, Counters, Flow, Frame, FrameId, Observer, Origin, Rank, Ruling, Seen, Side};
 
 use crate::handoff::Envelope;
 use crate::sip::{Message, without_cut_line};
-use crate::wire::{Content, Fragment, Packet, Tcp, Udp, protocol};
+use crate::wire::{Content, Esp, Fragment, Packet, Tcp, Udp, protocol};
 use crate::{Class, Network, Reason, Rules, Transport, Verdict, limits};
 use calls::Sighting;
 use fragments::{Assembly, DatagramKey};
@@ -32,13 +36,12 @@ use judge::{Carriage, Judge};
 use stream::{Direction, Protocol, Reading, Segment};
 
 const SIP_TLS_PORT: u16 = 5061;
-const IPSEC_NAT_PORT: u16 = 4500;
 
 const CACHE_LINE: usize = 64;
 /// The cache lines that hold the headers of most messages.
 const HEADER_LINES: usize = 12;
 
-/// One worker's reader of frames. It allocates nothing after it is made.
+/// One worker's reader of frames. On a wire it allocates nothing after it is made.
 ///
 /// The time is any clock that the caller keeps to: since boot, or a capture's own.
 pub struct Engine {
@@ -49,13 +52,22 @@ pub struct Engine {
     counters: Counters,
     /// One for each level at which a tunnel's datagram may be fragmented again.
     spares: Vec<Assembly>,
+    /// Made when a capture first shows SCTP.
+    associations: Option<Box<sctp::Associations>>,
 }
 
 impl Engine {
     /// An engine that shares `memory` with any others.
     pub fn new(rules: Arc<Rules>, memory: Arc<Memory>) -> Self {
         let spares = (0..=limits::TUNNEL_DEPTH).map(|_| Assembly::new()).collect();
-        Self { rules, number: memory.next_engine(), memory, counters: Counters::default(), spares }
+        Self {
+            rules,
+            number: memory.next_engine(),
+            memory,
+            counters: Counters::default(),
+            spares,
+            associations: None,
+        }
     }
 
     /// The rules in force.
@@ -85,7 +97,9 @@ impl Engine {
             [only] => frame.bytes.get(..only.header as usize),
             _ => None,
         };
-        self.packet(&packet, &Arrival { frames: &[frame.id], side: frame.side, link_header, now }, observer);
+        let Frame { id, side, bytes, .. } = frame;
+        let arrival = Arrival { frames: &[id], bytes, side, link_header, spi: None, is_copy: false, now };
+        self.packet(&packet, &arrival, observer);
     }
 
     /// Reads frames in order, fetching each from memory while it reads the one before.
@@ -111,7 +125,7 @@ impl Engine {
         let Some(message) = Message::parse(bytes) else { return };
         let nowhere = SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0));
         let flow = Flow { source: nowhere, destination: nowhere, transport: Transport::Udp };
-        let carriage = Carriage { frames: [id; 2], whole: true, link_header: None };
+        let carriage = Carriage { frames: [id; 2], whole: true, link_header: None, origin: None };
         self.judge().report(
             &Sighting { message: &message, flow: &flow, payer: nowhere.ip(), side: Side::Unknown, now },
             carriage,
@@ -176,12 +190,13 @@ impl Engine {
                     let Some(key) = lock(&self.memory.fragments[part].0).expire(due, &mut assembly) else {
                         break;
                     };
-                    self.counters.incomplete_datagrams += 1;
+                    self.counters.incomplete_datagrams += u64::from(!assembly.is_echo);
                     self.datagram(key, &assembly, None, now, observer);
                 }
             }
             self.spares.push(assembly);
         }
+        self.release_sctp(due, now, observer);
         let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
         self.memory.streams.expire(self.number, due, &mut |direction, promotion, event| {
             judge.stream_event(direction, promotion, event, now, observer);
@@ -194,17 +209,39 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn packet(&mut self, packet: &Packet, arrival: &Arrival, observer: &mut impl Observer) {
-        let ruling = match &packet.content {
+    fn packet<'a>(&mut self, packet: &Packet<'a>, arrival: &Arrival<'a>, observer: &mut impl Observer) {
+        let is_capture = arrival.side == Side::Unknown;
+        let mut ruling = match &packet.content {
+            Content::Udp(udp) if is_capture && copies::may_wrap(udp) => {
+                return self.unwrap(packet, udp, arrival, observer);
+            }
+            Content::Udp(udp) if udp.is_on_ipsec_port() => return self.esp(packet, arrival, observer),
             Content::Udp(udp) => self.udp(packet, udp, arrival, observer),
             Content::Tcp(tcp) => self.tcp(packet, tcp, arrival, observer),
             Content::Fragment(fragment) => return self.fragment(packet, fragment, arrival, observer),
             Content::TooDeep => count(&mut self.counters.too_deep),
-            Content::Other(protocol::ESP) => count(&mut self.counters.ipsec_packets),
+            Content::Other(protocol::ESP) => return self.esp(packet, arrival, observer),
+            Content::Other(protocol::SCTP) if is_capture => {
+                self.sctp(packet, packet.payload(arrival.bytes).unwrap_or_default(), arrival, observer)
+            }
             Content::Other(protocol::SCTP) => count(&mut self.counters.sctp_packets),
             Content::Other(_) => None,
         };
+        if let Some(spi) = arrival.spi.filter(|_| !is_capture) {
+            ruling = Some(self.in_order(ruling, packet, spi, arrival.side));
+        }
         observer.frames(arrival.frames, arrival.side, ruling.as_ref());
+    }
+
+    /// As [`packet`](Self::packet), for the rarer ones that were put together or unwrapped.
+    #[inline(never)]
+    fn packet_within<'a>(
+        &mut self,
+        packet: &Packet<'a>,
+        arrival: &Arrival<'a>,
+        observer: &mut impl Observer,
+    ) {
+        self.packet(packet, arrival, observer);
     }
 
     #[inline(always)]
@@ -234,7 +271,7 @@ impl Engine {
     ) -> Option<Ruling> {
         let Arrival { side, link_header, now, .. } = *arrival;
         let ports = udp.ports();
-        if side != Side::Unknown && !self.is_sip_port(ports) {
+        if !self.is_sip_port(ports) && !arrival.is_read_on_any_port() {
             return None;
         }
         let payload = if packet.missing == 0 { udp.payload() } else { without_cut_line(udp.payload()) };
@@ -242,10 +279,7 @@ impl Engine {
         let Some(()) = message.read(payload) else {
             return match udp.payload() {
                 // RFC 3948: zero in place of an SPI means IKE.
-                [spi @ .., _, _, _, _]
-                    if (ports.0 == IPSEC_NAT_PORT || ports.1 == IPSEC_NAT_PORT)
-                        && !spi.starts_with(&[0; 4]) =>
-                {
+                [spi @ .., _, _, _, _] if udp.is_on_ipsec_port() && !spi.starts_with(&[0; 4]) => {
                     count(&mut self.counters.ipsec_packets)
                 }
                 // A DTLS record (RFC 9147 section 4).
@@ -254,7 +288,8 @@ impl Engine {
             };
         };
         let (flow, payer) = (&flow(packet, ports, Transport::Udp), self.payer(packet));
-        let carriage = Carriage { frames: arrival.span(), whole: packet.missing == 0, link_header };
+        let carriage =
+            Carriage { frames: arrival.span(), whole: packet.missing == 0, link_header, origin: None };
         let (class, rank) =
             self.judge().report(&Sighting { message, flow, payer, side, now }, carriage, observer);
         Some(Ruling { class, rank, cost: 1, payer, side, stream: None })
@@ -270,7 +305,7 @@ impl Engine {
     ) -> Option<Ruling> {
         let Arrival { side, now, .. } = *arrival;
         let on_sip_port = self.is_sip_port(tcp.ports());
-        if side != Side::Unknown && !on_sip_port {
+        if !on_sip_port && !arrival.is_read_on_any_port() {
             return None;
         }
         let (flow, payer) = (flow(packet, tcp.ports(), Transport::Tcp), self.payer(packet));
@@ -287,7 +322,7 @@ impl Engine {
         };
         let (mut evicted, mut found_sip) = (0, false);
         let mut judge = Judge { rules: &self.rules, calls: &self.memory.calls, counters: &mut self.counters };
-        let Reading { protocol, class, is_free } = self.memory.streams.read(
+        let Reading { protocol, class, is_free, has_seen_sip } = self.memory.streams.read(
             self.number,
             &segment,
             now,
@@ -300,7 +335,7 @@ impl Engine {
         self.counters.evicted_streams += evicted;
         match protocol {
             Protocol::Tls if !tcp.payload().is_empty() => self.count_tls(tcp.ports()),
-            Protocol::MaybeSip if on_sip_port || found_sip || class.is_urgent() => {
+            Protocol::MaybeSip if on_sip_port || has_seen_sip || found_sip || class.is_urgent() => {
                 // Counting by the bytes charges a retransmission again, as it must if the first was shed.
                 let cost = stream::count_starts(tcp.payload()).max((found_sip || !is_free).into());
                 Some(Ruling { class, rank: Rank::of(class), cost, payer, side, stream: Some(flow) })
@@ -317,7 +352,7 @@ impl Engine {
         arrival: &Arrival,
         observer: &mut impl Observer,
     ) {
-        let Arrival { frames, side, link_header, now } = *arrival;
+        let Arrival { frames, side, link_header, now, .. } = *arrival;
         let Some(mut assembly) = self.spares.pop_if(|_| frames.len() <= limits::FRAGMENTS) else {
             self.counters.too_deep += 1;
             return observer.frames(frames, side, Some(&unreadable(self.payer(packet), side)));
@@ -327,18 +362,9 @@ impl Engine {
         let key =
             DatagramKey { source, destination, id: fragment.id, protocol, from_core: side == Side::Core };
         let sender = self.rules.fairness().sender(self.payer(packet));
-        let left = self.memory.fragments_of(&key).add(
-            key,
-            sender,
-            fragment,
-            packet,
-            frames,
-            side,
-            now,
-            &mut assembly,
-        );
+        let left = self.memory.fragments_of(&key).add(key, sender, fragment, packet, arrival, &mut assembly);
         if let Some(left) = left {
-            self.counters.evicted_datagrams += u64::from(!assembly.is_complete());
+            self.counters.evicted_datagrams += u64::from(!assembly.is_complete() && !assembly.is_echo);
             self.datagram(left, &assembly, link_header.filter(|_| left == key), now, observer);
         }
         self.spares.push(assembly);
@@ -358,16 +384,17 @@ impl Engine {
         packet.missing = packet.missing.max(missing);
         packet.tunnel_source = assembly.tunnel_source.or(packet.tunnel_source);
         let link_header = link_header.filter(|_| packet.layers().len() == 1);
-        let arrival = Arrival { frames: &assembly.frames, side: assembly.side, link_header, now };
-        match packet.content {
-            _ if assembly.is_complete() => self.packet(&packet, &arrival, observer),
-            Content::Udp(_) => self.packet(&packet, &arrival, observer),
+        let &Assembly { ref frames, side, spi, is_echo, .. } = assembly;
+        let arrival = Arrival { frames, bytes: payload, side, link_header, spi, is_copy: false, now };
+        let can_be_judged = || {
+            matches!(packet.content, Content::Udp(_))
+                || Esp::of(&packet, payload).is_some_and(|esp| esp.open().is_some())
+        };
+        if assembly.is_complete() || (!is_echo && can_be_judged()) {
+            self.packet_within(&packet, &arrival, observer);
+        } else {
             // It may be part of a SIP message, so it must not be a way around the limit.
-            _ => observer.frames(
-                arrival.frames,
-                arrival.side,
-                Some(&unreadable(self.payer(&packet), arrival.side)),
-            ),
+            observer.frames(frames, side, Some(&unreadable(self.payer(&packet), side)));
         }
     }
 }
@@ -376,12 +403,23 @@ impl Engine {
 #[derive(Clone, Copy)]
 struct Arrival<'a> {
     frames: &'a [FrameId],
+    /// What the packet was read from.
+    bytes: &'a [u8],
     side: Side,
     link_header: Option<&'a [u8]>,
+    /// Of the ESP that it came in.
+    spi: Option<NonZeroU32>,
+    /// Whether it came in TZSP.
+    is_copy: bool,
     now: Duration,
 }
 
 impl Arrival<'_> {
+    #[inline]
+    fn is_read_on_any_port(&self) -> bool {
+        self.side == Side::Unknown || self.spi.is_some()
+    }
+
     /// The first and the last frame.
     #[inline]
     fn span(&self) -> [FrameId; 2] {

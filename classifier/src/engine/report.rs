@@ -1,6 +1,7 @@
 //! What goes into the engine, and what it reports.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -51,6 +52,52 @@ impl Flow {
     /// The other direction.
     pub fn reversed(self) -> Self {
         Self { source: self.destination, destination: self.source, ..self }
+    }
+}
+
+/// What carried a message, in more detail than a [`Transport`] has.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Carrier {
+    /// UDP.
+    Udp,
+    /// TCP, or TLS that has been decrypted.
+    Tcp,
+    /// SCTP.
+    Sctp,
+    /// WebSocket.
+    #[serde(rename = "ws")]
+    WebSocket,
+}
+
+impl From<Transport> for Carrier {
+    fn from(transport: Transport) -> Self {
+        match transport {
+            Transport::Udp => Self::Udp,
+            Transport::Tcp => Self::Tcp,
+        }
+    }
+}
+
+/// Where a message went, by its wrapper's account.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Origin {
+    /// The sender.
+    pub source: SocketAddr,
+    /// The addressee.
+    pub destination: SocketAddr,
+    /// What carried it.
+    pub carrier: Carrier,
+    /// Since the Unix epoch, if the wrapper has a time of its own.
+    pub time: Option<Duration>,
+}
+
+impl Origin {
+    /// As a flow, in which every reliable carrier counts as TCP.
+    pub fn flow(&self) -> Flow {
+        let transport = if self.carrier == Carrier::Udp { Transport::Udp } else { Transport::Tcp };
+        Flow { source: self.source, destination: self.destination, transport }
     }
 }
 
@@ -145,7 +192,8 @@ pub struct Ruling {
     pub payer: IpAddr,
     /// Where they came in.
     pub side: Side,
-    /// For TCP, whose frames must stay in order.
+    /// For frames that must stay in order: their TCP connection, or on a wire their ESP association, with the two
+    /// halves of its SPI for ports.
     pub stream: Option<Flow>,
 }
 
@@ -153,6 +201,14 @@ pub struct Ruling {
 pub trait Observer {
     /// A SIP message. One in a datagram comes just before the ruling on its frames.
     fn message(&mut self, _seen: &Seen) {}
+
+    /// In place of [`message`](Self::message), for one out of SCTP, WebSocket or a copy such as HEP's.
+    fn unwrapped(&mut self, seen: &Seen, _origin: &Origin) {
+        self.message(seen);
+    }
+
+    /// A message in WebSocket or HEP that can't be read, because it is compressed.
+    fn compressed(&mut self) {}
 
     /// A TCP segment on a SIP port. It comes before any messages in it.
     fn segment(&mut self, _flow: &Flow, _tcp: &Tcp, _side: Side) {}
@@ -177,9 +233,9 @@ pub struct Counters {
     pub tls_packets: u64,
     /// Those of them on a SIP port or on 5061.
     pub sip_tls_packets: u64,
-    /// Packets of IPsec ESP.
+    /// Packets of IPsec ESP that can't be read.
     pub ipsec_packets: u64,
-    /// Packets of SCTP, which we don't read.
+    /// Packets of SCTP on a wire, where it is not read.
     pub sctp_packets: u64,
     /// Datagrams whose fragments never all came.
     pub incomplete_datagrams: u64,

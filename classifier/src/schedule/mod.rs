@@ -15,7 +15,7 @@ pub use lane::{Doubt, Standing, Ticket};
 
 use crate::fair::Handle;
 use crate::hash::HashKey;
-use crate::{Class, FrameId, Rank, Ruling, Sender, limits};
+use crate::{Class, FrameId, Rank, Ruling, Sender, Transport, limits};
 use doubtful::DoubtfulShare;
 use queue::{Queue, Waiting};
 
@@ -181,7 +181,8 @@ impl Scheduler {
         }
 
         let line = match ruling.stream {
-            Some(flow) => self.key.hash_one((sender, flow)),
+            // An SPI has one line for its UDP and its TCP.
+            Some(flow) => self.key.hash_one((sender, flow.source, flow.destination)),
             None => self.key.hash_one((sender, ticket.caller)),
         };
         // A stream waits in one lane only, which is what keeps it in order.
@@ -190,7 +191,23 @@ impl Scheduler {
         let waiting_in = ruling.stream.and_then(|_| Lane::ALL.into_iter().find(holds_it));
         let lane = Lane::of(ruling.rank, ticket).min(waiting_in.unwrap_or(Lane::Registration));
         let (class, cost, content, dials) = (ruling.class, ruling.cost, ticket.content, ticket.dials);
-        let item = Waiting { class, cost, owed: cost, since: now, repeated: now, line, content, dials };
+        let is_expendable =
+            !ruling.rank.is_urgent() && ruling.stream.is_some_and(|flow| flow.transport == Transport::Udp);
+        // It may not pass the urgent ones of its line, and if it joined them a flood would ride in their lane.
+        if is_expendable && lane.rank().is_urgent() {
+            return depart_at_once(frames, ruling, Some(Shed::Full), depart);
+        }
+        let item = Waiting {
+            class,
+            cost,
+            owed: cost,
+            since: now,
+            repeated: now,
+            line,
+            content,
+            dials,
+            is_expendable,
+        };
         if let Some(from) = waiting_in.filter(|&from| from != lane) {
             self.promote(from, lane, sender, &item, depart);
         }
@@ -336,7 +353,8 @@ impl Scheduler {
         })
     }
 
-    /// Moves a stream's waiting segments up to the lane and the class of its `latest`, in their order.
+    /// Moves a stream's waiting segments up to the lane and the class of its `latest`, in their order. An
+    /// urgent one doesn't wait for those that are expendable: they are shed.
     fn promote(
         &mut self,
         from: Lane,
@@ -346,9 +364,14 @@ impl Scheduler {
         depart: &mut impl FnMut(Departure),
     ) {
         let (mut frames, Waiting { class, since: now, .. }) = (std::mem::take(&mut self.moving), *latest);
-        while let Some(first) = self.queue(from).first_in_line(latest.line)
-            && let Some(item) = self.queues[from as usize].remove(first, |_, frame| frames.push(frame))
-        {
+        while let Some(first) = self.queue(from).first_in_line(latest.line) {
+            if to.rank().is_urgent() && self.queue(from).get(first).is_some_and(|item| item.is_expendable) {
+                self.take(from, first, now, Some(Shed::Full), depart);
+                continue;
+            }
+            let Some(item) = self.queues[from as usize].remove(first, |_, frame| frames.push(frame)) else {
+                break;
+            };
             self.make_room(to, frames.len(), now, depart);
             let moved = Waiting { class, since: now, repeated: now, ..item };
             if !self.queues[to as usize].push(sender, Standing::Usual, moved, &frames) {

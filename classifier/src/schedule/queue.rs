@@ -19,10 +19,12 @@ pub(super) struct Waiting {
     pub since: Duration,
     /// When its sender last sent it.
     pub repeated: Duration,
-    /// A hash of its TCP stream, or of its sender and caller. What is in one line stays in order.
+    /// A hash of its TCP stream or SPI, or of its sender and caller. What is in one line stays in order.
     pub line: u64,
     pub content: Option<u64>,
     pub dials: bool,
+    /// Whether it is an ordinary datagram in ESP, which what follows it can do without.
+    pub is_expendable: bool,
 }
 
 pub(super) struct Queue {
@@ -109,6 +111,10 @@ impl Queue {
 
     pub fn first_in_line(&self, line: u64) -> Option<Handle> {
         self.lines.get(&line)?.first().map(Handle)
+    }
+
+    pub fn get(&self, handle: Handle) -> Option<&Waiting> {
+        self.datagrams.get(handle).map(|(item, _)| item)
     }
 
     pub fn get_mut(&mut self, handle: Handle) -> Option<&mut Waiting> {

@@ -30,6 +30,14 @@ pub(crate) fn starts_with(text: &[u8], prefix: &str) -> bool {
     text.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
 }
 
+/// Whether `bytes` begin with a status line or a registered method's request line, whole or cut short.
+pub(crate) fn begins_message(bytes: &[u8]) -> bool {
+    let text = bytes.trim_ascii_start();
+    let is_start = |line: &[u8]| StartLine::parse(line.trim_ascii_end()).is_some_and(|it| it.is_standard());
+    text.first().is_some_and(u8::is_ascii_alphabetic)
+        && is_start(&text[..find(b'\n', text).unwrap_or(text.len())])
+}
+
 /// The position of the first `byte`. Unlike `memchr`, it is inlined, which pays on a few dozen bytes.
 #[inline(always)]
 pub(crate) fn find(byte: u8, text: &[u8]) -> Option<usize> {

@@ -5,17 +5,24 @@
 
 mod build;
 pub mod checksum;
+mod esp;
+pub(crate) mod hep;
 mod ipv4;
 mod ipv6;
 mod link;
 mod link_mark;
 mod mark;
 mod packet;
+pub(crate) mod sctp;
 mod tcp;
 mod tunnel;
+pub(crate) mod tzsp;
 mod udp;
+pub(crate) mod websocket;
 
 pub use build::{Datagram, ethernet_header};
+pub use esp::Esp;
+pub use hep::Hep;
 pub use link::{LinkType, return_path};
 pub use link_mark::{LinkMark, LinkPriority};
 pub use mark::{Dscp, Marker};

@@ -118,6 +118,22 @@ impl<'a> Packet<'a> {
         &self.layers[..usize::from(self.depth)]
     }
 
+    /// What a first fragment shows of its datagram. Any other packet shows itself.
+    pub fn begun(&self) -> Self {
+        match self.content {
+            Content::Fragment(Fragment { offset: 0, protocol, data, .. }) => {
+                Self::reassembled(self.source, self.destination, protocol, data)
+            }
+            _ => *self,
+        }
+    }
+
+    /// What the innermost IP packet carries, out of the `frame` that this was read from.
+    pub(crate) fn payload(&self, frame: &'a [u8]) -> Option<&'a [u8]> {
+        let layer = self.layers().last()?;
+        frame.get(layer.payload as usize..layer.end as usize)
+    }
+
     /// Reads the IP header at `at`. An IPv4 fragment's content is settled here.
     #[inline(always)]
     fn enter(&mut self, frame: &'a [u8], at: usize) -> Option<IpLayer> {

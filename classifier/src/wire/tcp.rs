@@ -7,11 +7,14 @@ const SEQUENCE: usize = 4;
 const ACKNOWLEDGMENT: usize = 8;
 const DATA_OFFSET: usize = 12;
 const FLAGS: usize = 13;
+const URGENT_POINTER: usize = 18;
 
 const FIN: u8 = 0x01;
 const SYN: u8 = 0x02;
 const RST: u8 = 0x04;
 const ACK: u8 = 0x10;
+/// Beside the data offset.
+const RESERVED: u8 = 0x0e;
 
 /// A TCP segment.
 #[derive(Clone, Copy, Debug)]
@@ -59,6 +62,16 @@ impl<'a> Tcp<'a> {
     pub fn payload(&self) -> &'a [u8] {
         self.payload
     }
+}
+
+/// Whether `bytes` begin with a whole header, and one that a SIP stack would send. Of random bytes, about one
+/// in a million does.
+pub(super) fn is_plausible(bytes: &[u8]) -> bool {
+    bytes.first_chunk().is_some_and(|header: &[u8; LENGTH]| {
+        (LENGTH..=bytes.len()).contains(&(usize::from(header[DATA_OFFSET] >> 4) * 4))
+            && header[DATA_OFFSET] & RESERVED == 0
+            && field(header, URGENT_POINTER) == [0; 2]
+    })
 }
 
 #[cfg(test)]

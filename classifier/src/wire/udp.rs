@@ -2,9 +2,11 @@
 
 use std::net::SocketAddr;
 
-use super::{checksum, field, protocol};
+use super::{be16, checksum, field, protocol};
 
 pub(super) const LENGTH: usize = 8;
+/// Of IKE, and of ESP behind a NAT (RFC 3948).
+const IPSEC_PORT: u16 = 4500;
 const DATAGRAM_LENGTH: usize = 4;
 pub(super) const CHECKSUM: usize = 6;
 
@@ -29,11 +31,27 @@ impl<'a> Udp<'a> {
         (u16::from_be_bytes(field(self.header, 0)), u16::from_be_bytes(field(self.header, 2)))
     }
 
+    #[inline]
+    pub(crate) fn has_port(&self, port: u16) -> bool {
+        self.ports().0 == port || self.ports().1 == port
+    }
+
+    /// Whether it may hold ESP.
+    #[inline]
+    pub fn is_on_ipsec_port(&self) -> bool {
+        self.has_port(IPSEC_PORT)
+    }
+
     /// As much of the payload as there is.
     #[inline]
     pub fn payload(&self) -> &'a [u8] {
         self.payload
     }
+}
+
+/// The length, with the header, that the datagram in `bytes` claims.
+pub(super) fn stated_length(bytes: &[u8]) -> Option<usize> {
+    be16(bytes, DATAGRAM_LENGTH).map(usize::from).filter(|&length| length >= LENGTH)
 }
 
 pub(super) fn emit(source: SocketAddr, destination: SocketAddr, payload: &[u8]) -> [u8; LENGTH] {

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod dialling;
+mod esp;
 mod following;
 mod invariance;
 mod limits;
@@ -11,3 +12,4 @@ mod media;
 mod rig;
 mod scheduling;
 mod streams;
+mod wrappers;

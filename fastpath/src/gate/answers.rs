@@ -5,7 +5,7 @@ use std::time::Duration;
 use bluelight_classifier::handoff::Envelope;
 use bluelight_classifier::rejection::reject;
 use bluelight_classifier::sip::Message;
-use bluelight_classifier::wire::{Content, Datagram, Dscp, LinkType, Packet, return_path};
+use bluelight_classifier::wire::{Content, Datagram, Dscp, Esp, LinkType, Packet, return_path};
 use bluelight_classifier::{Class, Transport};
 
 use super::Wire;
@@ -26,7 +26,7 @@ impl Answers {
         Self { response, frame, next_id: u32::from(worker.reverse_bits()) << 8, frames: 0, rejections: 0 }
     }
 
-    /// Answers a request that is being shed, if it came over UDP in one frame and through no tunnel.
+    /// Answers a request that is being shed, if it came over UDP in one frame and through no tunnel or ESP.
     pub fn reject(
         &mut self,
         slot: Slot,
@@ -37,6 +37,10 @@ impl Answers {
         let frame = wire.bytes(slot);
         let packet = Packet::parse(LinkType::Ethernet, frame)?;
         let (Content::Udp(udp), [ip]) = (packet.content, packet.layers()) else { return None };
+        // The header of ESP can read as a method, and the rest of the line then as a URI.
+        if Esp::of(&packet, frame).is_some_and(|esp| esp.open().is_some()) {
+            return None;
+        }
         let path = return_path(frame.get(..ip.header as usize)?)?;
         reject(&Message::parse(udp.payload())?, retry_after, &mut self.response).then_some(())?;
 

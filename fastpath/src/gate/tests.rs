@@ -8,7 +8,7 @@ use bluelight_classifier::handoff::{Envelope, FromControl, MAX_PACKET, ToControl
 use bluelight_classifier::{Capacity, Memory, Watched};
 use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body, with_header, with_media};
 use bluelight_testkit::wire::flags::ACK;
-use bluelight_testkit::wire::{Ip, Link, Tunnel};
+use bluelight_testkit::wire::{Esp, Ip, Link, Tunnel};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketAddrUnix, SocketType};
 
 use super::*;
@@ -289,6 +289,58 @@ fn what_cannot_be_diverted_is_observed() {
 }
 
 #[test]
+fn a_call_in_esp_is_copied_as_plain_sip_and_never_diverted() {
+    let (phone, p_cscf) = ("192.0.2.1:6101".parse().unwrap(), "192.0.2.2:5103".parse().unwrap());
+    let invite = emergency("c");
+    let esp = Ip::udp(phone, p_cscf, &invite).in_esp(Esp::new(7, 1));
+    for ip in [esp.in_udp_4500(), esp, Ip::tcp(phone, p_cscf, (1, 1), ACK, &invite).in_esp(Esp::new(7, 1))] {
+        let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+        rig.receive(ip.frame());
+        let (id, copy) = control.hear().unwrap();
+        assert_eq!(
+            (id, copy.source, copy.destination, copy.message),
+            (None, phone, p_cscf, invite.as_bytes())
+        );
+        assert_eq!(rig.forwarded(), [ip.marked(40).frame()]);
+    }
+}
+
+#[test]
+fn a_request_in_esp_gets_no_503_though_its_spi_reads_as_a_method() {
+    let junction = junction(1, |settings| settings.shedding = Shedding::Reject { retry_after: 5 });
+    let mut rig = Rig::new(0, &junction, None);
+    for n in 0..100 {
+        let esp = call(&ordinary(&n.to_string())).in_esp(Esp::new(u32::from_be_bytes(*b"abc "), 100 + n));
+        rig.receive(esp.in_udp_4500().frame());
+    }
+    rig.wait(1000);
+    let tally = rig.gate.tally(rig.now);
+    assert!(tally.classes[Class::Normal.index()].shed > 90 && tally.rejections == 0);
+}
+
+#[test]
+fn a_flood_in_one_spi_keeps_its_order_and_neither_delays_its_emergencies_nor_rides_with_them() {
+    let mut rig = Rig::new(0, &junction(100, |_| {}), None);
+    let message = |n: u32| match n % 50 {
+        49 => emergency(&n.to_string()),
+        10 => in_dialog("BYE", "unknown"),
+        20 => "\r\n\r\n".to_owned(),
+        _ => ordinary(&n.to_string()),
+    };
+    let neighbour = |n: u32| Ip::udp("192.0.2.3:5060".parse().unwrap(), server(), ordinary(&format!("n{n}")));
+    for n in 0..10_000 {
+        rig.receive(call(&message(n)).in_esp(Esp::new(7, n)).frame());
+        rig.receive(neighbour(n).frame());
+        rig.wait(1);
+    }
+    rig.wait(100);
+    let (esp, plain): (Vec<_>, Vec<_>) = rig.forwarded().into_iter().partition(|frame| frame[23] == 50);
+    assert!(esp.is_sorted_by_key(|frame| &frame[38..42]));
+    assert_eq!(esp.iter().filter(|frame| frame[15] >> 2 == 40).count(), 200);
+    assert!(plain.len() > 300, "the neighbour had {} of the limit's 1,000", plain.len());
+}
+
+#[test]
 fn a_dialog_that_we_have_forgotten_is_known_by_its_route() {
     let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
     rig.receive(
@@ -362,8 +414,9 @@ fn the_packet_path_allocates_nothing_and_accounts_for_every_frame() {
             tcp(1500..large.len()),
             tcp(100..1000 + 500 * usize::from(n % 2)),
             udp("\r\n\r\n").frame(),
+            udp(&large).in_esp(Esp::new(7, n.into())).frame(),
         ];
-        sides.extend([Side::Access; 9].into_iter().chain([Side::Core]));
+        sides.extend([Side::Access; 10].into_iter().chain([Side::Core]));
         rig.ports.frames.extend(
             from_callers.into_iter().chain([Ip::udp(server(), host, response(200, "INVITE", &id)).frame()]),
         );
@@ -381,6 +434,6 @@ fn the_packet_path_allocates_nothing_and_accounts_for_every_frame() {
     });
     assert_eq!(allocations.count_total, 0);
     let tally = rig.gate.tally(rig.now);
-    assert_eq!((tally.received, tally.ends.iter().sum::<u64>(), rig.gate.waiting()), (25_000, 25_000, 0));
+    assert_eq!((tally.received, tally.ends.iter().sum::<u64>(), rig.gate.waiting()), (27_500, 27_500, 0));
     assert!(tally.rejections > 0 && tally.handoff_fallbacks > 0 && tally.engine.evicted_streams > 0);
 }

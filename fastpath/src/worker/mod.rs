@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bluelight_classifier::Side;
-use bluelight_classifier::wire::{Content, LinkType, Packet};
+use bluelight_classifier::wire::{Content, LinkType, Packet, protocol};
 use bluelight_ebpf::{Ring, Shared, now};
 
 pub(crate) use sizing::RingSizes;
@@ -39,7 +39,7 @@ const DRAINING: Duration = Duration::from_secs(1);
 
 /// The batches taken from each urgent ring in a round. The ordinary ring gets one, so it never starves.
 const BATCHES: [usize; 2] = [16, 8];
-/// The TCP segments that may wait for the ordinary ring.
+/// The packets of TCP and ESP that may wait for the ordinary ring.
 pub(crate) const DEFERRED: usize = 2048;
 
 /// What the main thread sees of a worker.
@@ -49,8 +49,8 @@ pub(crate) struct Window {
     pub tally: Mutex<Tally>,
 }
 
-/// When a connection is promoted its segments change rings, and could overtake those still on the ordinary
-/// one. So a segment from the second ring waits until the ordinary frames that came before it are read.
+/// When a connection or an SPI is promoted its packets change rings, and could overtake those still on the ordinary
+/// one. So one from the second ring waits until the ordinary frames that came before it are read.
 struct Order {
     ordinary_read: u64,
     /// This round's ordinary frames, and how many there are.
@@ -199,7 +199,9 @@ impl Worker {
         }
         let due = order.ordinary_read + order.taken as u64 + u64::from(queue.ordinary_waiting());
         for &slot in slots {
-            if (due > order.ordinary_read || !order.deferred.is_empty()) && is_tcp(frames.bytes(slot)) {
+            if (due > order.ordinary_read || !order.deferred.is_empty())
+                && must_keep_order(frames.bytes(slot))
+            {
                 order.deferred.push_back((slot, due));
             } else {
                 self.gate.read(&[slot], queue.side, frames, now);
@@ -247,6 +249,13 @@ impl Worker {
     }
 }
 
-fn is_tcp(frame: &[u8]) -> bool {
-    Packet::parse(LinkType::Ethernet, frame).is_some_and(|packet| matches!(packet.content, Content::Tcp(_)))
+/// Whether a frame is TCP or ESP, or a fragment that shows itself to be.
+fn must_keep_order(frame: &[u8]) -> bool {
+    let is_ordered = |content| match content {
+        Content::Tcp(_) | Content::Other(protocol::ESP) => true,
+        Content::Udp(udp) => udp.is_on_ipsec_port(),
+        Content::Fragment(fragment) => fragment.protocol == protocol::ESP,
+        _ => false,
+    };
+    Packet::parse(LinkType::Ethernet, frame).is_some_and(|packet| is_ordered(packet.begun().content))
 }

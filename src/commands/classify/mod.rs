@@ -13,9 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use bluelight_capture::Reader;
+use bluelight_capture::{Reader, mentions_sip};
 use bluelight_classifier::{
-    Capacity, Counters, Engine, Frame, FrameId, Memory, Observer, Rules, Ruling, Seen, Side,
+    Capacity, Carrier, Counters, Engine, Frame, FrameId, Memory, Observer, Origin, Rules, Ruling, Seen, Side,
 };
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -24,6 +24,7 @@ use crate::config::Config;
 use crate::config::engine::EngineArgs;
 use crate::failure::{Failure, Outcome};
 use bluelight_formats::escape::printable_bytes;
+use rows::Row;
 use saver::Saver;
 use table::Table;
 
@@ -36,7 +37,7 @@ const EXPIRY_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Args)]
 pub struct Classify {
-    /// Captures (pcap or pcapng, also with gzip) or SIP messages as text; `-` is standard input
+    /// Captures (pcap or pcapng, also with gzip, zstd or xz) or SIP messages as text; `-` is standard input
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -79,6 +80,8 @@ struct Output {
     file: String,
     /// The number and time of the frame being read.
     frame: (FrameId, Duration),
+    /// The messages of this file that were compressed in their wrapper.
+    compressed: u64,
     /// The first error in writing, which ends the reading.
     failed: Option<io::Error>,
 }
@@ -87,20 +90,34 @@ impl Output {
     fn show(&mut self) {
         self.failed = self.failed.take().or(self.out.flush().err());
     }
+
+    #[inline]
+    fn write(&mut self, seen: &Seen, carrier: Carrier, own_time: Option<Duration>) {
+        // A message that waited for a lost segment is reported after its own frame has passed.
+        let time = Some(self.frame.1).filter(|time| seen.frame == self.frame.0 && !time.is_zero());
+        let row = || Row::new(&self.file, own_time.or(time), carrier, seen);
+        let written = match self.format {
+            Format::Table => self.table.message(&mut self.out, &self.file, seen),
+            Format::Jsonl => rows::jsonl(&mut self.out, &row()),
+            Format::Csv => rows::csv(&mut self.out, &row()),
+        };
+        self.failed = self.failed.take().or(written.err());
+        self.saver.iter_mut().for_each(|saver| saver.message(seen));
+    }
 }
 
 impl Observer for Output {
     #[inline]
     fn message(&mut self, seen: &Seen) {
-        // A message that waited for a lost segment is reported after its own frame has passed.
-        let time = Some(self.frame.1).filter(|time| seen.frame == self.frame.0 && !time.is_zero());
-        let written = match self.format {
-            Format::Table => self.table.message(&mut self.out, &self.file, seen),
-            Format::Jsonl => rows::jsonl(&mut self.out, &self.file, time, seen),
-            Format::Csv => rows::csv(&mut self.out, &self.file, time, seen),
-        };
-        self.failed = self.failed.take().or(written.err());
-        self.saver.iter_mut().for_each(|saver| saver.message(seen));
+        self.write(seen, seen.flow.transport.into(), None);
+    }
+
+    fn unwrapped(&mut self, seen: &Seen, origin: &Origin) {
+        self.write(seen, origin.carrier, origin.time);
+    }
+
+    fn compressed(&mut self) {
+        self.compressed += 1;
     }
 
     #[inline]
@@ -119,6 +136,7 @@ impl Classify {
             saver: self.write.as_deref().map(|path| self.saver(path)).transpose()?,
             file: String::new(),
             frame: Default::default(),
+            compressed: 0,
             failed: None,
         });
         if self.format == Format::Csv {
@@ -212,7 +230,8 @@ fn read_file(
     let capacity = if reader.is_text() { Capacity::SMALL } else { Capacity::CAPTURE };
     let mut engine = Engine::new(Arc::clone(rules), Arc::new(Memory::new(&capacity)));
     let (mut now, mut expired) = (Duration::ZERO, Duration::ZERO);
-    while let Some(record) = reader.next_record() {
+    let mut first_mention = None;
+    while let Some((record, origin)) = reader.next_with_origin() {
         let output = &mut *output.borrow_mut();
         now = record.time;
         if now.abs_diff(expired) >= EXPIRY_INTERVAL {
@@ -221,13 +240,17 @@ fn read_file(
         }
         output.frame = (record.number, now);
         output.saver.iter_mut().for_each(|saver| saver.offer(&record));
-        match record.link {
-            Some(link) => engine.read(
+        match (record.link, origin) {
+            (Some(link), _) => engine.read(
                 Frame { id: record.number, side: Side::Unknown, link, bytes: record.bytes },
                 now,
                 output,
             ),
-            None => engine.read_message(record.number, record.bytes, now, output),
+            (None, Some(origin)) => engine.read_copy(record.number, &origin, record.bytes, now, output),
+            (None, None) => engine.read_message(record.number, record.bytes, now, output),
+        }
+        if first_mention.is_none() && has_no_sip(engine.counters()) && mentions_sip(record.bytes) {
+            first_mention = Some(record.number);
         }
         if record.number.is_multiple_of(SHOWN_EVERY) && !output.out.buffer().is_empty() {
             bar.suspend(|| output.show());
@@ -240,7 +263,22 @@ fn read_file(
     let output = &mut *output.borrow_mut();
     engine.finish(now, output);
     output.saver.iter_mut().for_each(Saver::end_file);
-    Ok((*engine.counters(), reader.finish()?.iter().map(ToString::to_string).collect()))
+    let mut warnings: Vec<String> = reader.finish()?.iter().map(ToString::to_string).collect();
+    if let compressed @ 1.. = std::mem::take(&mut output.compressed) {
+        warnings
+            .push(format!("{compressed} messages are compressed inside WebSocket or HEP, and unreadable"));
+    }
+    if let Some(frame) = first_mention.filter(|_| has_no_sip(engine.counters())) {
+        warnings.push(format!(
+            "no message was found, but frame {frame} has SIP inside something that we don't read: if Wireshark \
+             shows it, save it with File > Export PDUs to File"
+        ));
+    }
+    Ok((*engine.counters(), warnings))
+}
+
+fn has_no_sip(counters: &Counters) -> bool {
+    counters.messages.iter().all(|&messages| messages == 0)
 }
 
 /// Before each read, which on a pipe may wait long, shows what has been found.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bluelight_classifier::dial::Number;
 use bluelight_classifier::sip::{Method, StartLine};
-use bluelight_classifier::{CallerId, Class, Country, Reason, Seen, ServiceUrn, Transport};
+use bluelight_classifier::{CallerId, Carrier, Class, Country, Reason, Seen, ServiceUrn};
 use bluelight_formats::escape::{self, Csv};
 use serde::Serialize;
 
@@ -33,7 +33,7 @@ const COLUMNS: [&str; 17] = [
 ];
 
 #[derive(Serialize)]
-struct Row<'a> {
+pub struct Row<'a> {
     file: &'a str,
     frame: u64,
     method: Option<Cow<'a, str>>,
@@ -49,12 +49,12 @@ struct Row<'a> {
     time: Option<f64>,
     source: Option<SocketAddr>,
     destination: Option<SocketAddr>,
-    transport: Option<Transport>,
+    transport: Option<Carrier>,
     truncated: bool,
 }
 
 impl<'a> Row<'a> {
-    fn new(file: &'a str, time: Option<Duration>, seen: &Seen<'a>) -> Self {
+    pub fn new(file: &'a str, time: Option<Duration>, carrier: Carrier, seen: &Seen<'a>) -> Self {
         let (method, request_uri, status) = match seen.message.start() {
             StartLine::Request { method, name, uri } => {
                 (Some(method_name(method, name)), Some(String::from_utf8_lossy(uri.as_bytes())), None)
@@ -78,7 +78,7 @@ impl<'a> Row<'a> {
             time: time.map(|time| time.as_micros() as f64 / 1e6),
             source: flow.map(|flow| flow.source),
             destination: flow.map(|flow| flow.destination),
-            transport: flow.map(|flow| flow.transport),
+            transport: flow.map(|_| carrier),
             truncated: !seen.whole,
         }
     }
@@ -97,15 +97,15 @@ pub fn has_addresses(seen: &Seen) -> bool {
     !(seen.flow.source.ip().is_unspecified() && seen.flow.source.port() == 0)
 }
 
-pub fn jsonl(out: &mut impl Write, file: &str, time: Option<Duration>, seen: &Seen) -> io::Result<()> {
-    escape::json_line(out, &Row::new(file, time, seen))
+pub fn jsonl(out: &mut impl Write, row: &Row) -> io::Result<()> {
+    escape::json_line(out, row)
 }
 
 pub fn csv_header(out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "{}", COLUMNS.join(","))
 }
 
-pub fn csv(out: &mut impl Write, file: &str, time: Option<Duration>, seen: &Seen) -> io::Result<()> {
-    let row = serde_json::to_value(Row::new(file, time, seen))?;
+pub fn csv(out: &mut impl Write, row: &Row) -> io::Result<()> {
+    let row = serde_json::to_value(row)?;
     Csv::Unix.row(out, COLUMNS.map(|column| &row[column]))
 }

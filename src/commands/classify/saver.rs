@@ -13,6 +13,8 @@ use bluelight_capture::{Record, Writer};
 use bluelight_classifier::wire::{Content, Datagram, LinkType, Packet, ethernet_header};
 use bluelight_classifier::{Class, Flow, FrameId, Observer, Ruling, Seen, Side, Transport};
 
+use super::rows::has_addresses;
+
 const WINDOW_BYTES: usize = 32 << 20;
 
 struct Recent {
@@ -22,6 +24,8 @@ struct Recent {
     bytes: Vec<u8>,
     original_length: usize,
     stream: Option<Flow>,
+    /// False while it waits for the rest of its datagram.
+    is_read: bool,
     is_wanted: bool,
 }
 
@@ -35,7 +39,8 @@ pub struct Saver {
     writer: Writer<BufWriter<File>>,
     window: VecDeque<Recent>,
     window_bytes: usize,
-    is_text: bool,
+    /// The time of the record being read, if that is a message with no frame.
+    unframed: Option<Duration>,
     saved: u64,
     /// Messages that began before the window.
     missed: u64,
@@ -49,7 +54,7 @@ impl Saver {
             writer,
             window: VecDeque::new(),
             window_bytes: 0,
-            is_text: false,
+            unframed: None,
             saved: 0,
             missed: 0,
             failed: None,
@@ -59,14 +64,10 @@ impl Saver {
     /// Takes a record before the engine reads it.
     pub fn offer(&mut self, record: &Record) {
         // Whether a whole datagram is wanted is known by now.
-        let is_settled = |recent: &mut Recent| {
-            !recent.is_wanted
-                && Packet::parse(recent.link, &recent.bytes)
-                    .is_none_or(|packet| !matches!(packet.content, Content::Tcp(_) | Content::Fragment(_)))
-        };
+        let is_settled = |recent: &mut Recent| recent.is_read && !recent.is_wanted && recent.stream.is_none();
         self.window_bytes -= self.window.pop_back_if(is_settled).map_or(0, |recent| recent.size());
         self.shrink_to(WINDOW_BYTES);
-        self.is_text = record.link.is_none();
+        self.unframed = record.link.is_none().then_some(record.time);
         let Some(link) = record.link else { return };
         let stream = Packet::parse(link, record.bytes).and_then(|packet| {
             let Content::Tcp(tcp) = packet.content else { return None };
@@ -82,6 +83,7 @@ impl Saver {
             bytes: record.bytes.to_vec(),
             original_length,
             stream,
+            is_read: false,
             is_wanted: false,
         };
         self.window_bytes += recent.size();
@@ -117,11 +119,18 @@ impl Saver {
         self.window.partition_point(|recent| recent.number < frame)
     }
 
-    /// A message out of a text file is given a datagram between two addresses kept for documentation.
-    fn write_text(&mut self, seen: &Seen) {
+    /// A message with no frame is given a datagram: between two addresses kept for documentation, if it has none.
+    fn write_unframed(&mut self, seen: &Seen, time: Duration) {
         let [caller, server] = [1, 2].map(|host| SocketAddr::new(IpAddr::from([192, 0, 2, host]), 5060));
-        let (source, destination) =
-            if seen.message.method().is_some() { (caller, server) } else { (server, caller) };
+        let (source, destination) = match *seen.flow {
+            Flow { source, destination, .. }
+                if has_addresses(seen) && source.is_ipv4() == destination.is_ipv4() =>
+            {
+                (source, destination)
+            }
+            _ if seen.message.method().is_some() => (caller, server),
+            _ => (server, caller),
+        };
         let link_header = &ethernet_header([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 2], source.ip());
         let message = seen.message.as_bytes();
         let payload = &message[..message.len().min(Datagram::MAX_PAYLOAD)];
@@ -134,9 +143,7 @@ impl Saver {
             mtu: 65_535,
             payload,
         };
-        datagram.frames(&mut Vec::new(), |frame| {
-            self.write(Duration::ZERO, LinkType::Ethernet, frame, frame.len())
-        });
+        datagram.frames(&mut Vec::new(), |frame| self.write(time, LinkType::Ethernet, frame, frame.len()));
     }
 }
 
@@ -145,23 +152,24 @@ impl Observer for Saver {
         if seen.verdict.class != Class::Emergency {
             return;
         }
-        if self.is_text {
-            return self.write_text(seen);
+        if let Some(time) = self.unframed {
+            return self.write_unframed(seen, time);
         }
         let (first, after) = (self.position(seen.first_frame), self.position(seen.frame + 1));
         self.missed +=
             u64::from(self.window.get(first).is_none_or(|recent| recent.number != seen.first_frame));
-        if seen.flow.transport == Transport::Tcp {
-            for recent in self.window.range_mut(first.min(after)..after) {
-                recent.is_wanted |= recent.stream == Some(*seen.flow) || recent.number == seen.frame;
-            }
+        // A message in HEP has other addresses than the stream that brought it.
+        let carrier = self.window.get(first).and_then(|recent| recent.stream).unwrap_or(*seen.flow);
+        for recent in self.window.range_mut(first.min(after)..after) {
+            recent.is_wanted |= recent.stream == Some(carrier) || recent.number == seen.frame;
         }
     }
 
     fn frames(&mut self, frames: &[FrameId], _: Side, ruling: Option<&Ruling>) {
-        let Some(ruling) = ruling else { return };
         let find = |frame: &FrameId| self.window.binary_search_by_key(frame, |recent| recent.number).ok();
         let positions: Vec<usize> = frames.iter().filter_map(find).collect();
+        positions.iter().for_each(|&at| self.window[at].is_read = true);
+        let Some(ruling) = ruling else { return };
         // A promoted connection carries ordinary calls too, so a segment is wanted for its message alone.
         let is_wanted = match ruling.stream {
             Some(_) => positions.iter().any(|&at| self.window[at].is_wanted),

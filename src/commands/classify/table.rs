@@ -161,7 +161,6 @@ pub fn caveats(counters: &Counters) -> Vec<String> {
     [
         (counters.tls_packets, tls.as_str()),
         (counters.ipsec_packets, "packets are encrypted with IPsec and unreadable"),
-        (counters.sctp_packets, "packets are SCTP, which is not read"),
         (
             counters.partial_messages - counters.oversized_messages,
             "messages are incomplete, and were judged on what there is",

@@ -115,3 +115,55 @@ fn tshark_reads_the_calls_that_we_save() {
         .collect();
     assert_eq!(calls, [("fragments".to_owned(), true), ("tcp".to_owned(), true)]);
 }
+
+/// What each message is known by. tshark shows one in TCP at whichever of its hops it likes.
+fn messages_by_tshark(path: &Path) -> BTreeSet<(String, String)> {
+    let mut command = Command::new("tshark");
+    command.arg("-nr").arg(path).args([
+        "-o",
+        "esp.enable_null_encryption_decode_heuristic:TRUE",
+        "-Y",
+        "sip",
+    ]);
+    command.args("-T fields -E occurrence=f -e frame.number -e sip.Call-ID".split(' '));
+    let lines = String::from_utf8(command.output().unwrap().stdout).unwrap();
+    lines
+        .lines()
+        .map(|line| line.split_once('\t').map(|(a, b)| (a.to_owned(), b.to_owned())).unwrap())
+        .collect()
+}
+
+fn our_messages(path: &Path) -> BTreeSet<(String, String)> {
+    let run = classify("--format jsonl", &[path], b"");
+    run.column("frame").into_iter().zip(run.column("call_id")).collect()
+}
+
+#[test]
+fn in_the_volte_captures_and_their_exported_pdus_we_find_every_message_that_tshark_does() {
+    let Some(folder) = corpus("volte").filter(|_| has_program("tshark")) else { return };
+    for path in ["ipsec_reg.pcapng", "ipsec_to_nonipsec_call.pcapng"].map(|name| folder.join(name)) {
+        let theirs = messages_by_tshark(&path);
+        assert!(theirs.len() > 40);
+        assert_eq!(theirs.difference(&our_messages(&path)).collect::<Vec<_>>(), [&Default::default(); 0]);
+
+        let exported = tempfile::NamedTempFile::new().unwrap();
+        let mut command = Command::new("tshark");
+        command.arg("-nr").arg(&path).args(["-U", "OSI layer 7", "-w"]).arg(exported.path());
+        assert!(command.output().unwrap().status.success());
+        let theirs = messages_by_tshark(exported.path());
+        assert!(theirs.len() > 30);
+        assert_eq!(our_messages(exported.path()), theirs);
+    }
+}
+
+#[test]
+fn tshark_agrees_on_each_wrapper_that_it_knows() {
+    if !has_program("tshark") {
+        return;
+    }
+    for (name, file) in crate::formats::captures().into_iter().filter(|(name, _)| !name.starts_with("HEP")) {
+        let saved = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&saved, file).unwrap();
+        assert_eq!(our_messages(saved.path()), messages_by_tshark(saved.path()), "{name}");
+    }
+}

@@ -10,6 +10,7 @@ mod needs;
 pub mod sip;
 pub mod spread;
 pub mod wire;
+pub mod wrappers;
 
 pub use daemon::{Daemon, Kamailio, eventually};
 pub use needs::{corpus, has_program, is_root};

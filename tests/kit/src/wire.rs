@@ -82,6 +82,21 @@ impl Ip {
         Self { source, destination, traffic_class: 0, protocol, payload }
     }
 
+    /// The same in transport-mode ESP with no cipher.
+    pub fn in_esp(&self, esp: Esp) -> Self {
+        esp.around(self, self.protocol, &self.payload)
+    }
+
+    /// The same in tunnel-mode ESP with no cipher, between the same hosts.
+    pub fn in_esp_tunnel(&self, esp: Esp) -> Self {
+        esp.around(self, if self.source.is_ipv4() { 4 } else { 41 }, &self.packet())
+    }
+
+    /// This ESP packet as it crosses a NAT.
+    pub fn in_udp_4500(&self) -> Self {
+        Self::udp((self.source, 4500).into(), (self.destination, 4500).into(), &self.payload)
+    }
+
     /// The same with this DSCP.
     pub fn marked(&self, dscp: u8) -> Self {
         Self { traffic_class: dscp << 2 | self.traffic_class & 3, ..self.clone() }
@@ -136,6 +151,55 @@ impl Ip {
             self.clone()
         } else {
             Self { protocol: 0, payload: headers.concat(), ..self.clone() }
+        }
+    }
+}
+
+/// Bytes that look random, and are the same for the same seed.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let word = |n: u64| {
+        let rounds = (0..3)
+            .fold(seed << 24 ^ n, |x, _| (x ^ x >> 31).wrapping_add(1).wrapping_mul(0xbf58_476d_1ce4_e5b9));
+        (rounds ^ rounds >> 32).to_le_bytes()
+    };
+    (0..).flat_map(word).take(length).collect()
+}
+
+/// The header and the layout of an ESP packet.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Esp {
+    pub spi: u32,
+    pub sequence: u32,
+    pub iv_length: usize,
+    /// The payload is padded to a multiple of this.
+    pub alignment: usize,
+    pub check_length: usize,
+}
+
+impl Esp {
+    /// With HMAC-SHA1-96, as most phones have it.
+    pub fn new(spi: u32, sequence: u32) -> Self {
+        Self { spi, sequence, iv_length: 0, alignment: 4, check_length: 12 }
+    }
+
+    /// The same with each integrity algorithm's layout, AES-GMAC's among them, and with much padding.
+    pub fn layouts(self) -> [Self; 6] {
+        [(0, 4, 12), (0, 4, 16), (0, 8, 24), (0, 4, 32), (8, 4, 16), (0, 16, 12)]
+            .map(|(iv_length, alignment, check_length)| Self { iv_length, alignment, check_length, ..self })
+    }
+
+    fn around(self, hosts: &Ip, next_header: u8, data: &[u8]) -> Ip {
+        let padding = ((data.len() + 2).next_multiple_of(self.alignment) - data.len() - 2) as u8;
+        let secret =
+            noise(u64::from(self.spi) << 8 ^ u64::from(self.sequence), self.iv_length + self.check_length);
+        let (iv, check) = secret.split_at(self.iv_length);
+        let trailer: Vec<u8> = (1..=padding).chain([padding, next_header]).collect();
+        let header = [self.spi, self.sequence].map(u32::to_be_bytes);
+        Ip {
+            protocol: 50,
+            payload: [header.as_flattened(), iv, data, &trailer, check].concat(),
+            ..hosts.clone()
         }
     }
 }

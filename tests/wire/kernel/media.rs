@@ -3,8 +3,9 @@
 use std::thread;
 use std::time::Duration;
 
-use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_media};
+use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body, with_media};
 use bluelight_testkit::wire::Ip;
+use bluelight_testkit::wire::flags::ACK;
 
 use crate::appliance::{Appliance, answer, arrived, at, call, paced};
 
@@ -39,6 +40,32 @@ fn media_is_marked_until_the_call_ends_or_goes_idle() {
     assert_eq!(appliance.mark_of(&rtp(4100, 6100, 0)), 0);
     assert_eq!(appliance.mark_of(&call(in_dialog("BYE", "e"))), 40);
     assert_eq!(appliance.mark_of(&rtp(4000, 6000, 0)), 0);
+}
+
+#[test]
+fn msrp_is_marked_whoever_opens_it_and_no_strangers_chat_with_the_same_server() {
+    let Some(appliance) = Appliance::start("") else { return };
+    let chat = |message: &str, host: &str, port: u16| {
+        let path = format!("a=path:msrp://{host}:{port}/s;tcp");
+        with_body(message, &format!("v=0\r\nc=IN IP4 {host}\r\nm=message {port} TCP/MSRP *\r\n{path}\r\n"))
+    };
+    appliance.mark_of(&call(chat(&emergency("e"), "192.0.2.1", 7654)));
+    appliance.pass_back(&answer(chat(&response(200, "INVITE", "e"), "192.0.2.9", 2855)).frame());
+    let segment = |from: &str, to: &str| Ip::tcp(at(from), at(to), (1, 1), ACK, "MSRP a786 SEND\r\n");
+    let marks = || {
+        [
+            ("192.0.2.1:50000", "192.0.2.9:2855"),
+            ("192.0.2.1:7654", "192.0.2.9:50000"),
+            ("192.0.2.3:50000", "192.0.2.9:2855"),
+            ("192.0.2.1:50000", "192.0.2.9:443"),
+        ]
+        .map(|(from, to)| appliance.mark_of(&segment(from, to)))
+    };
+    assert_eq!(marks(), [46, 46, 0, 0]);
+    let back = segment("192.0.2.9:2855", "192.0.2.1:50000");
+    assert_eq!(appliance.pass_back(&back.frame()), back.marked(46).frame());
+    appliance.mark_of(&call(in_dialog("BYE", "e")));
+    assert_eq!(marks(), [0; 4]);
 }
 
 #[test]

@@ -18,7 +18,7 @@ use std::time::Duration;
 use crate::engine::{Cells, lock};
 use crate::hash::HashKey;
 use crate::sip::{Message, Method, StartLine};
-use crate::wire::{Content, LinkType, Packet};
+use crate::wire::{Content, Esp, LinkType, Packet};
 use crate::{Seen, Side};
 use estimate::Estimate;
 use feedback::Feedback;
@@ -111,7 +111,8 @@ impl AutoLimit {
 
     /// Samples the request that a frame begins with, if it has one that is owed an answer.
     fn sample(&self, frame: &[u8], weight: u32, now: Duration) -> Option<()> {
-        let packet = Packet::parse(LinkType::Ethernet, frame)?;
+        let outer = Packet::parse(LinkType::Ethernet, frame)?;
+        let packet = Esp::of(&outer, frame).and_then(|esp| esp.open()).unwrap_or(outer);
         let (payload, (_, port)) = match packet.content {
             Content::Udp(udp) => (udp.payload(), udp.ports()),
             Content::Tcp(tcp) => (tcp.payload(), tcp.ports()),

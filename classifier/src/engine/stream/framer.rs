@@ -5,6 +5,7 @@ use std::ops::Range;
 use memchr::memrchr;
 
 use super::starts::{HUNTED_LINE, hunt, may_follow_message, start_in_line, start_line};
+use super::wrapping::{Unwrapper, Wrapping};
 use crate::limits::MESSAGE_BYTES;
 use crate::sip::{Lanes, Message, StartLine, content_length, find, positions, without_cut_line};
 
@@ -23,6 +24,8 @@ pub(crate) enum Part {
     Truncated,
     /// The first `MESSAGE_BYTES` or so of a message.
     Oversized,
+    /// A WebSocket message that we can't read.
+    Compressed,
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -51,6 +54,8 @@ enum State {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Framer {
     state: State,
+    /// Takes over, in a stream whose messages have wrappers.
+    unwrapper: Option<Unwrapper>,
     /// Whether any message has begun.
     pub has_seen_sip: bool,
 }
@@ -61,7 +66,15 @@ pub(super) type Found<'a> = dyn FnMut(Part, &[u8], usize) + 'a;
 impl Framer {
     /// For a stream seen from its start.
     pub fn at_start() -> Self {
-        Self { state: State::Between { searched: 0 }, has_seen_sip: false }
+        Self { state: State::Between { searched: 0 }, unwrapper: None, has_seen_sip: false }
+    }
+
+    pub fn wrapped(wrapping: Wrapping) -> Self {
+        Self { unwrapper: Some(Unwrapper::new(wrapping)), has_seen_sip: true, ..Self::at_start() }
+    }
+
+    pub fn wrapping(&self) -> Option<Wrapping> {
+        self.unwrapper.map(|unwrapper| unwrapper.wrapping)
     }
 
     pub fn is_hunting(&self) -> bool {
@@ -78,7 +91,9 @@ impl Framer {
 
     /// Takes the next bytes. `pending` keeps what can't be used yet; whole messages never touch it.
     pub fn push(&mut self, pending: &mut Vec<u8>, data: &[u8], found: &mut Found) {
-        if pending.is_empty() {
+        if let Some(unwrapper) = &mut self.unwrapper {
+            unwrapper.push(pending, data, found);
+        } else if pending.is_empty() {
             let used = self.consume(data, found);
             pending.extend_from_slice(&data[used..]);
         } else {
@@ -90,6 +105,9 @@ impl Framer {
 
     /// The next bytes will not follow the last ones.
     pub fn gap(&mut self, pending: &mut Vec<u8>, found: &mut Found) {
+        if let Some(unwrapper) = &mut self.unwrapper {
+            return unwrapper.gap(pending, found);
+        }
         let mut rest = &pending[..];
         // A length that was too great may have been waiting with whole messages in hand.
         while let State::Body { header_length, .. } = self.state
@@ -204,6 +222,18 @@ impl Framer {
         self.state = state;
         more_to_do
     }
+}
+
+/// Cuts a piece of a stream that stands by itself.
+pub(crate) fn split(bytes: &[u8], mut found: impl FnMut(Part, &[u8])) {
+    let (mut framer, mut pending) = (Framer::at_start(), Vec::new());
+    let mut found = |part, bytes: &[u8], _| {
+        if part != Part::Glimpse {
+            found(part, bytes);
+        }
+    };
+    framer.push(&mut pending, bytes, &mut found);
+    framer.gap(&mut pending, &mut found);
 }
 
 pub(super) fn is_text(byte: u8) -> bool {

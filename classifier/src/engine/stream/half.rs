@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::framer::{self, CHUNK, Framer, Part};
 use super::starts::starts_message;
+use super::wrapping::Wrapping;
 use crate::engine::FrameId;
 use crate::hash::HashKey;
 use crate::limits::{EARLY_SEGMENTS, MESSAGE_BYTES};
@@ -33,14 +34,14 @@ pub(super) struct Data<'a> {
 
 /// What a stream gives up, with the first and the last frame that carried it.
 pub(crate) enum Event<'a> {
-    Message(Part, &'a [u8], [FrameId; 2]),
+    Message(Part, &'a [u8], [FrameId; 2], Option<Wrapping>),
     Gap,
 }
 
 impl Event<'_> {
     /// Whether this is a message whose first frame is `frame`.
     pub fn begins_in(&self, frame: FrameId) -> bool {
-        matches!(self, Self::Message(_, _, [first, _]) if *first == frame)
+        matches!(self, Self::Message(_, _, [first, _], _) if *first == frame)
     }
 }
 
@@ -108,6 +109,11 @@ pub(super) struct Half {
 impl Half {
     pub fn opened_at(sequence: u32) -> Self {
         Self { next: Some(sequence), framer: Framer::at_start(), ..Self::default() }
+    }
+
+    /// For a stream whose next wrapper begins at `sequence`.
+    pub fn wrapped_at(sequence: u32, wrapping: Wrapping) -> Self {
+        Self { framer: Framer::wrapped(wrapping), ..Self::opened_at(sequence) }
     }
 
     pub fn is_at(&self, sequence: u32) -> bool {
@@ -236,16 +242,16 @@ impl Half {
             let latest =
                 if buffer.pending.is_empty() { data.frames[1] } else { buffer.frames[1].max(data.frames[1]) };
             buffer.frames = [earlier, latest];
-            let (recent, frames) = (&mut self.recent, &mut buffer.frames);
+            let (recent, frames, wrapping) = (&mut self.recent, &mut buffer.frames, self.framer.wrapping());
             self.framer.push(&mut buffer.pending, chunk, &mut |part, bytes, back| {
                 if part == Part::Glimpse {
-                    return sink(Event::Message(part, bytes, *frames));
+                    return sink(Event::Message(part, bytes, *frames, wrapping));
                 }
                 let message = Some((next.wrapping_sub(back as u32), fingerprint(bytes)));
                 if !recent.contains(&message) {
                     recent.copy_within(..7, 1);
                     recent[0] = message;
-                    sink(Event::Message(part, bytes, *frames));
+                    sink(Event::Message(part, bytes, *frames, wrapping));
                 }
                 *frames = data.frames;
             });
@@ -312,15 +318,17 @@ impl Half {
     }
 
     fn cut(&mut self, buffer: &mut Buffer, sink: &mut Sink) {
-        let frames = buffer.frames;
-        self.framer.gap(&mut buffer.pending, &mut |part, bytes, _| sink(Event::Message(part, bytes, frames)));
+        let (frames, wrapping) = (buffer.frames, self.framer.wrapping());
+        self.framer.gap(&mut buffer.pending, &mut |part, bytes, _| {
+            sink(Event::Message(part, bytes, frames, wrapping))
+        });
     }
 }
 
 /// A live connection must be promoted by a segment that is out of order too.
 fn glimpse(data: Data, sink: &mut Sink) {
     if starts_message(data.bytes) {
-        sink(Event::Message(Part::Glimpse, framer::whole_lines(data.bytes), data.frames));
+        sink(Event::Message(Part::Glimpse, framer::whole_lines(data.bytes), data.frames, None));
     }
 }
 

@@ -4,14 +4,16 @@ mod framer;
 mod half;
 mod shards;
 mod starts;
+mod wrapping;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub(super) use framer::Part;
+pub(super) use framer::{Part, split};
 pub(super) use half::Event;
 pub(super) use shards::Shards;
 pub(super) use starts::count_starts;
+pub(super) use wrapping::Wrapping;
 
 use super::{Call, CallKey, Capacity, Flow, FrameId, Phase, Side};
 use crate::Class;
@@ -40,6 +42,8 @@ pub(super) struct Reading {
     pub class: Class,
     /// Whether it gives the servers no work beyond the start lines that can be seen in it.
     pub is_free: bool,
+    /// Whether a message has begun in its connection.
+    pub has_seen_sip: bool,
 }
 
 /// The urgent calls that a connection carries.
@@ -148,7 +152,12 @@ impl Streams {
         let Segment { tcp, direction: direction @ Direction { flow, .. }, sender, .. } = *segment;
         let (key, half) = connection_of(flow);
         let length = tcp.payload().len() + segment.missing;
-        let untracked = Reading { protocol: Protocol::MaybeSip, class: Class::Normal, is_free: length == 0 };
+        let untracked = Reading {
+            protocol: Protocol::MaybeSip,
+            class: Class::Normal,
+            is_free: length == 0,
+            has_seen_sip: false,
+        };
         if self.connections.touch(&key).is_none() {
             if length == 0 && !tcp.opens() {
                 return untracked;
@@ -176,8 +185,12 @@ impl Streams {
         };
         let is_free = length == 0 || connection.halves[half].is_free(&buffer, tcp.sequence(), tcp.payload());
         connection.receive(half, &mut buffer, segment, sink);
-        let outcome =
-            Reading { protocol: connection.protocol, class: connection.promotion.class(now), is_free };
+        let outcome = Reading {
+            protocol: connection.protocol,
+            class: connection.promotion.class(now),
+            is_free,
+            has_seen_sip: connection.has_seen_sip(),
+        };
 
         if buffer.is_empty() {
             self.free.push(buffer);
@@ -220,6 +233,9 @@ impl Connection {
             self.first_sequences[half] = Some(sequence);
             self.protocol = Protocol::MaybeSip;
         }
+        if direction.side == Side::Unknown {
+            self.look_for_wrapping(half, buffer, segment, sink);
+        }
         if !self.has_seen_sip() && !bytes.is_empty() {
             let first_line =
                 bytes[..bytes.len().min(1024)].split(|&byte| byte == b'\r').next().unwrap_or_default();
@@ -241,6 +257,18 @@ impl Connection {
         if tcp.closes() && halves[half].is_at(sequence.wrapping_add((bytes.len() + missing) as u32)) {
             halves[half].finish(buffer, &mut sink);
             first_sequences[half] = None;
+        }
+    }
+
+    fn look_for_wrapping(&mut self, half: usize, buffer: &mut Buffer, segment: &Segment, sink: &mut Sink) {
+        let (&Segment { tcp, direction, .. }, half) = (segment, &mut self.halves[half]);
+        if half.framer.wrapping().is_none()
+            && self.protocol != Protocol::Tls
+            && let Some((wrapping, at)) = Wrapping::shown_by(tcp.payload(), half.framer.has_seen_sip)
+        {
+            half.finish(buffer, &mut |event| sink(direction, &mut self.promotion, event));
+            *half = Half::wrapped_at(tcp.sequence().wrapping_add(at as u32), wrapping);
+            self.protocol = Protocol::MaybeSip;
         }
     }
 }
