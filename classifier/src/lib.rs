@@ -8,6 +8,7 @@ mod class;
 pub mod dial;
 mod engine;
 mod fair;
+mod flow;
 pub mod handoff;
 mod hash;
 pub mod limits;
@@ -25,12 +26,13 @@ pub mod wire;
 pub use class::Class;
 pub use dial::{CallerId, Country};
 pub use engine::{
-    Call, CallKey, CallSnapshot, Capacity, Carrier, Counters, Custody, Engine, Flow, Frame, FrameId, Memory,
-    Observer, Origin, Phase, Rank, Ruling, Seen, Side,
+    Call, CallKey, CallSnapshot, Capacity, Counters, Custody, Engine, Frame, FrameId, Memory, Observer,
+    Phase, Rank, Ruling, Seen, Side,
 };
-pub use fair::{Fairness, Sender};
-pub use network::{Network, NetworkError, NetworkSet, Transport};
+pub use fair::{Fairness, Sender, Standing};
+pub use flow::{Carrier, Flow, Origin, Transport};
+pub use network::{Network, NetworkError, NetworkSet};
 pub use rules::{Reason, RuleSettings, Rules, Verdict};
-pub use schedule::{Departure, Doubt, Scheduler, Shed, Standing, Ticket};
+pub use schedule::{Departure, Doubt, Scheduler, Shed, Ticket};
 pub use service_urn::{NotAServiceUrn, ServiceUrn};
 pub use watchlist::{Watched, Watcher, Watchlist};

@@ -4,17 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
-
-/// What carried a SIP message.
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Transport {
-    /// One message in a datagram.
-    Udp,
-    /// Messages in a stream.
-    Tcp,
-}
+use serde::Deserialize;
 
 /// An address as 128 bits, with IPv4 in its mapped form, so that one comparison serves both families.
 #[inline]

@@ -7,8 +7,10 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::Class;
-use crate::dial::EVERYWHERE;
 use crate::sip::Unescaped;
+
+/// 3GPP TS 22.101 section 10.1.1: every handset treats these as emergency numbers.
+pub(crate) const EVERYWHERE: [&str; 2] = ["112", "911"];
 
 const RFC_5031: &str = "urn:service:";
 const EMERGENCY: &str = "urn:emergency:service:";

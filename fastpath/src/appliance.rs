@@ -14,14 +14,15 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{info, warn};
 
 use crate::doctor::examine_set_up;
-use crate::gate::{Gate, Junction, lock};
+use crate::gate::{Backplane, Gate};
 use crate::handoff::Handoff;
 use crate::hardware::{self, Monitor, Propagation, Seat};
 use crate::limit_log::LimitLog;
 use crate::metrics::Gauges;
+use crate::sizing::frame_size;
 use crate::state::State;
-use crate::worker::{LEASE, Sockets, Window, Worker, frame_size};
-use crate::{CopyMode, Error, Hardware, Options, Overload, Settings, Severity, exporter};
+use crate::worker::{LEASE, Sockets, Window, Worker};
+use crate::{CopyMode, Error, Hardware, Options, Overload, Settings, Severity, exporter, lock};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// Workers outrank whatever else runs on their processors but the ports' own interrupts, where we are allowed to say so.
@@ -120,7 +121,7 @@ impl FastPath {
         let gauges = Arc::new(Gauges {
             shared: program.shared(),
             program: Mutex::new(program),
-            junction: Arc::new(Junction::with(settings, overload, memory, known, &frames)),
+            backplane: Arc::new(Backplane::with(settings, overload, memory, known, &frames)),
             windows: frames.iter().map(|_| Arc::default()).collect(),
             queues: ports
                 .iter()
@@ -131,7 +132,7 @@ impl FastPath {
             has_control: control.is_some(),
             last_reload_failed: AtomicBool::new(false),
         });
-        gauges.junction.link_marks.set(&hardware.link_marks);
+        gauges.backplane.link_marks.set(&hardware.link_marks);
         let description = describe(&ports, &attachment, copy, options, &seats);
         // A new program can restart a port, which then needs time to find its link.
         let is_settling = was_down.map(|was_down| was_down || !attachment.kept);
@@ -150,10 +151,10 @@ impl FastPath {
         };
 
         for (index, (sockets, seat)) in all_sockets.into_iter().zip(seats).enumerate() {
-            let Gauges { junction, shared, windows, .. } = &*fast_path.gauges;
+            let Gauges { backplane, shared, windows, .. } = &*fast_path.gauges;
             let gate = Gate::new(
                 index as u8,
-                Arc::clone(junction),
+                Arc::clone(backplane),
                 Arc::clone(shared),
                 Handoff::new(control.clone()),
             );
@@ -201,12 +202,12 @@ impl FastPath {
     pub fn reload_with(&self, settings: Settings, overload: Overload) -> Result<(), Error> {
         let mut program = lock(&self.gauges.program);
         if let Err(error) = program.configure(&settings.rules, &settings.policy) {
-            let old = self.gauges.junction.settings.load();
+            let old = self.gauges.backplane.settings.load();
             program.configure(&old.rules, &old.policy)?;
             return Err(error.into());
         }
         self.gauges.shared.set_priority(overload.suspicion.priority);
-        self.gauges.junction.reload(settings, overload);
+        self.gauges.backplane.reload(settings, overload);
         // Workers take settings up at their next tick.
         thread::sleep(LEASE / 3);
         Ok(())
@@ -215,7 +216,7 @@ impl FastPath {
     /// Puts new marks for VLAN tags and MPLS labels in force.
     pub fn mark_links(&self, marks: &LinkMarks) -> Result<(), Error> {
         lock(&self.gauges.program).set_link_marks(marks)?;
-        self.gauges.junction.link_marks.set(marks);
+        self.gauges.backplane.link_marks.set(marks);
         Ok(())
     }
 
@@ -229,16 +230,16 @@ impl FastPath {
         if self.workers.iter().any(JoinHandle::is_finished) {
             return Err(Error::WorkerEnded);
         }
-        let (Gauges { shared, junction, queues, .. }, now) = (&*self.gauges, now());
+        let (Gauges { shared, backplane, queues, .. }, now) = (&*self.gauges, now());
         // With one port there are no workers, and this thread's life is what keeps the policing on.
         for &(side, queue) in queues.iter().filter(|_| self.gauges.windows.is_empty()) {
             shared.alive_until(side, queue, now + LEASE);
         }
-        let mut watchlist = lock(&junction.watchlist);
+        let mut watchlist = lock(&backplane.watchlist);
         watchlist.expire(now, &**shared);
         shared.rest_watches(now);
         drop(watchlist);
-        junction.kernel_shedding.update(lock(&self.gauges.program).shed()?, now);
+        backplane.kernel_shedding.update(lock(&self.gauges.program).shed()?, now);
 
         let tallies = self.gauges.tallies();
         let control_is_up = !tallies.is_empty() && tallies.iter().all(|tally| tally.control_is_up);
@@ -250,15 +251,15 @@ impl FastPath {
             _ => {}
         }
         if let Some(limit) =
-            junction.overload.load().auto_limit.and_then(|_| lock(&junction.scheduler).limit())
+            backplane.overload.load().auto_limit.and_then(|_| lock(&backplane.scheduler).limit())
         {
             let shed: u64 = tallies.iter().flat_map(|tally| tally.classes).map(|class| class.shed).sum();
-            self.limit_log.note(limit, shed > u64::from(limit.get()) && !junction.auto_limit.has_heard());
+            self.limit_log.note(limit, shed > u64::from(limit.get()) && !backplane.auto_limit.has_heard());
         }
         let days = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / (24 * 60 * 60));
-        junction.senders.known().set_day(days as u32);
+        backplane.senders.known().set_day(days as u32);
         if let Some(state) = &mut self.state {
-            state.save_if_due(junction);
+            state.save_if_due(backplane);
         }
         if !self.attachment.is_current()? {
             return Ok(Health::Replaced);
@@ -283,13 +284,13 @@ impl FastPath {
 impl Drop for FastPath {
     fn drop(&mut self) {
         self.propagation = None;
-        let Gauges { junction, windows, shared, queues, .. } = &*self.gauges;
+        let Gauges { backplane, windows, shared, queues, .. } = &*self.gauges;
         if let Some(state) = &mut self.state {
-            state.save(junction);
+            state.save(backplane);
         }
-        let mut unlimited = Settings::clone(&junction.settings.load());
+        let mut unlimited = Settings::clone(&backplane.settings.load());
         unlimited.policy.limit = None;
-        junction.reload(unlimited, Overload::default());
+        backplane.reload(unlimited, Overload::default());
         windows.iter().for_each(|window: &Arc<Window>| window.stop.store(true, Relaxed));
         self.workers.drain(..).for_each(|worker| drop(worker.join()));
         // The heartbeats may be a successor's by now.

@@ -9,7 +9,7 @@ use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::hardware::{self, Driver, Harm};
-use crate::worker::frame_size;
+use crate::sizing::frame_size;
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 

@@ -38,3 +38,9 @@ pub enum Error {
     #[error("a worker has ended unexpectedly; the wire is forwarding without priority")]
     WorkerEnded,
 }
+
+/// The system's error behind one of xsk-rs's.
+pub(crate) fn os_error(error: &(dyn std::error::Error + 'static)) -> io::Error {
+    let number = error.source().and_then(|source| source.downcast_ref()).and_then(io::Error::raw_os_error);
+    number.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}

@@ -7,10 +7,8 @@ use xsk_rs::config::{FrameSize, QueueSize, UmemConfig};
 use xsk_rs::{FrameDesc, Umem};
 
 use crate::Error;
+pub(crate) use crate::holders::Slot;
 use crate::holders::{Holder, Holders};
-
-/// A frame's number in its worker's UMEM.
-pub(crate) type Slot = u32;
 
 /// The bytes of the frames that a worker has in hand.
 pub(crate) trait Buffers {
@@ -35,7 +33,7 @@ pub(crate) struct Frames {
 impl Frames {
     /// `size` is 2048 or 4096, and `ring` is the length of each fill and completion ring.
     pub fn new(count: usize, size: u32, ring: u32) -> Result<Self, Error> {
-        let failed = |error: &(dyn std::error::Error + 'static)| match crate::queue::os_error(error) {
+        let failed = |error: &(dyn std::error::Error + 'static)| match crate::error::os_error(error) {
             reason if reason.kind() == std::io::ErrorKind::PermissionDenied => {
                 bluelight_ebpf::Error::Privilege("open an AF_XDP socket").into()
             }

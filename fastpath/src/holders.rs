@@ -1,7 +1,8 @@
 //! Who has each frame of a UMEM. A frame that two believe to be theirs would be sent with another's bytes, so a
 //! move that makes no sense is refused, and counted.
 
-use crate::frames::Slot;
+/// A frame's number in its worker's UMEM.
+pub(crate) type Slot = u32;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Holder {

@@ -16,17 +16,26 @@ mod holders;
 mod limit_log;
 mod link_marks;
 mod metrics;
+mod page;
 mod queue;
 mod saved_calls;
 mod saved_senders;
 mod settings;
 mod side_ring;
+mod sizing;
 mod state;
 mod tally;
 mod worker;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use appliance::{FastPath, Health};
 pub use doctor::{Finding, Severity, examine_host, examine_ports};
 pub use error::Error;
 pub use hardware::Hardware;
 pub use settings::{CopyMode, HandoffMode, Options, Overload, Polling, Settings, Shedding};
+
+/// No holder of our locks can panic, and if one did, forwarding on is still the right thing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -6,21 +6,19 @@ use std::sync::{Arc, Mutex};
 
 use bluelight_classifier::{Class, Counters, Doubt, Rank, Side};
 use bluelight_ebpf::{KernelCounters, Loss, Outcome, Program, Ring, Shared, now};
-use prometheus::TextEncoder;
-use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
-use crate::gate::{Junction, lock};
+use crate::gate::Backplane;
 use crate::hardware::Monitor;
+use crate::lock;
+use crate::page::{Page, SIDES};
 use crate::tally::{ClassTally, DELAY_BOUNDS, End, Tally};
 use crate::worker::Window;
-
-pub(crate) const SIDES: [(Side, &str); 2] = [(Side::Access, "access"), (Side::Core, "core")];
 
 /// Everything that can be read while the fast path runs.
 pub(crate) struct Gauges {
     pub program: Mutex<Program>,
     pub shared: Arc<Shared>,
-    pub junction: Arc<Junction>,
+    pub backplane: Arc<Backplane>,
     pub windows: Vec<Arc<Window>>,
     /// Every receive queue of the ports.
     pub queues: Vec<(Side, u32)>,
@@ -51,12 +49,11 @@ impl Gauges {
         messages(&mut page, &tallies, counters.shed());
         self.state(&mut page, &tallies);
         self.monitor.render(&mut page);
-        page.0.retain(|family| !family.get_metric().is_empty());
-        TextEncoder::new().encode_to_string(&page.0).unwrap_or_default()
+        page.text()
     }
 
     fn state(&self, page: &mut Page, tallies: &[Tally]) {
-        let scheduler = lock(&self.junction.scheduler);
+        let scheduler = lock(&self.backplane.scheduler);
         let depths = Rank::ALL.map(|rank| (rank.name(), scheduler.depth(rank) as u64));
         let limit = scheduler.limit();
         drop(scheduler);
@@ -76,19 +73,20 @@ impl Gauges {
         page.single(
             "shedding",
             "1 if a message was shed in the last second.",
-            (tallies.iter().any(|tally| tally.is_shedding) || self.junction.kernel_shedding.is_recent(now()))
-                .into(),
+            (tallies.iter().any(|tally| tally.is_shedding)
+                || self.backplane.kernel_shedding.is_recent(now()))
+            .into(),
         );
         page.single(
             "followed_calls",
             "Urgent and test calls that are followed.",
-            self.junction.memory.urgent_calls() as u64,
+            self.backplane.memory.urgent_calls() as u64,
         );
         page.single("locked_bytes", "Memory that is locked for frames.", self.locked_bytes);
         page.single(
             "known_senders",
             "Senders who have shown that their address is real.",
-            self.junction.senders.known().count() as u64,
+            self.backplane.senders.known().count() as u64,
         );
         page.single("workers", "Worker threads.", tallies.len() as u64);
         page.single(
@@ -205,11 +203,10 @@ fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
     );
     page.family("queue_delay_seconds", "How long forwarded messages waited for the limit.");
     for class in Class::ALL {
-        let counts =
-            std::array::from_fn(|bucket| of_class(class, &|tally| tally.delays[..=bucket].iter().sum()));
-        let seconds =
-            tallies.iter().map(|tally| tally.classes[class.index()].total_delay.as_secs_f64()).sum();
-        page.histogram(&[("class", class.name())], counts, seconds);
+        let counts: [u64; DELAY_BOUNDS.len() + 1] =
+            std::array::from_fn(|bucket| of_class(class, &|tally| tally.delays[bucket]));
+        let total = tallies.iter().map(|tally| tally.classes[class.index()].total_delay).sum();
+        page.histogram(&[("class", class.name())], &DELAY_BOUNDS, &counts, total);
     }
 
     page.family("doubtful_messages_total", "Messages of doubtful emergency calls towards the servers.");
@@ -234,63 +231,4 @@ fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
     page.value(&[("limit", "datagrams")], engine(|counters| counters.evicted_datagrams));
     page.value(&[("limit", "streams")], engine(|counters| counters.evicted_streams));
     page.value(&[("limit", "calls")], engine(|counters| counters.evicted_calls));
-}
-
-/// Values go to the family that was begun last.
-#[derive(Default)]
-pub(crate) struct Page(Vec<MetricFamily>);
-
-impl Page {
-    /// By Prometheus's conventions, the name tells the type.
-    pub fn family(&mut self, name: &str, help: &str) {
-        let mut family = MetricFamily::default();
-        family.set_name(format!("bluelight_{name}"));
-        family.set_help(help.to_owned());
-        family.set_field_type(if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE });
-        self.0.push(family);
-    }
-
-    pub fn single(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, help);
-        self.value(&[], value);
-    }
-
-    pub fn value(&mut self, labels: &[(&str, &str)], value: u64) {
-        let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
-        counter.set_value(value as f64);
-        gauge.set_value(value as f64);
-        metric.set_counter(counter);
-        metric.set_gauge(gauge);
-        self.push(labels, metric);
-    }
-
-    /// `counts` are cumulative, and the last is of all.
-    fn histogram(&mut self, labels: &[(&str, &str)], counts: [u64; DELAY_BOUNDS.len() + 1], sum: f64) {
-        let bucket = |(bound, count): (&std::time::Duration, u64)| {
-            let mut bucket = Bucket::default();
-            bucket.set_upper_bound(bound.as_secs_f64());
-            bucket.set_cumulative_count(count);
-            bucket
-        };
-        let (mut metric, mut histogram) = (Metric::default(), Histogram::default());
-        histogram.set_bucket(DELAY_BOUNDS.iter().zip(counts).map(bucket).collect());
-        histogram.set_sample_count(counts[DELAY_BOUNDS.len()]);
-        histogram.set_sample_sum(sum);
-        metric.set_histogram(histogram);
-        self.0.last_mut().into_iter().for_each(|family| family.set_field_type(MetricType::HISTOGRAM));
-        self.push(labels, metric);
-    }
-
-    fn push(&mut self, labels: &[(&str, &str)], mut metric: Metric) {
-        let pair = |&(name, value): &(&str, &str)| {
-            let mut pair = LabelPair::default();
-            pair.set_name(name.to_owned());
-            pair.set_value(value.to_owned());
-            pair
-        };
-        metric.set_label(labels.iter().map(pair).collect());
-        if let Some(family) = self.0.last_mut() {
-            family.mut_metric().push(metric);
-        }
-    }
 }

@@ -11,24 +11,16 @@ use rustix::net::{RecvFlags, SendFlags, recv, send};
 use xsk_rs::config::{BindFlags, Interface, LibxdpFlags, QueueSize, SocketConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue};
 
+use crate::error::os_error;
 use crate::frames::{Frames, Slot};
 use crate::side_ring::SideRing;
-use crate::worker::RingSizes;
+use crate::sizing::{RingSizes, TRANSMIT_RING};
 use crate::{CopyMode, Error};
 
-/// The longest. With many queues it is only partly filled: see [`RingSizes`].
-pub(crate) const FILL_RING: u32 = 8192;
-pub(crate) const TRANSMIT_RING: u32 = 4096;
 /// Ordinary frames may take only this much of the transmit ring, so that urgent ones find room, and wait
 /// behind few.
 const ORDINARY_IN_FLIGHT: usize = 1024;
 pub(crate) const BATCH: usize = 64;
-
-/// The system's error behind one of xsk-rs's.
-pub(crate) fn os_error(error: &(dyn std::error::Error + 'static)) -> io::Error {
-    let number = error.source().and_then(|source| source.downcast_ref()).and_then(io::Error::raw_os_error);
-    number.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
-}
 
 #[allow(unsafe_code)]
 fn socket_of(transmit: &TxQueue) -> BorrowedFd<'_> {

@@ -8,7 +8,7 @@ use bluelight_classifier::{Memory, Rules};
 use tracing::warn;
 
 use crate::Error;
-use crate::gate::Junction;
+use crate::gate::Backplane;
 use crate::saved_calls::SavedCalls;
 use crate::saved_senders::SavedSenders;
 
@@ -47,16 +47,16 @@ impl State {
             .ok();
     }
 
-    pub fn save_if_due(&mut self, junction: &Junction) {
+    pub fn save_if_due(&mut self, backplane: &Backplane) {
         if Instant::now() >= self.next_save {
-            self.save(junction);
+            self.save(backplane);
         }
     }
 
-    pub fn save(&mut self, junction: &Junction) {
+    pub fn save(&mut self, backplane: &Backplane) {
         self.next_save = Instant::now() + SAVE_INTERVAL;
-        let senders = self.senders.as_ref().map_or(Ok(()), |file| file.write(junction.senders.known()));
-        let written = self.calls.write(junction.memory.snapshot()).and(senders);
+        let senders = self.senders.as_ref().map_or(Ok(()), |file| file.write(backplane.senders.known()));
+        let written = self.calls.write(backplane.memory.snapshot()).and(senders);
         if let (true, Err(error)) = (std::mem::replace(&mut self.is_saving, written.is_ok()), written) {
             warn!(
                 "cannot save the calls in progress and the known senders ({error}); a restart would forget them"

@@ -5,8 +5,6 @@ use std::borrow::Cow;
 use bluelight_classifier::sip::StartLine;
 use memchr::memmem;
 
-use crate::text::lines;
-
 const LINE_FEED: &[u8] = b"#012";
 /// How many words before the end of a line its start line may begin.
 const START_LINE_WORDS: usize = 16;
@@ -17,7 +15,7 @@ pub(crate) fn unfold(text: Cow<'_, [u8]>) -> Cow<'_, [u8]> {
         return text;
     }
     let mut unfolded = Vec::with_capacity(text.len());
-    for line in lines(&text) {
+    for line in text.split_inclusive(|&byte| byte == b'\n') {
         // A number such as `#0120` in a plain message has no Via after it.
         let is_folded =
             memmem::find_iter(line, LINE_FEED).nth(1).is_some() && memmem::find(line, b"SIP/2.0/").is_some();

@@ -14,13 +14,11 @@ pub use automaton::Transitions;
 pub use country::{Country, UnknownCountry};
 pub use digits::{DialString, NotANumber, Number, NumberPattern};
 
+use crate::service_urn::EVERYWHERE;
 use crate::sip::{Message, Uri};
 use crate::{Class, ServiceUrn};
 use digits::{Keys, leading_digits};
 use trie::Trie;
-
-/// 3GPP TS 22.101 section 10.1.1: every handset treats these as emergency numbers.
-pub(crate) const EVERYWHERE: [&str; 2] = ["112", "911"];
 
 /// What a prefix before the number asked for, as Japan's 184 and 186 do.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::calls::Sighting;
+use super::arrival::Sighting;
 use super::hints::Hints;
 use super::lock;
 use crate::fair::FairTable;

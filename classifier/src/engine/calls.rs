@@ -10,68 +10,18 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::arrival::Sighting;
+use super::call::{LINGER, RINGING, TALKING};
 use super::callback::Windows;
 use super::hints::Hints;
 use super::ordinary::OrdinaryCalls;
-use super::{Capacity, Counters, Flow, Rank, Side, lock};
+use super::{Call, CallKey, Capacity, Counters, Custody, Phase, Rank, Side, lock};
 use crate::fair::FairTable;
 use crate::hash::HashKey;
-use crate::sip::{Address, Message, Method, StartLine};
+use crate::sip::{Address, Method, StartLine};
 use crate::{Class, Network, Reason, Rules, ServiceUrn, Verdict};
 
-/// 64 × T1: how long retransmissions can go on (RFC 3261 section 17).
-pub(super) const LINGER: u32 = 32;
-/// A caller may wait long in a centre's queue.
-pub(super) const RINGING: u32 = 15 * 60;
-/// An answered call may send nothing until its BYE.
-pub(super) const TALKING: u32 = 12 * 60 * 60;
-
 const SNAPSHOT_STEP: usize = 256;
-
-/// Names a call that has a class.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
-pub struct CallKey {
-    call_id: u64,
-    /// The address that made the call.
-    pub caller: IpAddr,
-}
-
-/// How far a call has come.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Phase {
-    /// Not answered yet.
-    Calling,
-    /// Answered.
-    Talking,
-    /// Over, but for retransmissions.
-    Ended,
-}
-
-/// Who routes a call.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Custody {
-    /// Nobody has said.
-    Open,
-    /// The servers that it was addressed to.
-    Wire,
-    /// The control process.
-    Control,
-}
-
-/// A call that has a class, as a message leaves it.
-#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
-pub struct Call {
-    /// Its name.
-    pub key: CallKey,
-    /// How far it has come.
-    pub phase: Phase,
-    /// Who routes it.
-    pub custody: Custody,
-    /// The second at which it is forgotten, unless it speaks again.
-    pub expiry: u32,
-}
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 struct Entry {
@@ -105,23 +55,6 @@ impl Entry {
 pub struct CallSnapshot {
     hash_key: [u64; 3],
     calls: Vec<Entry>,
-}
-
-/// A message in its surroundings.
-#[derive(Clone, Copy)]
-pub(super) struct Sighting<'a> {
-    pub message: &'a Message<'a>,
-    pub flow: &'a Flow,
-    pub payer: IpAddr,
-    pub side: Side,
-    pub now: Duration,
-}
-
-impl Sighting<'_> {
-    #[inline]
-    pub fn second(&self) -> u32 {
-        self.now.as_secs() as u32
-    }
 }
 
 /// A message is either ordinary, with a rank, or has a verdict worth keeping.

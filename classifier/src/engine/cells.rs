@@ -1,6 +1,7 @@
-//! Large tables of atomics that every message touches at a random place.
+//! Large tables of atomics that every message touches at a random place, and the lock of the others.
 
 use std::mem::MaybeUninit;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// A value that shares no cache line with its neighbours, nor the pair of lines that is fetched together.
 #[repr(align(128))]
@@ -49,4 +50,9 @@ fn ask_for_huge_pages<T>(memory: &mut [MaybeUninit<T>]) {
     let (start, length) = (pages.as_mut_ptr().cast(), size_of_val(pages) & !(PAGE - 1));
     // SAFETY: the range is ours, and this advice changes neither its contents nor its validity.
     let _ = unsafe { rustix::mm::madvise(start, length, rustix::mm::Advice::LinuxHugepage) };
+}
+
+/// No holder of our locks can panic, and if one did, forwarding on is still the right thing.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use super::{Arrival, Capacity, FrameId, Side};
+use super::arrival::Arrival;
+use super::{Capacity, FrameId, Side};
 use crate::fair::{FairTable, Sender};
 use crate::hash::HashKey;
 use crate::limits;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use super::calls::{Calls, Sighting, Standing};
+use super::arrival::Sighting;
+use super::calls::{Calls, Standing};
 use super::stream::{Direction, Event, Part, Promotion, Wrapping};
-use super::{Call, Carrier, Counters, Flow, FrameId, Observer, Origin, Rank, Seen};
+use super::{Call, Counters, FrameId, Observer, Rank, Seen};
 use crate::sip::Message;
-use crate::{Class, Reason, Rules, Verdict};
+use crate::{Carrier, Class, Flow, Origin, Reason, Rules, Verdict};
 
 /// How a message came.
 #[derive(Clone, Copy)]

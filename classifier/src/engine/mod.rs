@@ -1,9 +1,11 @@
 //! Frames in, verdicts out. `classify` on a capture and `run` on a wire both use this.
 
+mod arrival;
+mod call;
 mod callback;
 mod calls;
+mod capacity;
 mod cells;
-mod copies;
 mod fragments;
 mod hints;
 mod ipsec;
@@ -13,24 +15,25 @@ mod ordinary;
 mod report;
 mod sctp;
 mod stream;
+mod wrappers;
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use call::{Call, CallKey, Custody, Phase};
 pub(crate) use callback::caller_hash;
-pub use calls::{Call, CallKey, CallSnapshot, Custody, Phase};
-pub(crate) use cells::{Cells, Padded};
-pub(crate) use memory::lock;
-pub use memory::{Capacity, Memory};
-pub use report::{Carrier, Counters, Flow, Frame, FrameId, Observer, Origin, Rank, Ruling, Seen, Side};
+pub use calls::CallSnapshot;
+pub use capacity::Capacity;
+pub(crate) use cells::{Cells, Padded, lock};
+pub use memory::Memory;
+pub use report::{Counters, Frame, FrameId, Observer, Rank, Ruling, Seen, Side};
 
 use crate::handoff::Envelope;
 use crate::sip::{Message, without_cut_line};
-use crate::wire::{Content, Esp, Fragment, Packet, Tcp, Udp, protocol};
-use crate::{Class, Network, Reason, Rules, Transport, Verdict, limits};
-use calls::Sighting;
+use crate::wire::{self, Content, Esp, Fragment, Packet, Tcp, Udp, protocol};
+use crate::{Class, Flow, Network, Reason, Rules, Transport, Verdict, limits};
+use arrival::{Arrival, Sighting};
 use fragments::{Assembly, DatagramKey};
 use judge::{Carriage, Judge};
 use stream::{Direction, Protocol, Reading, Segment};
@@ -212,7 +215,7 @@ impl Engine {
     fn packet<'a>(&mut self, packet: &Packet<'a>, arrival: &Arrival<'a>, observer: &mut impl Observer) {
         let is_capture = arrival.side == Side::Unknown;
         let mut ruling = match &packet.content {
-            Content::Udp(udp) if is_capture && copies::may_wrap(udp) => {
+            Content::Udp(udp) if is_capture && may_wrap(udp) => {
                 return self.unwrap(packet, udp, arrival, observer);
             }
             Content::Udp(udp) if udp.is_on_ipsec_port() => return self.esp(packet, arrival, observer),
@@ -399,34 +402,6 @@ impl Engine {
     }
 }
 
-/// The frames of one packet.
-#[derive(Clone, Copy)]
-struct Arrival<'a> {
-    frames: &'a [FrameId],
-    /// What the packet was read from.
-    bytes: &'a [u8],
-    side: Side,
-    link_header: Option<&'a [u8]>,
-    /// Of the ESP that it came in.
-    spi: Option<NonZeroU32>,
-    /// Whether it came in TZSP.
-    is_copy: bool,
-    now: Duration,
-}
-
-impl Arrival<'_> {
-    #[inline]
-    fn is_read_on_any_port(&self) -> bool {
-        self.side == Side::Unknown || self.spi.is_some()
-    }
-
-    /// The first and the last frame.
-    #[inline]
-    fn span(&self) -> [FrameId; 2] {
-        [self.frames.iter().min(), self.frames.last()].map(|id| id.copied().unwrap_or(0))
-    }
-}
-
 #[inline]
 fn flow(packet: &Packet, (source, destination): (u16, u16), transport: Transport) -> Flow {
     Flow {
@@ -434,6 +409,14 @@ fn flow(packet: &Packet, (source, destination): (u16, u16), transport: Transport
         destination: (packet.destination, destination).into(),
         transport,
     }
+}
+
+/// Whether a datagram may hold HEP, TZSP or SCTP.
+#[inline(always)]
+fn may_wrap(udp: &Udp) -> bool {
+    udp.payload().starts_with(wire::hep::MAGIC)
+        || wire::tzsp::has_header(udp.payload())
+        || udp.has_port(wire::sctp::UDP_PORT)
 }
 
 fn unreadable(payer: IpAddr, side: Side) -> Ruling {

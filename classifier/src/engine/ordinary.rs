@@ -6,7 +6,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::calls::{LINGER, RINGING, Sighting, TALKING};
+use super::arrival::Sighting;
+use super::call::{LINGER, RINGING, TALKING};
 use super::cells::Cells;
 use super::hints::Hint;
 use super::{Rank, Side};

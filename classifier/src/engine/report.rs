@@ -1,14 +1,13 @@
 //! What goes into the engine, and what it reports.
 
-use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
+use std::net::IpAddr;
 
 use serde::Serialize;
 
 use super::Call;
 use crate::sip::Message;
 use crate::wire::{LinkType, Tcp};
-use crate::{Class, Transport, Verdict};
+use crate::{Class, Flow, Origin, Verdict};
 
 /// The caller's name for a frame. A later frame of the same flow must have a greater one.
 pub type FrameId = u64;
@@ -35,70 +34,6 @@ pub struct Frame<'a> {
     pub link: LinkType,
     /// As much of it as there is.
     pub bytes: &'a [u8],
-}
-
-/// One direction of a conversation, inside any tunnels.
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub struct Flow {
-    /// The sender.
-    pub source: SocketAddr,
-    /// The addressee.
-    pub destination: SocketAddr,
-    /// The protocol.
-    pub transport: Transport,
-}
-
-impl Flow {
-    /// The other direction.
-    pub fn reversed(self) -> Self {
-        Self { source: self.destination, destination: self.source, ..self }
-    }
-}
-
-/// What carried a message, in more detail than a [`Transport`] has.
-#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Carrier {
-    /// UDP.
-    Udp,
-    /// TCP, or TLS that has been decrypted.
-    Tcp,
-    /// SCTP.
-    Sctp,
-    /// WebSocket.
-    #[serde(rename = "ws")]
-    WebSocket,
-}
-
-impl From<Transport> for Carrier {
-    fn from(transport: Transport) -> Self {
-        match transport {
-            Transport::Udp => Self::Udp,
-            Transport::Tcp => Self::Tcp,
-        }
-    }
-}
-
-/// Where a message went, by its wrapper's account.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Origin {
-    /// The sender.
-    pub source: SocketAddr,
-    /// The addressee.
-    pub destination: SocketAddr,
-    /// What carried it.
-    pub carrier: Carrier,
-    /// Since the Unix epoch, if the wrapper has a time of its own.
-    pub time: Option<Duration>,
-}
-
-impl Origin {
-    /// As a flow, in which every reliable carrier counts as TCP.
-    pub fn flow(&self) -> Flow {
-        let transport = if self.carrier == Carrier::Udp { Transport::Udp } else { Transport::Tcp };
-        Flow { source: self.source, destination: self.destination, transport }
-    }
 }
 
 /// A message's place in the order of service, first to last.

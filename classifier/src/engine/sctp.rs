@@ -4,13 +4,12 @@
 use std::hash::BuildHasher;
 use std::time::Duration;
 
-use super::{Arrival, Carrier, Engine, FrameId, Observer, Origin, Rank, Ruling};
+use super::FrameId;
+use super::arrival::Arrival;
 use crate::fair::{FairTable, Sender};
 use crate::hash::HashKey;
-use crate::sip::Message;
-use crate::wire::Packet;
-use crate::wire::sctp::{Chunk, Sctp};
-use crate::{Class, limits};
+use crate::wire::sctp::Chunk;
+use crate::{Origin, limits};
 
 /// The pieces that may wait for the rest of their messages, and for how long.
 const PIECES: usize = 2048;
@@ -22,13 +21,13 @@ const REMEMBERED: usize = 1 << 16;
 type Place = (u64, u32);
 
 /// A user message, or a piece of one.
-struct Piece {
-    origin: Origin,
-    bytes: Vec<u8>,
-    frames: [FrameId; 2],
+pub(super) struct Piece {
+    pub origin: Origin,
+    pub bytes: Vec<u8>,
+    pub frames: [FrameId; 2],
     is_first: bool,
-    is_last: bool,
-    is_whole: bool,
+    pub is_last: bool,
+    pub is_whole: bool,
     deadline: Duration,
 }
 
@@ -39,17 +38,37 @@ pub(super) struct Associations {
 }
 
 impl Associations {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self { key: HashKey::random(), pieces: FairTable::new(PIECES), received: FairTable::new(REMEMBERED) }
     }
 
-    fn is_new(&mut self, association: u64, chunk: &Chunk, sender: Sender) -> bool {
-        let hash = self.key.hash_one((association, chunk.tsn, chunk.data));
-        self.received.insert(sender, hash, ()).is_none_or(|(displaced, ())| displaced != hash)
+    /// Takes out the oldest piece if it is `due`, and gives what there is of the message that it begins.
+    pub fn expire(&mut self, due: Duration) -> Option<Piece> {
+        loop {
+            let oldest = self.pieces.take_oldest(|piece| piece.deadline <= due)?;
+            if let message @ Some(_) = self.join(oldest) {
+                return message;
+            }
+        }
     }
 
-    /// Gives the message that `piece` completes, and what there is of one that had to go for room.
-    fn add(&mut self, place: Place, piece: Piece, sender: Sender) -> [Option<Piece>; 2] {
+    /// Gives what there is of a message that had to go for room, and the message that `chunk` completes.
+    pub fn add(
+        &mut self,
+        association: u64,
+        chunk: Chunk,
+        origin: Origin,
+        sender: Sender,
+        arrival: &Arrival,
+    ) -> [Option<Piece>; 2] {
+        let Chunk { tsn, message, position, is_first, is_last, is_whole, data } = chunk;
+        let hash = self.key.hash_one((association, tsn, data));
+        if self.received.insert(sender, hash, ()).is_some_and(|(displaced, ())| displaced == hash) {
+            return [None, None];
+        }
+        let place = (self.key.hash_one((association, message)), position);
+        let (bytes, frames, deadline) = (data.to_vec(), arrival.span(), arrival.now + PATIENCE);
+        let piece = Piece { origin, bytes, frames, is_first, is_last, is_whole, deadline };
         if piece.is_first && piece.is_last {
             return [None, Some(piece)];
         }
@@ -78,71 +97,5 @@ impl Associations {
             (joined.is_last, joined.is_whole) = (next.is_last, joined.is_whole && next.is_whole);
         }
         joined.is_first.then_some(joined)
-    }
-}
-
-impl Engine {
-    /// Reads the SCTP packet in `bytes`. It gets a ruling if it holds SIP, or a piece of what may be.
-    #[inline(never)]
-    pub(super) fn sctp(
-        &mut self,
-        packet: &Packet,
-        bytes: &[u8],
-        arrival: &Arrival,
-        observer: &mut impl Observer,
-    ) -> Option<Ruling> {
-        let (sctp, Arrival { side, now, .. }) = (Sctp::new(bytes)?, *arrival);
-        let (source, destination) =
-            ((packet.source, sctp.ports().0).into(), (packet.destination, sctp.ports().1).into());
-        let origin = Origin { source, destination, carrier: Carrier::Sctp, time: None };
-        let payer = self.payer(packet);
-        let (sender, mut class, mut cost) = (self.rules.fairness().sender(payer), None, 0);
-        for chunk in sctp.user_data() {
-            let Chunk { is_first, is_last, is_whole, data, .. } = chunk;
-            if is_first && is_last && Message::parse(data).is_none() {
-                continue;
-            }
-            let class = class.get_or_insert(Class::Normal);
-            let associations = self.associations.get_or_insert_with(|| Box::new(Associations::new()));
-            if !associations.is_new(sctp.association(), &chunk, sender) {
-                continue;
-            }
-            let place = (associations.key.hash_one((sctp.association(), chunk.message)), chunk.position);
-            let (bytes, frames, deadline) = (data.to_vec(), arrival.span(), now + PATIENCE);
-            let piece = Piece { origin, bytes, frames, is_first, is_last, is_whole, deadline };
-            let [given_up, completed] = associations.add(place, piece, sender);
-            self.user_message(given_up, now, observer);
-            if let Some(found) = self.user_message(completed, now, observer) {
-                (*class, cost) = (found.min(*class), cost + 1);
-            }
-        }
-        class.map(|class| Ruling {
-            class,
-            rank: Rank::of(class),
-            cost,
-            payer,
-            side,
-            stream: Some(origin.flow()),
-        })
-    }
-
-    /// Judges what there is of the messages whose pieces were `due`.
-    pub(super) fn release_sctp(&mut self, due: Duration, now: Duration, observer: &mut impl Observer) {
-        while let Some(associations) = &mut self.associations
-            && let Some(oldest) = associations.pieces.take_oldest(|piece| piece.deadline <= due)
-        {
-            let message = associations.join(oldest);
-            self.user_message(message, now, observer);
-        }
-    }
-
-    fn user_message(
-        &mut self,
-        message: Option<Piece>,
-        now: Duration,
-        observer: &mut impl Observer,
-    ) -> Option<Class> {
-        let Piece { origin, bytes, frames, is_last, is_whole, .. } = message?;
-        self.judge().copy(&origin, &bytes, frames, is_last && is_whole, now, observer)
     }
 }

@@ -12,6 +12,7 @@ use std::hash::BuildHasher;
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU16;
 
+pub use queue::Standing;
 pub(crate) use queue::{FairQueue, Handle};
 pub(crate) use table::FairTable;
 

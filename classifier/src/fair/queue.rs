@@ -4,8 +4,19 @@ use std::collections::HashMap;
 
 use super::Sender;
 use super::list::{Links, List, Slab};
-use crate::Standing;
 use crate::hash::HashKey;
+
+/// How a sender takes its turns among the others.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub enum Standing {
+    /// With the newcomers, until it has a backlog.
+    #[default]
+    Usual,
+    /// Behind them, because it has called before.
+    Repeating,
+    /// Always with them, because it is a trunk whose callers are judged one by one.
+    Trunk,
+}
 
 /// Names an item until it is removed. Handles are below the queue's capacity, and are reused.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

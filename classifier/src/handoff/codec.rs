@@ -126,7 +126,7 @@ impl<'a> Writer<'a> {
             .put(&[
                 u8::from(envelope.transport == Transport::Tcp),
                 envelope.class as u8,
-                envelope.path.length,
+                envelope.path.as_bytes().len() as u8,
             ])
             .put(envelope.path.as_bytes())
             .put(envelope.message)

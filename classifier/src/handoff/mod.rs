@@ -13,6 +13,7 @@ mod codec;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use crate::wire::return_path::ReturnPath;
 use crate::{Class, Network, Transport};
 
 /// The version of the format.
@@ -27,43 +28,6 @@ pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(50);
 /// The URI parameter in the control process's Record-Route. The fast path diverts any request whose
 /// Route has it, so that a dialog outlives the state of both processes.
 pub const ROUTE_PARAMETER: &str = "bluelight";
-
-/// How to reach a caller from the fast path: the link-layer header of a frame to it.
-///
-/// The control process treats it as opaque. It stays valid across restarts of either process.
-#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
-pub struct ReturnPath {
-    bytes: [u8; Self::CAPACITY],
-    length: u8,
-}
-
-impl ReturnPath {
-    /// Room for Ethernet, three VLAN tags and PPPoE.
-    pub const CAPACITY: usize = 34;
-
-    /// The path of a message that was only observed.
-    pub const NONE: Self = Self { bytes: [0; Self::CAPACITY], length: 0 };
-
-    /// A path from its bytes, or `None` if there are too many.
-    pub fn new(header: &[u8]) -> Option<Self> {
-        let mut path = Self::NONE;
-        path.bytes.get_mut(..header.len())?.copy_from_slice(header);
-        path.length = header.len() as u8;
-        Some(path)
-    }
-
-    /// The same path, with the priority of its VLAN tags set.
-    #[must_use]
-    pub fn marked(mut self, mark: crate::wire::LinkMark) -> Self {
-        mark.mark(&mut self.bytes[..usize::from(self.length)]);
-        self
-    }
-
-    /// The bytes, to be stored and given back.
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes[..usize::from(self.length)]
-    }
-}
 
 /// A whole SIP message with the addresses that it has, or is to have, on the wire.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

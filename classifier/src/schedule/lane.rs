@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Rank;
+use crate::{Rank, Standing};
 
 /// Why an emergency call has no claim to the whole of the limit.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -11,18 +11,6 @@ pub enum Doubt {
     Unknown,
     /// Its caller or sender makes more such calls than anyone could, or the operator has listed it.
     Redialling,
-}
-
-/// How a sender takes its turns among the others.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub enum Standing {
-    /// With the newcomers, until it has a backlog.
-    #[default]
-    Usual,
-    /// Behind them, because it has called before.
-    Repeating,
-    /// Always with them, because it is a trunk whose callers are judged one by one.
-    Trunk,
 }
 
 /// What the scheduler is told of a message besides its [`Ruling`](crate::Ruling).

@@ -11,11 +11,11 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 pub(crate) use lane::Lane;
-pub use lane::{Doubt, Standing, Ticket};
+pub use lane::{Doubt, Ticket};
 
 use crate::fair::Handle;
 use crate::hash::HashKey;
-use crate::{Class, FrameId, Rank, Ruling, Sender, Transport, limits};
+use crate::{Class, FrameId, Rank, Ruling, Sender, Standing, Transport, limits};
 use doubtful::DoubtfulShare;
 use queue::{Queue, Waiting};
 

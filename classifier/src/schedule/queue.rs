@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::Standing;
 use crate::fair::list::{Links, List, Slab};
 use crate::fair::{FairQueue, Handle};
 use crate::hash::HashKey;
-use crate::{Class, FrameId, Sender};
+use crate::{Class, FrameId, Sender, Standing};
 
 /// A datagram or a TCP segment.
 #[derive(Clone, Copy)]

@@ -6,17 +6,17 @@ use super::lanes::LANES;
 pub(super) const BLOCK: usize = 64;
 
 /// A block and the three bytes after it.
-pub(super) type Window = [u8; BLOCK + 3];
+pub(super) type Block = [u8; BLOCK + 3];
 
 pub(super) trait Scanner: Copy {
     /// The line feeds.
     fn feeds(self, block: &[u8; BLOCK]) -> u64;
 
     /// At least the line feeds before an empty line or a header that [`Index`](super::index::Index) wants.
-    fn candidates(self, window: &Window) -> u64;
+    fn candidates(self, block: &Block) -> u64;
 
     /// Whether `cpc`, in any letter case, begins in the block.
-    fn has_cpc(self, window: &Window) -> bool;
+    fn has_cpc(self, block: &Block) -> bool;
 }
 
 /// For any processor.
@@ -31,13 +31,13 @@ impl Scanner for Portable {
     }
 
     #[inline(always)]
-    fn candidates(self, window: &Window) -> u64 {
-        self.feeds(&std::array::from_fn(|at| window[at]))
+    fn candidates(self, block: &Block) -> u64 {
+        self.feeds(&std::array::from_fn(|at| block[at]))
     }
 
     #[inline(always)]
-    fn has_cpc(self, window: &Window) -> bool {
-        let is = |at: usize, letter: u8| window[at] | 0x20 == letter;
+    fn has_cpc(self, block: &Block) -> bool {
+        let is = |at: usize, letter: u8| block[at] | 0x20 == letter;
         (0..BLOCK).fold(false, |found, at| found | (is(at, b'c') & is(at + 1, b'p') & is(at + 2, b'c')))
     }
 }
@@ -50,7 +50,7 @@ pub(super) use avx2::Avx2;
 mod avx2 {
     use std::arch::x86_64::*;
 
-    use super::{BLOCK, Scanner, Window};
+    use super::{BLOCK, Block, Scanner};
 
     /// How the wanted lines begin: for each of three bytes, what it may be, or nothing for anything.
     const BEGINNINGS: [[&[u8]; 3]; 8] = [
@@ -115,9 +115,9 @@ mod avx2 {
         }
 
         #[inline(always)]
-        fn half_of_candidates(self, window: &Window, at: usize) -> __m256i {
+        fn half_of_candidates(self, block: &Block, at: usize) -> __m256i {
             let (first, second, third) =
-                (self.load(window, at + 1), self.load(window, at + 2), self.load(window, at + 3));
+                (self.load(block, at + 1), self.load(block, at + 2), self.load(block, at + 3));
             // SAFETY: `self` proves AVX2.
             unsafe {
                 // A shuffle gives zero for a byte with its top bit set, and a body's first bytes may have it.
@@ -132,22 +132,22 @@ mod avx2 {
                 );
                 // A tab has no place in the tables: by four bits, `f` and a tab would be the start of `Via`.
                 let wanted = _mm256_or_si256(beginnings, self.equal(second, b'\t'));
-                _mm256_andnot_si256(self.equal(wanted, 0), self.equal(self.load(window, at), b'\n'))
+                _mm256_andnot_si256(self.equal(wanted, 0), self.equal(self.load(block, at), b'\n'))
             }
         }
 
         #[inline(always)]
-        fn letter(self, window: &Window, at: usize, letter: u8) -> __m256i {
+        fn letter(self, block: &Block, at: usize, letter: u8) -> __m256i {
             // SAFETY: `self` proves AVX2.
-            self.equal(unsafe { _mm256_or_si256(self.load(window, at), _mm256_set1_epi8(0x20)) }, letter)
+            self.equal(unsafe { _mm256_or_si256(self.load(block, at), _mm256_set1_epi8(0x20)) }, letter)
         }
 
         #[inline(always)]
-        fn half_of_cpc(self, window: &Window, at: usize) -> __m256i {
+        fn half_of_cpc(self, block: &Block, at: usize) -> __m256i {
             let (c, p, last) = (
-                self.letter(window, at, b'c'),
-                self.letter(window, at + 1, b'p'),
-                self.letter(window, at + 2, b'c'),
+                self.letter(block, at, b'c'),
+                self.letter(block, at + 1, b'p'),
+                self.letter(block, at + 2, b'c'),
             );
             // SAFETY: `self` proves AVX2.
             unsafe { _mm256_and_si256(_mm256_and_si256(c, p), last) }
@@ -161,13 +161,13 @@ mod avx2 {
         }
 
         #[inline(always)]
-        fn candidates(self, window: &Window) -> u64 {
-            self.mask(self.half_of_candidates(window, 0), self.half_of_candidates(window, 32))
+        fn candidates(self, block: &Block) -> u64 {
+            self.mask(self.half_of_candidates(block, 0), self.half_of_candidates(block, 32))
         }
 
         #[inline(always)]
-        fn has_cpc(self, window: &Window) -> bool {
-            self.mask(self.half_of_cpc(window, 0), self.half_of_cpc(window, 32)) != 0
+        fn has_cpc(self, block: &Block) -> bool {
+            self.mask(self.half_of_cpc(block, 0), self.half_of_cpc(block, 32)) != 0
         }
     }
 }

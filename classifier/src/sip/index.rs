@@ -2,7 +2,7 @@
 
 #[cfg(target_arch = "x86_64")]
 use super::block::Avx2;
-use super::block::{BLOCK, Portable, Scanner, Window};
+use super::block::{BLOCK, Block, Portable, Scanner};
 use super::find;
 use super::names::{self, Field};
 use super::positions::field_end;
@@ -57,7 +57,7 @@ impl Index {
         let (mut base, mut padded) = (line_end(bytes, 0, scanner), None);
         self.start_line_end = base as u32;
         while base < bytes.len() {
-            let mut candidates = scanner.candidates(window(&bytes[base..], &mut padded));
+            let mut candidates = scanner.candidates(block(&bytes[base..], &mut padded));
             while candidates != 0 {
                 let at = base + candidates.trailing_zeros() as usize + 1;
                 candidates &= candidates - 1;
@@ -88,7 +88,7 @@ impl Index {
 
 /// The start of `text`, with zeros after it if it is short.
 #[inline(always)]
-fn window<'a>(text: &'a [u8], padded: &'a mut Option<Window>) -> &'a Window {
+fn block<'a>(text: &'a [u8], padded: &'a mut Option<Block>) -> &'a Block {
     text.first_chunk().unwrap_or_else(|| {
         let padded = padded.insert([0; _]);
         padded[..text.len()].copy_from_slice(text);
@@ -104,7 +104,7 @@ fn has_cpc(bytes: &[u8], start: usize, scanner: impl Scanner) -> bool {
     }
     let (mut at, end, mut padded) = (start, value_end(bytes, start, scanner), None);
     while at < end {
-        if scanner.has_cpc(window(&bytes[at..], &mut padded)) {
+        if scanner.has_cpc(block(&bytes[at..], &mut padded)) {
             return true;
         }
         at += BLOCK;
@@ -150,12 +150,12 @@ mod tests {
             block.iter().rev().fold(0, |feeds, &byte| feeds << 1 | u64::from(byte == b'\n'))
         }
 
-        fn candidates(self, window: &Window) -> u64 {
-            self.feeds(window.first_chunk().unwrap())
+        fn candidates(self, block: &Block) -> u64 {
+            self.feeds(block.first_chunk().unwrap())
         }
 
-        fn has_cpc(self, window: &Window) -> bool {
-            window.windows(3).take(BLOCK).any(|word| word.eq_ignore_ascii_case(b"cpc"))
+        fn has_cpc(self, block: &Block) -> bool {
+            block.windows(3).take(BLOCK).any(|word| word.eq_ignore_ascii_case(b"cpc"))
         }
     }
 

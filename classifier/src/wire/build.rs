@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::packet::Piece;
+use super::ipv4::Piece;
 use super::{Dscp, Marker, ipv4, ipv6, link, protocol, udp};
 
 /// An Ethernet header for IP packets of the same version as `address`.

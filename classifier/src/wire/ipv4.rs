@@ -2,7 +2,6 @@
 
 use std::net::Ipv4Addr;
 
-use super::packet::Piece;
 use super::{checksum, field};
 
 pub(super) const LENGTH: usize = 20;
@@ -17,6 +16,14 @@ const DESTINATION: usize = 16;
 
 const MORE_FRAGMENTS: u16 = 0x2000;
 const OFFSET_MASK: u16 = 0x1fff;
+
+/// A fragment's place in its datagram.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) struct Piece {
+    pub id: u32,
+    pub offset: usize,
+    pub more: bool,
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Ipv4<'a>(&'a [u8; LENGTH]);

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use super::packet::Piece;
+use super::ipv4::Piece;
 use super::{field, protocol};
 
 pub(super) const LENGTH: usize = 40;

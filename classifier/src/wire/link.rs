@@ -1,7 +1,6 @@
 //! What comes before IP: Ethernet and its stand-ins in captures, VLAN tags, PPPoE and MPLS.
 
 use super::be16;
-use crate::handoff::ReturnPath;
 use crate::limits;
 
 pub(super) const ETHERNET_LENGTH: usize = 14;
@@ -80,23 +79,11 @@ pub(super) fn is_vlan(ether_type: u16) -> bool {
 }
 
 /// The EtherType after any VLAN tags, and where it stands.
-fn after_tags(header: &[u8]) -> Option<(u16, usize)> {
+pub(super) fn after_tags(header: &[u8]) -> Option<(u16, usize)> {
     (12..)
         .step_by(4)
         .map_while(|at| Some((be16(header, at)?, at)))
         .find(|(ether_type, _)| !is_vlan(*ether_type))
-}
-
-/// The header for answering the Ethernet frame that began with `header`, which is all that came before IP.
-///
-/// MPLS has none, because labels differ in each direction.
-pub fn return_path(header: &[u8]) -> Option<ReturnPath> {
-    let (ether_type, _) = after_tags(header)?;
-    let mut reply = [0; ReturnPath::CAPACITY];
-    let reply = reply.get_mut(..header.len()).filter(|_| matches!(ether_type, IPV4 | IPV6 | PPPOE))?;
-    reply.copy_from_slice(header);
-    reply[..12].rotate_left(6);
-    ReturnPath::new(reply)
 }
 
 /// Where a PPPoE header inside `header` keeps its length, and how many bytes of `header` that counts.
@@ -104,18 +91,4 @@ pub(super) fn pppoe_length(header: &[u8]) -> Option<(usize, usize)> {
     let (_, type_at) = after_tags(header).filter(|(ether_type, _)| *ether_type == PPPOE)?;
     let end = type_at + 2 + PPPOE_LENGTH;
     Some((end - 2, header.len().checked_sub(end)?))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_answer_swaps_addresses_and_keeps_tags() {
-        let header = [&[1; 6][..], &[2; 6], &[0x81, 0x00, 0x00, 0x07, 0x08, 0x00]].concat();
-        let reply = [&[2; 6][..], &[1; 6], &header[12..]].concat();
-        assert_eq!(return_path(&header).unwrap().as_bytes(), reply);
-        assert_eq!(return_path(&[&header[..12], &[0x88, 0x47, 0, 0, 1, 64]].concat()), None);
-        assert_eq!(return_path(&[]), None);
-    }
 }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::ipv4::Ipv4;
+use super::ipv4::{Ipv4, Piece};
 use super::ipv6::{self, Extension, Ipv6};
 use super::{LinkType, Tcp, Udp, link, protocol, tunnel, udp};
 use crate::limits;
@@ -20,14 +20,6 @@ pub struct IpLayer {
     pub protocol: u8,
     /// Whether an authentication header protects the payload from change.
     pub authenticated: bool,
-}
-
-/// A fragment's place in its datagram.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) struct Piece {
-    pub id: u32,
-    pub offset: usize,
-    pub more: bool,
 }
 
 /// A part of an IP datagram.

@@ -1,10 +1,11 @@
 //! All that a worker does with a frame between receiving and sending it. No socket of the wire is in here.
 
 mod answers;
-mod junction;
+mod backplane;
 mod reading;
 #[cfg(test)]
 mod tests;
+mod wire;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -18,14 +19,15 @@ use bluelight_classifier::{
     Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Ticket, Watcher,
 };
 
-pub(crate) use junction::{Junction, lock};
+pub(crate) use backplane::Backplane;
+pub(crate) use wire::Wire;
 
 use crate::frames::{Buffers, Slot};
 use crate::handoff::{Handoff, News};
 use crate::tally::{End, Tally};
 use crate::{Overload, Settings, Shedding};
 use answers::Answers;
-use junction::{Fate, SHEDDING_MEMORY, frame_id, owner_of};
+use backplane::{Fate, SHEDDING_MEMORY, frame_id, owner_of};
 use reading::{Decision, Decisions, Following, Reading};
 
 /// The program lets through twice the limit, so that the scheduler has a choice; but no fewer than this.
@@ -34,27 +36,9 @@ const LEAST_BUDGET: u32 = 100;
 /// The most frames that are handed back in one look at the control process's news.
 const HANDED_BACK: usize = 1024;
 
-/// The ports, as the gate sees them.
-pub(crate) trait Wire: Buffers {
-    /// Sends a frame in hand out of the port that it didn't come in on, or frees it and says why not.
-    fn forward(&mut self, slot: Slot, came_in: Side, urgent: bool, now: Duration) -> End;
-
-    /// Frees a frame in hand.
-    fn discard(&mut self, slot: Slot);
-
-    /// Puts a new frame in hand.
-    fn take_in(&mut self, frame: &[u8]) -> Option<Slot>;
-
-    /// Sends a new frame out of the access port.
-    fn send_to_caller(&mut self, frame: &[u8], urgent: bool, now: Duration) -> bool;
-
-    /// The largest IP packet that `send_to_caller` takes.
-    fn mtu(&self) -> usize;
-}
-
 pub(crate) struct Gate<W> {
     worker: u8,
-    junction: Arc<Junction>,
+    backplane: Arc<Backplane>,
     settings: Arc<Settings>,
     overload: Arc<Overload>,
     watcher: Arc<W>,
@@ -74,16 +58,16 @@ pub(crate) struct Gate<W> {
 }
 
 impl<W: Watcher> Gate<W> {
-    pub fn new(worker: u8, junction: Arc<Junction>, watcher: Arc<W>, handoff: Handoff) -> Self {
-        let settings = junction.settings.load_full();
-        let frames = junction.inboxes[usize::from(worker)].capacity();
+    pub fn new(worker: u8, backplane: Arc<Backplane>, watcher: Arc<W>, handoff: Handoff) -> Self {
+        let settings = backplane.settings.load_full();
+        let frames = backplane.inboxes[usize::from(worker)].capacity();
         Self {
             worker,
-            engine: Engine::new(Arc::clone(&settings.rules), Arc::clone(&junction.memory)),
-            admission: Admission::new(Arc::clone(&junction.scheduler), frames),
+            engine: Engine::new(Arc::clone(&settings.rules), Arc::clone(&backplane.memory)),
+            admission: Admission::new(Arc::clone(&backplane.scheduler), frames),
             sampler: Sampler::default(),
-            overload: junction.overload.load_full(),
-            junction,
+            overload: backplane.overload.load_full(),
+            backplane,
             settings,
             watcher,
             handoff,
@@ -133,12 +117,12 @@ impl<W: Watcher> Gate<W> {
 
     #[inline]
     fn reading(&mut self, now: Duration) -> (&mut Engine, Reading<'_, W>) {
-        let Self { junction, settings, overload, watcher, handoff, decisions, engine, .. } = self;
+        let Self { backplane, settings, overload, watcher, handoff, decisions, engine, .. } = self;
         let (ticket, is_contended) = (Ticket::default(), self.admission.is_contended(now));
         (
             engine,
             Reading {
-                junction,
+                backplane,
                 settings,
                 overload,
                 watcher,
@@ -167,10 +151,10 @@ impl<W: Watcher> Gate<W> {
     }
 
     fn decide_fates(&mut self, now: Duration) {
-        let Self { junction, settings, decisions, fates, admission, .. } = self;
+        let Self { backplane, settings, decisions, fates, admission, .. } = self;
         let post = |frame: FrameId, fate: Fate| {
             let (owner, slot) = owner_of(frame);
-            let _ = junction.inboxes[usize::from(owner)].push(Fate { slot, ..fate });
+            let _ = backplane.inboxes[usize::from(owner)].push(Fate { slot, ..fate });
         };
         let mut decide = |frame: FrameId, fate: Fate| match owner_of(frame) {
             (owner, slot) if owner == self.worker => fates.push(Fate { slot, ..fate }),
@@ -202,7 +186,7 @@ impl<W: Watcher> Gate<W> {
         decisions.frames.clear();
         // All that leaves the scheduler goes through an inbox, whoever releases it, so each stream stays in order.
         admission.settle(now, &mut |departure| post(departure.frame, fate_of(departure)));
-        fates.extend(std::iter::from_fn(|| junction.inboxes[usize::from(self.worker)].pop()));
+        fates.extend(std::iter::from_fn(|| backplane.inboxes[usize::from(self.worker)].pop()));
     }
 
     #[inline]
@@ -216,12 +200,12 @@ impl<W: Watcher> Gate<W> {
             if side == Side::Access
                 && let Some(limit) = self.overload.auto_limit.and(self.admission.limit())
             {
-                self.junction.auto_limit.sent(&mut self.sampler, wire.bytes(slot), cost, limit, now);
+                self.backplane.auto_limit.sent(&mut self.sampler, wire.bytes(slot), cost, limit, now);
             }
             if let Some(dscp) = self.settings.policy.marks.signalling[class.index()] {
                 wire.edit(slot, |frame| Marker(dscp).mark(LinkType::Ethernet, frame));
             }
-            if let mark = self.junction.link_marks.of(class)
+            if let mark = self.backplane.link_marks.of(class)
                 && mark.is_set()
             {
                 wire.edit(slot, |frame| mark.mark(frame));
@@ -254,19 +238,19 @@ impl<W: Watcher> Gate<W> {
     /// Hears what the control process has to say, and takes back what it has not answered for.
     pub fn hear_control(&mut self, wire: &mut impl Wire, now: Duration) {
         let is_shedding = self.is_shedding(now);
-        let Self { junction, settings, watcher, engine, decisions, tally, answers, handed_back, .. } = self;
+        let Self { backplane, settings, watcher, engine, decisions, tally, answers, handed_back, .. } = self;
         self.handoff.poll(now, is_shedding, |news| match news {
             News::Taken(frames, ruling) => decisions.push(frames.iter().copied(), Decision::Diverted(ruling)),
             News::Returned(frames, ruling, ticket, opens) => {
-                opens.inspect(|&key| junction.memory.set_custody(key, Custody::Wire));
+                opens.inspect(|&key| backplane.memory.set_custody(key, Custody::Wire));
                 tally.handoff_fallbacks += 1;
                 decisions.push(frames.iter().copied(), Decision::Rule(ruling, ticket));
             }
             News::Send(envelope) => {
-                let mut following = Following { junction, settings, watcher: &**watcher };
+                let mut following = Following { backplane, settings, watcher: &**watcher };
                 let class = engine.sent_by_control(&envelope, now, &mut following);
                 let dscp = settings.policy.marks.signalling[class.index()];
-                let path = envelope.path.marked(junction.link_marks.of(class));
+                let path = envelope.path.marked(backplane.link_marks.of(class));
                 answers.send(&Envelope { class, path, ..envelope }, dscp, wire, now);
             }
             News::HandBack(envelope) => answers.restore(&envelope, wire, handed_back),
@@ -284,23 +268,23 @@ impl<W: Watcher> Gate<W> {
 
     /// Takes up new settings, and gives up what has waited too long. Call it many times a second.
     pub fn tidy(&mut self, now: Duration) {
-        let settings = self.junction.settings.load_full();
+        let settings = self.backplane.settings.load_full();
         if !Arc::ptr_eq(&settings, &self.settings) {
             self.engine.set_rules(Arc::clone(&settings.rules));
             self.settings = settings;
         }
-        self.overload = self.junction.overload.load_full();
+        self.overload = self.backplane.overload.load_full();
         if self.overload.auto_limit.is_some() {
-            self.junction.follow_servers(now);
+            self.backplane.follow_servers(now);
         }
         self.admission.refresh();
         let mut shed = self.tally.classes.map(|class| class.shed);
         if self.worker == 0 {
-            shed[Class::Normal.index()] += self.junction.kernel_shedding.requests();
+            shed[Class::Normal.index()] += self.backplane.kernel_shedding.requests();
         }
         self.handoff.report(now, || Report {
             limit: self.admission.limit().map_or(0, |limit| limit.get()),
-            workers: self.junction.inboxes.len() as u32,
+            workers: self.backplane.inboxes.len() as u32,
             forwarded: self.tally.classes.map(|class| class.forwarded),
             diverted: self.tally.classes.map(|class| class.diverted),
             shed,
@@ -324,7 +308,7 @@ impl<W: Watcher> Gate<W> {
     }
 
     pub fn is_shedding(&self, now: Duration) -> bool {
-        now < self.shedding_until || self.junction.kernel_shedding.is_recent(now)
+        now < self.shedding_until || self.backplane.kernel_shedding.is_recent(now)
     }
 
     /// How many of our frames wait: for the limit, for other fragments or for the control process.

@@ -11,9 +11,9 @@ use bluelight_classifier::{
     Transport, Watcher,
 };
 
-use super::{Junction, lock};
+use super::Backplane;
 use crate::handoff::{Diversion, Handoff};
-use crate::{HandoffMode, Overload, Settings, Shedding};
+use crate::{HandoffMode, Overload, Settings, Shedding, lock};
 
 /// The frames of datagrams that have been read, and what is to be done with each.
 pub(super) struct Decisions {
@@ -51,7 +51,7 @@ pub(super) enum Claim {
 }
 
 pub(super) struct Reading<'a, W> {
-    pub junction: &'a Junction,
+    pub backplane: &'a Backplane,
     pub settings: &'a Settings,
     pub overload: &'a Overload,
     pub watcher: &'a W,
@@ -71,7 +71,7 @@ impl<W: Watcher> Observer for Reading<'_, W> {
     #[inline]
     fn message(&mut self, seen: &Seen) {
         let (rules, suspicion) = (&self.settings.rules, &self.overload.suspicion);
-        self.ticket = self.junction.senders.assess(seen, rules, suspicion, self.is_contended, self.now);
+        self.ticket = self.backplane.senders.assess(seen, rules, suspicion, self.is_contended, self.now);
         if self.settings.policy.limit.is_some() {
             self.note_under_a_limit(seen);
         }
@@ -82,7 +82,7 @@ impl<W: Watcher> Observer for Reading<'_, W> {
 
     #[inline]
     fn segment(&mut self, flow: &Flow, tcp: &Tcp, side: Side) {
-        self.junction.senders.note_segment(flow, tcp, side, &self.settings.rules);
+        self.backplane.senders.note_segment(flow, tcp, side, &self.settings.rules);
     }
 
     #[inline]
@@ -97,7 +97,7 @@ impl<W: Watcher> Observer for Reading<'_, W> {
                 let (rules, suspicion) = (&self.settings.rules, &self.overload.suspicion);
                 Decision::Rule(
                     *ruling,
-                    self.junction.senders.for_frames(ruling, ticket, rules, suspicion, self.now),
+                    self.backplane.senders.for_frames(ruling, ticket, rules, suspicion, self.now),
                 )
             }
             (_, None) => Decision::Pass(side),
@@ -115,7 +115,7 @@ impl<W: Watcher> Reading<'_, W> {
             self.watcher.note_answered(call_digest(call_id), self.now);
         }
         if self.overload.auto_limit.is_some() {
-            self.junction.auto_limit.heard(seen, self.now);
+            self.backplane.auto_limit.heard(seen, self.now);
         }
     }
 
@@ -129,9 +129,9 @@ impl<W: Watcher> Reading<'_, W> {
                 _ => None,
             };
             if let Some((call, payer)) = seen.call.zip(payer) {
-                self.junction.memory.set_payer(rules, call.key, payer);
+                self.backplane.memory.set_payer(rules, call.key, payer);
             }
-            lock(&self.junction.watchlist).follow_for(payer, seen, rules, self.watcher);
+            lock(&self.backplane.watchlist).follow_for(payer, seen, rules, self.watcher);
         }
         let from_caller = seen.side == Side::Access && seen.flow.transport == Transport::Udp;
         if from_caller
@@ -162,7 +162,7 @@ impl<W: Watcher> Reading<'_, W> {
             .then(|| self.handoff.divert(seen, sender, opens, self.ticket.doubt, self.now))
             .flatten();
         if let Some(key) = opens.filter(|_| seen.side == Side::Access) {
-            self.junction
+            self.backplane
                 .memory
                 .set_custody(key, if diversion.is_some() { Custody::Control } else { Custody::Wire });
         }
@@ -178,16 +178,16 @@ impl<W: Watcher> Reading<'_, W> {
 
 /// Follows what the control process sends: its media, and the tag that a real caller will repeat.
 pub(super) struct Following<'a, W> {
-    pub junction: &'a Junction,
+    pub backplane: &'a Backplane,
     pub settings: &'a Settings,
     pub watcher: &'a W,
 }
 
 impl<W: Watcher> Observer for Following<'_, W> {
     fn message(&mut self, seen: &Seen) {
-        self.junction.senders.learn(seen, &self.settings.rules);
+        self.backplane.senders.learn(seen, &self.settings.rules);
         if seen.verdict.class.is_urgent() {
-            lock(&self.junction.watchlist).follow(seen, &self.settings.rules, self.watcher);
+            lock(&self.backplane.watchlist).follow(seen, &self.settings.rules, self.watcher);
         }
     }
 }

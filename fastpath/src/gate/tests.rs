@@ -84,8 +84,8 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(worker: u8, junction: &Arc<Junction>, control: Option<SocketAddrUnix>) -> Self {
-        let gate = Gate::new(worker, Arc::clone(junction), Arc::new(Unwatched), Handoff::new(control));
+    fn new(worker: u8, backplane: &Arc<Backplane>, control: Option<SocketAddrUnix>) -> Self {
+        let gate = Gate::new(worker, Arc::clone(backplane), Arc::new(Unwatched), Handoff::new(control));
         let ports = Ports {
             frames: Vec::new(),
             forwarded: Vec::with_capacity(FRAMES),
@@ -112,12 +112,12 @@ impl Rig {
     }
 }
 
-fn junction(limit: u32, change: impl FnOnce(&mut Settings)) -> Arc<Junction> {
+fn backplane(limit: u32, change: impl FnOnce(&mut Settings)) -> Arc<Backplane> {
     let mut settings = Settings::default();
     settings.policy.limit = NonZeroU32::new(limit);
     change(&mut settings);
     let capacity = Capacity { fragment_patience: Capacity::LIVE.fragment_patience, ..Capacity::SMALL };
-    Arc::new(Junction::new(settings, Memory::new(&capacity), &[FRAMES; 2]))
+    Arc::new(Backplane::new(settings, Memory::new(&capacity), &[FRAMES; 2]))
 }
 
 struct Control {
@@ -128,12 +128,12 @@ struct Control {
 
 impl Control {
     /// A rig that has connected, and has heard a heartbeat.
-    fn with_rig(junction: &Arc<Junction>) -> (Self, Rig) {
+    fn with_rig(backplane: &Arc<Backplane>) -> (Self, Rig) {
         let folder = tempfile::tempdir().unwrap();
         let address = SocketAddrUnix::new(folder.path().join("control")).unwrap();
         let listener = net::socket(AddressFamily::UNIX, SocketType::SEQPACKET, None).unwrap();
         net::bind(&listener, &address).and_then(|()| net::listen(&listener, 1)).unwrap();
-        let mut rig = Rig::new(0, junction, Some(address));
+        let mut rig = Rig::new(0, backplane, Some(address));
         rig.wait(0);
         let control =
             Self { socket: net::accept(&listener).unwrap(), packet: vec![0; MAX_PACKET], _folder: folder };
@@ -169,7 +169,7 @@ impl Control {
 
 #[test]
 fn a_taken_call_leaves_the_wire_whole_and_is_answered_from_the_address_called() {
-    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let (mut control, mut rig) = Control::with_rig(&backplane(0, |_| {}));
     let invite = with_body(&emergency("c"), &"x".repeat(3000));
     call(&invite)
         .fragments(1, 1400)
@@ -228,7 +228,7 @@ fn a_call_that_is_declined_unanswered_or_orphaned_goes_on_marked_and_stays_on_th
         },
     ];
     for ending in endings {
-        let (mut control, mut rig) = Control::with_rig(&junction(100, |_| {}));
+        let (mut control, mut rig) = Control::with_rig(&backplane(100, |_| {}));
         let (invite, ack) = (call(&emergency("c")), call(&in_dialog("ACK", "c")));
         rig.receive(invite.frame());
         let id = control.hear().unwrap().0.unwrap();
@@ -241,7 +241,7 @@ fn a_call_that_is_declined_unanswered_or_orphaned_goes_on_marked_and_stays_on_th
 
 #[test]
 fn a_call_that_is_handed_back_goes_on_marked_and_stays_on_the_wire() {
-    let (mut control, mut rig) = Control::with_rig(&junction(100, |_| {}));
+    let (mut control, mut rig) = Control::with_rig(&backplane(100, |_| {}));
     let (invite, cancel) = (emergency("c"), call(&in_dialog("CANCEL", "c")));
     let sent = Link::Vlan.frame(&call(&invite).packet());
     rig.receive(sent);
@@ -261,7 +261,7 @@ fn a_call_that_is_handed_back_goes_on_marked_and_stays_on_the_wire() {
 
 #[test]
 fn the_answer_to_a_test_call_is_not_marked_as_an_emergency() {
-    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let (mut control, mut rig) = Control::with_rig(&backplane(0, |_| {}));
     rig.receive(call(&emergency("c").replace("urn:service:sos", "urn:service:test.sos")).frame());
     let (answer, Envelope { transport, path, .. }) =
         (response(200, "INVITE", "c"), control.hear().unwrap().1);
@@ -280,7 +280,7 @@ fn what_cannot_be_diverted_is_observed() {
         (HandoffMode::Divert, Tunnel::GtpU.around(&call(&emergency("c")).packet(), false)),
     ];
     for (mode, ip) in cases {
-        let (mut control, mut rig) = Control::with_rig(&junction(0, |settings| settings.handoff = mode));
+        let (mut control, mut rig) = Control::with_rig(&backplane(0, |settings| settings.handoff = mode));
         rig.receive(call(&ordinary("d")).frame());
         rig.receive(ip.frame());
         assert_eq!(control.hear().map(|(id, envelope)| (id, envelope.class)), Some((None, Class::Emergency)));
@@ -294,7 +294,7 @@ fn a_call_in_esp_is_copied_as_plain_sip_and_never_diverted() {
     let invite = emergency("c");
     let esp = Ip::udp(phone, p_cscf, &invite).in_esp(Esp::new(7, 1));
     for ip in [esp.in_udp_4500(), esp, Ip::tcp(phone, p_cscf, (1, 1), ACK, &invite).in_esp(Esp::new(7, 1))] {
-        let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+        let (mut control, mut rig) = Control::with_rig(&backplane(0, |_| {}));
         rig.receive(ip.frame());
         let (id, copy) = control.hear().unwrap();
         assert_eq!(
@@ -307,8 +307,8 @@ fn a_call_in_esp_is_copied_as_plain_sip_and_never_diverted() {
 
 #[test]
 fn a_request_in_esp_gets_no_503_though_its_spi_reads_as_a_method() {
-    let junction = junction(1, |settings| settings.shedding = Shedding::Reject { retry_after: 5 });
-    let mut rig = Rig::new(0, &junction, None);
+    let backplane = backplane(1, |settings| settings.shedding = Shedding::Reject { retry_after: 5 });
+    let mut rig = Rig::new(0, &backplane, None);
     for n in 0..100 {
         let esp = call(&ordinary(&n.to_string())).in_esp(Esp::new(u32::from_be_bytes(*b"abc "), 100 + n));
         rig.receive(esp.in_udp_4500().frame());
@@ -320,7 +320,7 @@ fn a_request_in_esp_gets_no_503_though_its_spi_reads_as_a_method() {
 
 #[test]
 fn a_flood_in_one_spi_keeps_its_order_and_neither_delays_its_emergencies_nor_rides_with_them() {
-    let mut rig = Rig::new(0, &junction(100, |_| {}), None);
+    let mut rig = Rig::new(0, &backplane(100, |_| {}), None);
     let message = |n: u32| match n % 50 {
         49 => emergency(&n.to_string()),
         10 => in_dialog("BYE", "unknown"),
@@ -342,7 +342,7 @@ fn a_flood_in_one_spi_keeps_its_order_and_neither_delays_its_emergencies_nor_rid
 
 #[test]
 fn a_dialog_that_we_have_forgotten_is_known_by_its_route() {
-    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let (mut control, mut rig) = Control::with_rig(&backplane(0, |_| {}));
     rig.receive(
         call(&with_header(&in_dialog("BYE", "c"), "Route: <sip:192.0.2.2;lr;bluelight=token>")).frame(),
     );
@@ -351,7 +351,7 @@ fn a_dialog_that_we_have_forgotten_is_known_by_its_route() {
 
 #[test]
 fn one_senders_backlog_leaves_room_for_anothers_call() {
-    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let (mut control, mut rig) = Control::with_rig(&backplane(0, |_| {}));
     let mut diverted = 0;
     for n in 0..2000 {
         rig.receive(call(&emergency(&n.to_string())).frame());
@@ -367,7 +367,7 @@ fn one_senders_backlog_leaves_room_for_anothers_call() {
 
 #[test]
 fn many_senders_backlogs_leave_room_too() {
-    let (mut control, mut rig) = Control::with_rig(&junction(0, |_| {}));
+    let (mut control, mut rig) = Control::with_rig(&backplane(0, |_| {}));
     let mut is_diverted = |host: u8, n: usize| {
         rig.receive(Ip::udp(([198, 18, 0, host], 5060).into(), server(), emergency(&n.to_string())).frame());
         control.hear().is_some_and(|(id, _)| id.is_some())
@@ -378,8 +378,8 @@ fn many_senders_backlogs_leave_room_too() {
 
 #[test]
 fn fragments_on_two_queues_share_one_fate_and_stay_with_their_workers() {
-    let junction = junction(100, |_| {});
-    let mut rigs = [0, 1].map(|worker| Rig::new(worker, &junction, None));
+    let backplane = backplane(100, |_| {});
+    let mut rigs = [0, 1].map(|worker| Rig::new(worker, &backplane, None));
     let ip = call(&with_body(&emergency("c"), &"x".repeat(2000)));
     for (rig, fragment) in rigs.iter_mut().zip(ip.fragments(1, 1400)) {
         rig.receive(Link::Plain.frame(&fragment));
@@ -392,7 +392,7 @@ fn fragments_on_two_queues_share_one_fate_and_stay_with_their_workers() {
 
 #[test]
 fn the_packet_path_allocates_nothing_and_accounts_for_every_frame() {
-    let (_control, mut rig) = Control::with_rig(&junction(2000, |settings| {
+    let (_control, mut rig) = Control::with_rig(&backplane(2000, |settings| {
         settings.shedding = Shedding::Reject { retry_after: 5 }
     }));
     let mut sides = Vec::new();

@@ -7,8 +7,8 @@ use tracing::warn;
 
 use super::drivers::Driver;
 use super::obstacles::{Harm, Obstacle, obstacles};
-use crate::gate::lock;
-use crate::metrics::{Page, SIDES};
+use crate::lock;
+use crate::page::{Page, SIDES};
 
 pub(crate) struct Monitor {
     ports: Ports,

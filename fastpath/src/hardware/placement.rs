@@ -8,7 +8,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::interrupts::{self, Cpus};
 use crate::Error;
-use crate::worker::RingSizes;
+use crate::sizing::RingSizes;
 
 /// The kernel does the work of each frame on its queue's processor. Workers see only SIP, so few are needed.
 const USUAL_WORKERS: usize = 4;

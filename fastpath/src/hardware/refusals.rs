@@ -3,7 +3,7 @@
 use bluelight_ebpf::{Error, Port, Ports};
 
 use super::drivers::{Driver, Version};
-use crate::worker::{LINK_HEADER, frame_size};
+use crate::sizing::{LINK_HEADER, frame_size};
 
 /// The program would run on the bond's members, and take every frame to have come from the callers.
 ///

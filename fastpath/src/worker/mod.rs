@@ -1,6 +1,5 @@
 //! The loop that moves frames between the sockets and the gate.
 
-mod sizing;
 mod sockets;
 
 use std::collections::VecDeque;
@@ -13,13 +12,14 @@ use bluelight_classifier::Side;
 use bluelight_classifier::wire::{Content, LinkType, Packet, protocol};
 use bluelight_ebpf::{Ring, Shared, now};
 
-pub(crate) use sizing::RingSizes;
-pub(crate) use sockets::{LINK_HEADER, Sockets, frame_size};
+pub(crate) use sockets::Sockets;
 
 use crate::Polling;
 use crate::frames::{Buffers, Slot};
-use crate::gate::{Gate, lock};
+use crate::gate::Gate;
+use crate::lock;
 use crate::queue::BATCH;
+use crate::sizing::DEFERRED;
 use crate::tally::Tally;
 
 /// How long a heartbeat lasts. Once it has run out, the program forwards without us.
@@ -39,8 +39,6 @@ const DRAINING: Duration = Duration::from_secs(1);
 
 /// The batches taken from each urgent ring in a round. The ordinary ring gets one, so it never starves.
 const BATCHES: [usize; 2] = [16, 8];
-/// The packets of TCP and ESP that may wait for the ordinary ring.
-pub(crate) const DEFERRED: usize = 2048;
 
 /// What the main thread sees of a worker.
 #[derive(Default)]

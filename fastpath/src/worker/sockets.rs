@@ -7,26 +7,16 @@ use std::time::{Duration, Instant};
 use bluelight_classifier::Side;
 use bluelight_ebpf::{LinkCredit, Ports, Shared};
 
-use super::RingSizes;
 use crate::frames::{Buffers, Frames, Slot};
 use crate::gate::Wire;
 use crate::hardware::network_mtu;
-use crate::queue::{FILL_RING, Queue};
+use crate::queue::Queue;
+use crate::sizing::{FILL_RING, LINK_HEADER, RingSizes, frame_size};
 use crate::tally::End;
 use crate::{CopyMode, Error};
 
 /// A process that we take over from needs a moment to notice, and the kernel another to free its queues.
 const BIND_PATIENCE: Duration = Duration::from_secs(5);
-
-/// An Ethernet header with two tags.
-pub(crate) const LINK_HEADER: u32 = 22;
-
-/// The size of UMEM frames for these ports, and the longest frame that they take.
-pub(crate) fn frame_size(ports: &Ports) -> (u32, u32) {
-    // The kernel keeps 256 bytes at the front, and some drivers split a frame that nearly fills a page.
-    let fits = |longest| ports.iter().all(|(_, port)| port.mtu + LINK_HEADER <= longest);
-    if fits(1792) { (2048, 1792) } else { (4096, 3500) }
-}
 
 pub(crate) struct Sockets {
     pub(super) frames: Frames,

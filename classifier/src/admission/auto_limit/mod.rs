@@ -5,6 +5,7 @@
 
 mod estimate;
 mod feedback;
+mod range;
 mod samples;
 
 use std::hash::BuildHasher;
@@ -22,6 +23,7 @@ use crate::wire::{Content, Esp, LinkType, Packet};
 use crate::{Seen, Side};
 use estimate::Estimate;
 use feedback::Feedback;
+pub use range::LimitRange;
 use samples::{Request, Samples};
 
 /// About this many requests a second are sampled, so that the lock is seldom taken.
@@ -29,32 +31,6 @@ const SAMPLES_A_SECOND: u32 = 2000;
 
 /// Longer than a transaction lasts, in seconds.
 const DISBELIEF: u32 = 60;
-
-/// The bounds of a limit that finds itself, in messages a second.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct LimitRange {
-    /// The least.
-    pub floor: NonZeroU32,
-    /// The most. It wins over the floor.
-    pub ceiling: NonZeroU32,
-}
-
-impl Default for LimitRange {
-    fn default() -> Self {
-        Self { floor: NonZeroU32::MIN.saturating_add(49), ceiling: NonZeroU32::MIN.saturating_add(9_999_999) }
-    }
-}
-
-impl LimitRange {
-    /// The limit before the servers have said anything.
-    pub fn start(&self) -> NonZeroU32 {
-        self.bound(1000.0)
-    }
-
-    fn bound(&self, limit: f64) -> NonZeroU32 {
-        NonZeroU32::new(limit as u32).unwrap_or(NonZeroU32::MIN).max(self.floor).min(self.ceiling)
-    }
-}
 
 struct State {
     samples: Samples,

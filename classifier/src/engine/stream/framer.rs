@@ -4,29 +4,16 @@ use std::ops::Range;
 
 use memchr::memrchr;
 
-use super::starts::{HUNTED_LINE, hunt, may_follow_message, start_in_line, start_line};
+use super::part::{Found, Part};
+use super::starts::{HUNTED_LINE, header_length, hunt, may_follow_message, start_in_line, start_line};
 use super::wrapping::{Unwrapper, Wrapping};
 use crate::limits::MESSAGE_BYTES;
-use crate::sip::{Lanes, Message, StartLine, content_length, find, positions, without_cut_line};
+use crate::sip::{Message, StartLine, content_length, find, without_cut_line};
 
 /// The longest start line.
 const LINE: usize = 16 * 1024;
 /// The most that one call of `push` may be given.
 pub(super) const CHUNK: usize = 64 * 1024;
-
-/// What the framer finds.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Part {
-    /// The beginning of a message whose rest is still to come.
-    Glimpse,
-    Whole,
-    /// All of a message that will ever come.
-    Truncated,
-    /// The first `MESSAGE_BYTES` or so of a message.
-    Oversized,
-    /// A WebSocket message that we can't read.
-    Compressed,
-}
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 enum State {
@@ -59,9 +46,6 @@ pub(super) struct Framer {
     /// Whether any message has begun.
     pub has_seen_sip: bool,
 }
-
-/// Gets a part, its bytes, and the distance from its start to the end of all that has been pushed.
-pub(super) type Found<'a> = dyn FnMut(Part, &[u8], usize) + 'a;
 
 impl Framer {
     /// For a stream seen from its start.
@@ -243,14 +227,6 @@ pub(super) fn is_text(byte: u8) -> bool {
 /// Leaves out a last line that is cut short, in which `9110` could read as `911`.
 pub(super) fn whole_lines(text: &[u8]) -> &[u8] {
     &text[..memrchr(b'\n', text).map_or(0, |feed| feed + 1)]
-}
-
-/// The length up to and with the empty line, which doesn't end within the first `searched` bytes.
-pub(super) fn header_length(text: &[u8], searched: usize) -> Option<usize> {
-    let ends_empty_line = |[a, b, c]: [Lanes; 3]| a.is(b'\n') & (b.is(b'\n') | b.is(b'\r') & c.is(b'\n'));
-    let from = searched.saturating_sub(2);
-    let feed = from + positions(&text[from..], ends_empty_line).next()?;
-    Some(feed + if text[feed + 1] == b'\n' { 2 } else { 3 })
 }
 
 /// The second line of `head`, if that is a start line too. The first was then a `message/sipfrag` body.

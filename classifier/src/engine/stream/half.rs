@@ -5,8 +5,9 @@
 
 use std::ops::Range;
 
-use super::framer::{self, CHUNK, Framer, Part};
-use super::starts::starts_message;
+use super::framer::{self, CHUNK, Framer};
+use super::part::Part;
+use super::starts::{header_length, starts_message};
 use super::wrapping::Wrapping;
 use crate::engine::FrameId;
 use crate::hash::HashKey;
@@ -217,7 +218,7 @@ impl Half {
         }
         let message = data.bytes.trim_ascii_start();
         let sequence = data.sequence.wrapping_add((data.bytes.len() - message.len()) as u32);
-        let hash = framer::header_length(message, 0).map(|_| fingerprint(message));
+        let hash = header_length(message, 0).map(|_| fingerprint(message));
         let was_skipped = self
             .skipped
             .is_some_and(|(from, to)| distance(sequence, from) >= 0 && distance(sequence, to) < 0);
@@ -333,5 +334,5 @@ fn glimpse(data: Data, sink: &mut Sink) {
 }
 
 fn fingerprint(message: &[u8]) -> u32 {
-    HashKey::FIXED.bytes(&message[..framer::header_length(message, 0).unwrap_or(message.len())]) as u32
+    HashKey::FIXED.bytes(&message[..header_length(message, 0).unwrap_or(message.len())]) as u32
 }

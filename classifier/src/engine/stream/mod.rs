@@ -2,6 +2,7 @@
 
 mod framer;
 mod half;
+mod part;
 mod shards;
 mod starts;
 mod wrapping;
@@ -9,16 +10,17 @@ mod wrapping;
 use std::net::IpAddr;
 use std::time::Duration;
 
-pub(super) use framer::{Part, split};
+pub(super) use framer::split;
 pub(super) use half::Event;
+pub(super) use part::Part;
 pub(super) use shards::Shards;
 pub(super) use starts::count_starts;
 pub(super) use wrapping::Wrapping;
 
-use super::{Call, CallKey, Capacity, Flow, FrameId, Phase, Side};
-use crate::Class;
+use super::{Call, CallKey, Capacity, FrameId, Phase, Side};
 use crate::fair::{FairTable, Sender};
 use crate::wire::Tcp;
+use crate::{Class, Flow};
 use half::{Buffer, Data, Half};
 
 /// How long a stream may stay silent in the middle of a message or before a gap.

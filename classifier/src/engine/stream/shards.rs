@@ -10,14 +10,15 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use super::{Reading, Segment, Sink, Streams, connection_of};
-use crate::engine::{Capacity, Cells, Flow, Padded, lock};
+use crate::Flow;
+use crate::engine::{Capacity, Cells, Padded, lock};
 use crate::hash::HashKey;
 
 /// A cell of the directory has a table's number, above the count of that table's connections that hash here.
 /// Only the holder of that table's lock changes a cell whose count is not zero.
 const COUNT: u32 = 0x00ff_ffff;
 
-pub(in crate::engine) struct Shards {
+pub(crate) struct Shards {
     tables: Box<[Padded<Mutex<Streams>>]>,
     directory: Cells<AtomicU32>,
     key: HashKey,

@@ -78,3 +78,11 @@ pub(super) fn start_in_line(line: &[u8]) -> Option<usize> {
     };
     Method::STANDARD.iter().find_map(start_of).filter(is_start)
 }
+
+/// The length up to and with the empty line, which doesn't end within the first `searched` bytes.
+pub(super) fn header_length(text: &[u8], searched: usize) -> Option<usize> {
+    let ends_empty_line = |[a, b, c]: [Lanes; 3]| a.is(b'\n') & (b.is(b'\n') | b.is(b'\r') & c.is(b'\n'));
+    let from = searched.saturating_sub(2);
+    let feed = from + positions(&text[from..], ends_empty_line).next()?;
+    Some(feed + if text[feed + 1] == b'\n' { 2 } else { 3 })
+}

@@ -3,7 +3,8 @@
 
 use memchr::memmem;
 
-use super::framer::{Found, Part, header_length};
+use super::part::{Found, Part};
+use super::starts::header_length;
 use crate::limits::MESSAGE_BYTES;
 use crate::sip::{begins_message, starts_with};
 use crate::wire::websocket::{Kind, WebSocketFrame};

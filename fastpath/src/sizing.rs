@@ -1,17 +1,33 @@
-//! How long the rings are, and so how much memory is locked.
+//! How long the rings and the frames are, and so how much memory is locked.
 
 use bluelight_classifier::{Capacity, Scheduler};
 use bluelight_ebpf::{Ports, Ring};
 
-use super::{DEFERRED, frame_size};
 use crate::handoff::HELD_FRAMES;
-use crate::queue::{FILL_RING, TRANSMIT_RING};
 
 /// Rings are shortened until all frames fit in this many bytes. A flood is spread over the queues, so with many
 /// of them each ring still lasts as long.
 const BUDGET: usize = 900_000_000;
 /// Any shorter, and the part of a ring that the program keeps for light senders is less than one poll of a driver.
 const SHORTEST_FILL: u32 = 2048;
+
+/// The longest. With many queues it is only partly filled: see [`RingSizes`].
+pub(crate) const FILL_RING: u32 = 8192;
+
+pub(crate) const TRANSMIT_RING: u32 = 4096;
+
+/// The packets of TCP and ESP that may wait for the ordinary ring.
+pub(crate) const DEFERRED: usize = 2048;
+
+/// An Ethernet header with two tags.
+pub(crate) const LINK_HEADER: u32 = 22;
+
+/// The size of UMEM frames for these ports, and the longest frame that they take.
+pub(crate) fn frame_size(ports: &Ports) -> (u32, u32) {
+    // The kernel keeps 256 bytes at the front, and some drivers split a frame that nearly fills a page.
+    let fits = |longest| ports.iter().all(|(_, port)| port.mtu + LINK_HEADER <= longest);
+    if fits(1792) { (2048, 1792) } else { (4096, 3500) }
+}
 
 /// The lengths of one queue's rings.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -75,7 +91,7 @@ mod tests {
             );
             table += &(row + "\n");
         }
-        let manual = include_str!("../../../docs/hardware.md");
+        let manual = include_str!("../../docs/hardware.md");
         assert!(manual.contains(&table), "put these rows in docs/hardware.md:\n{table}");
     }
 }

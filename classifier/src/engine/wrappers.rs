@@ -1,20 +1,16 @@
-//! Copies of traffic that a router or a server has sent to a collector. Only a capture is searched for them.
+//! What only a capture is searched for: SCTP, and the copies that a router or a server has sent to a collector.
 
 use std::time::Duration;
 
-use super::calls::Sighting;
+use super::arrival::Sighting;
 use super::judge::{Carriage, Judge};
+use super::sctp::{Associations, Piece};
 use super::stream::{self, Part};
-use super::{Arrival, Carrier, Engine, FrameId, Observer, Origin, Rank, Ruling, Side};
-use crate::Class;
+use super::{Arrival, Engine, FrameId, Observer, Rank, Ruling, Side};
 use crate::sip::{Message, without_cut_line};
-use crate::wire::{Hep, LinkType, Packet, Udp, hep, sctp, tzsp};
-
-/// Whether a datagram may hold HEP, TZSP or SCTP.
-#[inline(always)]
-pub(super) fn may_wrap(udp: &Udp) -> bool {
-    udp.payload().starts_with(hep::MAGIC) || tzsp::has_header(udp.payload()) || udp.has_port(sctp::UDP_PORT)
-}
+use crate::wire::sctp::{self, Sctp};
+use crate::wire::{Hep, LinkType, Packet, Udp, tzsp};
+use crate::{Carrier, Class, Origin};
 
 impl Engine {
     /// Reads a message that came in no frame, but with a note of where it went.
@@ -30,7 +26,7 @@ impl Engine {
         self.judge().copy(origin, bytes, [id; 2], true, now, observer);
     }
 
-    /// Reads a datagram that [`may_wrap`] something.
+    /// Reads a datagram that may wrap something.
     #[inline(never)]
     pub(super) fn unwrap(
         &mut self,
@@ -70,6 +66,60 @@ impl Engine {
         let (class, cost) = (*classes.iter().min()?, classes.len() as u32);
         let (payer, side) = (self.payer(packet), arrival.side);
         Some(Ruling { class, rank: Rank::of(class), cost, payer, side, stream: None })
+    }
+
+    /// Reads the SCTP packet in `bytes`. It gets a ruling if it holds SIP, or a piece of what may be.
+    #[inline(never)]
+    pub(super) fn sctp(
+        &mut self,
+        packet: &Packet,
+        bytes: &[u8],
+        arrival: &Arrival,
+        observer: &mut impl Observer,
+    ) -> Option<Ruling> {
+        let (sctp, Arrival { side, now, .. }) = (Sctp::new(bytes)?, *arrival);
+        let (source, destination) =
+            ((packet.source, sctp.ports().0).into(), (packet.destination, sctp.ports().1).into());
+        let origin = Origin { source, destination, carrier: Carrier::Sctp, time: None };
+        let payer = self.payer(packet);
+        let (sender, mut class, mut cost) = (self.rules.fairness().sender(payer), None, 0);
+        for chunk in sctp.user_data() {
+            if chunk.is_first && chunk.is_last && Message::parse(chunk.data).is_none() {
+                continue;
+            }
+            let class = class.get_or_insert(Class::Normal);
+            let associations = self.associations.get_or_insert_with(|| Box::new(Associations::new()));
+            let [given_up, completed] = associations.add(sctp.association(), chunk, origin, sender, arrival);
+            self.user_message(given_up, now, observer);
+            if let Some(found) = self.user_message(completed, now, observer) {
+                (*class, cost) = (found.min(*class), cost + 1);
+            }
+        }
+        class.map(|class| Ruling {
+            class,
+            rank: Rank::of(class),
+            cost,
+            payer,
+            side,
+            stream: Some(origin.flow()),
+        })
+    }
+
+    /// Judges what there is of the messages whose pieces were `due`.
+    pub(super) fn release_sctp(&mut self, due: Duration, now: Duration, observer: &mut impl Observer) {
+        while let message @ Some(_) = self.associations.as_mut().and_then(|it| it.expire(due)) {
+            self.user_message(message, now, observer);
+        }
+    }
+
+    fn user_message(
+        &mut self,
+        message: Option<Piece>,
+        now: Duration,
+        observer: &mut impl Observer,
+    ) -> Option<Class> {
+        let Piece { origin, bytes, frames, is_last, is_whole, .. } = message?;
+        self.judge().copy(&origin, &bytes, frames, is_last && is_whole, now, observer)
     }
 }
 

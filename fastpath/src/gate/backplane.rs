@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -13,7 +13,7 @@ use crossbeam_queue::ArrayQueue;
 use crate::frames::Slot;
 use crate::link_marks::SharedLinkMarks;
 use crate::tally::End;
-use crate::{Overload, Settings};
+use crate::{Overload, Settings, lock};
 
 /// A frame's id: a serial number, then its worker, then its slot.
 pub(super) fn frame_id(serial: u32, worker: u8, slot: Slot) -> FrameId {
@@ -64,7 +64,7 @@ impl KernelShedding {
     }
 }
 
-pub(crate) struct Junction {
+pub(crate) struct Backplane {
     pub settings: ArcSwap<Settings>,
     pub link_marks: SharedLinkMarks,
     pub overload: ArcSwap<Overload>,
@@ -78,7 +78,7 @@ pub(crate) struct Junction {
     pub(super) inboxes: Vec<ArrayQueue<Fate>>,
 }
 
-impl Junction {
+impl Backplane {
     #[cfg(test)]
     pub fn new(settings: Settings, memory: Memory, frames: &[usize]) -> Self {
         Self::with(settings, Overload::default(), memory, KnownSenders::new(10_000), frames)
@@ -123,9 +123,4 @@ impl Junction {
             scheduler.set_limit(Some(self.auto_limit.update(range, now)));
         }
     }
-}
-
-/// No holder of our locks can panic, and if one did, forwarding on is still the right thing.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
