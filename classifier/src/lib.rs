@@ -13,6 +13,7 @@ pub mod handoff;
 mod hash;
 pub mod limits;
 mod network;
+pub mod outcome;
 pub mod rejection;
 mod rules;
 mod schedule;

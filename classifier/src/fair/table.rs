@@ -102,6 +102,17 @@ impl<K: Copy + Eq + Hash, V> FairTable<K, V> {
         }
     }
 
+    /// Takes out every entry that is not to be kept.
+    pub fn retain(&mut self, mut keep: impl FnMut(&mut V) -> bool) {
+        self.by_key.retain(|_, &mut handle| {
+            let stays = self.entries.get_mut(handle).is_some_and(|(_, value)| keep(value));
+            if !stays {
+                self.entries.remove(handle);
+            }
+            stays
+        });
+    }
+
     /// The values in some of the places, of which there are as many as the capacity. A value keeps its place.
     pub fn in_places(&self, places: Range<usize>) -> impl Iterator<Item = &V> {
         places.filter_map(|place| self.entries.get(Handle(place as u32))).map(|(_, value)| value)

@@ -3,8 +3,11 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{DecodeError, Envelope, FromControl, Report, ReturnPath, ToControl, VERSION};
+use super::{
+    DecodeError, Envelope, FromControl, HeavySender, OutcomeReport, Report, ReturnPath, ToControl, VERSION,
+};
 use crate::network::address_bits;
+use crate::outcome::Outcome;
 use crate::{Class, Network, Transport};
 
 const MAGIC: [u8; 2] = *b"BL";
@@ -14,6 +17,8 @@ mod kind {
     pub const OBSERVED: u8 = 2;
     pub const LOAD: u8 = 3;
     pub const REPORT: u8 = 4;
+    pub const OUTCOME: u8 = 5;
+    pub const HEAVY_SENDERS: u8 = 6;
     pub const HEARTBEAT: u8 = 128;
     pub const TAKEN: u8 = 129;
     pub const DECLINED: u8 = 130;
@@ -99,6 +104,80 @@ impl<'a> FromControl<'a> {
     }
 }
 
+impl<'a> OutcomeReport<'a> {
+    /// The kind that [`ToControl::decode`] calls unknown.
+    pub const KIND: u8 = kind::OUTCOME;
+
+    /// Replaces the contents of `packet` with this message.
+    pub fn encode(&self, packet: &mut Vec<u8>) {
+        let call_id = &self.call_id[..self.call_id.len().min(u8::MAX.into())];
+        Writer::new(packet, Self::KIND)
+            .put(&[
+                self.class as u8,
+                self.outcome as u8,
+                self.was_shed.into(),
+                self.setup_delay.is_some().into(),
+            ])
+            .put(&self.status.unwrap_or(0).to_be_bytes())
+            .address(self.source)
+            .address(self.destination)
+            .time(self.age)
+            .time(self.setup_delay.unwrap_or_default())
+            .put(&[call_id.len() as u8])
+            .put(call_id)
+            .put(self.caller);
+    }
+
+    /// Reads one packet.
+    pub fn decode(packet: &'a [u8]) -> Result<Self, DecodeError> {
+        let mut fields = Reader::of_kind(Self::KIND, packet)?;
+        let ([class, outcome, was_shed, has_rung], status) =
+            (fields.take()?, u16::from_be_bytes(fields.take()?));
+        let (source, destination, age, delay) =
+            (fields.address()?, fields.address()?, fields.time()?, fields.time()?);
+        let [length] = fields.take()?;
+        let (call_id, caller) = fields.0.split_at_checked(length.into()).ok_or(DecodeError::Malformed)?;
+        Ok(Self {
+            class: Class::from_index(class).ok_or(DecodeError::Malformed)?,
+            outcome: *Outcome::ALL.get(usize::from(outcome)).ok_or(DecodeError::Malformed)?,
+            status: (status != 0).then_some(status),
+            was_shed: was_shed != 0,
+            source,
+            destination,
+            age,
+            setup_delay: (has_rung != 0).then_some(delay),
+            call_id,
+            caller,
+        })
+    }
+}
+
+impl HeavySender {
+    /// The kind that [`ToControl::decode`] calls unknown.
+    pub const KIND: u8 = kind::HEAVY_SENDERS;
+    /// The most that a list has.
+    pub const LISTED: usize = 10;
+
+    /// Replaces the contents of `packet` with a list.
+    pub fn encode(list: &[Self], packet: &mut Vec<u8>) {
+        list.iter().fold(Writer::new(packet, Self::KIND), |writer, sender| {
+            writer
+                .put(&address_bits(sender.address).to_be_bytes())
+                .put(&sender.messages_per_second.to_be_bytes())
+        });
+    }
+
+    /// Reads the list in one packet.
+    pub fn decode(packet: &[u8]) -> Result<Vec<Self>, DecodeError> {
+        let (mut fields, mut list) = (Reader::of_kind(Self::KIND, packet)?, Vec::new());
+        while !fields.0.is_empty() && list.len() < Self::LISTED {
+            let address = Ipv6Addr::from(fields.take::<16>()?).to_canonical();
+            list.push(Self { address, messages_per_second: fields.word()? });
+        }
+        Ok(list)
+    }
+}
+
 struct Writer<'a>(&'a mut Vec<u8>);
 
 impl<'a> Writer<'a> {
@@ -143,6 +222,11 @@ impl<'a> Reader<'a> {
             (MAGIC, [version, _]) => Err(DecodeError::Version(version)),
             _ => Err(DecodeError::Malformed),
         }
+    }
+
+    fn of_kind(wanted: u8, packet: &'a [u8]) -> Result<Self, DecodeError> {
+        let (kind, reader) = Self::new(packet)?;
+        if kind == wanted { Ok(reader) } else { Err(DecodeError::UnknownKind(kind)) }
     }
 
     fn take<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
@@ -232,6 +316,31 @@ mod tests {
             message.encode(&mut packet);
             assert_eq!(FromControl::decode(&packet), Ok(message));
         }
+    }
+
+    #[test]
+    fn the_later_kinds_round_trip_and_the_first_reader_skips_them() {
+        let (Envelope { source, destination, class, .. }, mut packet) = (envelope(), Vec::new());
+        let report = OutcomeReport {
+            class,
+            outcome: Outcome::Abandoned,
+            status: Some(487),
+            was_shed: true,
+            source,
+            destination,
+            age: Duration::from_millis(2500),
+            setup_delay: Some(Duration::ZERO),
+            call_id: b"a@b",
+            caller: b"+81312345678",
+        };
+        report.encode(&mut packet);
+        assert_eq!(OutcomeReport::decode(&packet), Ok(report));
+        assert_eq!(ToControl::decode(&packet), Err(DecodeError::UnknownKind(OutcomeReport::KIND)));
+
+        let list = [source, destination].map(|it| HeavySender { address: it.ip(), messages_per_second: 9 });
+        HeavySender::encode(&list, &mut packet);
+        assert_eq!(HeavySender::decode(&packet), Ok(list.to_vec()));
+        assert_eq!(ToControl::decode(&packet), Err(DecodeError::UnknownKind(HeavySender::KIND)));
     }
 
     #[test]

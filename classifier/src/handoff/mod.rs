@@ -2,7 +2,8 @@
 //!
 //! The control process listens on a Unix `SOCK_SEQPACKET` socket, and each fast-path worker connects to
 //! it. One packet holds one message: `BL`, the [`VERSION`], a kind, then fields in network byte order.
-//! A receiver skips kinds that it doesn't know, so adding a kind needs no new version.
+//! A receiver skips kinds that it doesn't know, so adding a kind needs no new version. [`OutcomeReport`] and
+//! [`HeavySender`] are such kinds: [`ToControl::decode`] doesn't know them, and they have decoders of their own.
 //!
 //! The fast path diverts only while it hears [`FromControl::Heartbeat`], and it keeps each diverted
 //! message until the answer comes. Without [`FromControl::Taken`], the message goes on to where it was
@@ -10,9 +11,10 @@
 
 mod codec;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+pub use crate::outcome::OutcomeReport;
 pub use crate::wire::return_path::ReturnPath;
 use crate::{Class, Network, Transport};
 
@@ -83,6 +85,15 @@ pub struct Report {
     pub diverted: [u64; Class::ALL.len()],
     /// Dropped or rejected.
     pub shed: [u64; Class::ALL.len()],
+}
+
+/// One of the addresses that send the most SIP to the servers. The list goes to the control process once a second.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct HeavySender {
+    /// Inside any tunnels.
+    pub address: IpAddr,
+    /// An estimate over the last few seconds, with what was shed.
+    pub messages_per_second: u32,
 }
 
 /// From the control process to the fast path. Any connection will do, except for an answer.

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use super::{be16, protocol};
+use crate::network::address_bits;
 use crate::{Carrier, Origin};
 
 pub(crate) const MAGIC: &[u8] = b"HEP3";
@@ -12,6 +13,7 @@ pub(crate) const HEADER: usize = 6;
 
 /// The types of the chunks of vendor zero.
 mod chunk {
+    pub const FAMILY: u16 = 1;
     pub const PROTOCOL: u16 = 2;
     pub const IPV4_SOURCE: u16 = 3;
     pub const IPV4_DESTINATION: u16 = 4;
@@ -22,6 +24,7 @@ mod chunk {
     pub const SECONDS: u16 = 9;
     pub const MICROSECONDS: u16 = 10;
     pub const PAYLOAD_TYPE: u16 = 11;
+    pub const AGENT: u16 = 12;
     pub const PAYLOAD: u16 = 15;
     pub const COMPRESSED_PAYLOAD: u16 = 16;
 }
@@ -42,6 +45,45 @@ pub struct Hep<'a> {
 }
 
 impl<'a> Hep<'a> {
+    /// The longest record that is written, which one datagram holds.
+    pub const LONGEST: usize = 65_000;
+
+    /// Replaces the contents of `record` with the copy of a message, or of as much of it as fits.
+    pub fn write(origin: &Origin, message: &[u8], record: &mut Vec<u8>) {
+        record.clear();
+        record.extend(MAGIC.iter().chain(&[0; 2]));
+        let mut put = |kind: u16, value: &[u8]| {
+            let value = &value[..value.len().min(Self::LONGEST - HEADER - record.len())];
+            record.extend([0, kind, (HEADER + value.len()) as u16].map(u16::to_be_bytes).as_flattened());
+            record.extend(value);
+        };
+        let Origin { source, destination, carrier, time } = *origin;
+        let [from, to] = [source, destination].map(|end| address_bits(end.ip()).to_be_bytes());
+        let (family, kinds, skipped) = match (source, destination) {
+            (SocketAddr::V4(_), SocketAddr::V4(_)) => (2, [chunk::IPV4_SOURCE, chunk::IPV4_DESTINATION], 12),
+            _ => (10, [chunk::IPV6_SOURCE, chunk::IPV6_DESTINATION], 0),
+        };
+        let protocol = match carrier {
+            Carrier::Udp => protocol::UDP,
+            Carrier::Tcp | Carrier::WebSocket => protocol::TCP,
+            Carrier::Sctp => protocol::SCTP,
+        };
+        let time = time.unwrap_or_default();
+        put(chunk::FAMILY, &[family]);
+        put(chunk::PROTOCOL, &[protocol]);
+        put(chunk::SOURCE_PORT, &source.port().to_be_bytes());
+        put(chunk::DESTINATION_PORT, &destination.port().to_be_bytes());
+        put(chunk::SECONDS, &(time.as_secs() as u32).to_be_bytes());
+        put(chunk::MICROSECONDS, &time.subsec_micros().to_be_bytes());
+        put(chunk::PAYLOAD_TYPE, &[SIP]);
+        put(chunk::AGENT, &[0; 4]);
+        put(kinds[0], &from[skipped..]);
+        put(kinds[1], &to[skipped..]);
+        put(chunk::PAYLOAD, message);
+        let length = (record.len() as u16).to_be_bytes();
+        record[MAGIC.len()..HEADER].copy_from_slice(&length);
+    }
+
     /// The length of the record that `bytes` begin with, which may be more than they hold.
     pub(crate) fn length(bytes: &[u8]) -> Option<usize> {
         be16(bytes.strip_prefix(MAGIC)?, 0).map(usize::from).filter(|&length| length >= HEADER)

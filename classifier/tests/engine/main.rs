@@ -9,6 +9,7 @@ mod invariance;
 mod limits;
 mod marking;
 mod media;
+mod outcomes;
 mod rig;
 mod scheduling;
 mod streams;
