@@ -49,15 +49,22 @@ static __always_inline bool is_tcp_header(const __u8 *h)
 	return !(h[18] | h[19] | (h[12] & 0x0e)) && h[12] >> 4 >= 5;
 }
 
-/* Whether `length` bytes could begin with UDP, TCP or IP. One run of random bytes in a hundred passes. */
+/* Whether the length that a header has at `field` leaves no more than a trailer, and IPv6's header. */
+static __always_inline bool fits(const __u8 *field, __u32 length)
+{
+	return length - bpf_ntohs(*(const __u16 *)field) <= 40 + LONGEST_TRAILER;
+}
+
+/* Whether `length` bytes could begin with TCP, IP or text in UDP. Of random ones, one in a thousand passes. */
 static __always_inline bool may_be_header(const __u8 *h, __u32 length, bool is_cut)
 {
-	if (h[0] == 0x45 || !*(const __u16 *)(h + 18))
+	if (!*(const __u16 *)(h + 18) || (h[0] == 0x45 && (is_cut ? h[9] <= IP_UDP : fits(h + 2, length))))
 		return true;
 	/* UDP and IPv6 have their lengths in the same place. */
 	if (!is_cut)
-		return length - bpf_ntohs(*(const __u16 *)(h + 4)) <= 40 + LONGEST_TRAILER;
-	return (word(h + 8) & 0xc0c0c0) == 0x404040 || (h[0] >> 4 == 6 && h[6] <= IP_FRAGMENT);
+		return fits(h + 4, length) && (h[0] >> 4 == 6 || !(word(h + 8) & 0x80808080));
+	return !((word(h + 8) | word(h + 12)) & EACH(0x80)) ||
+	       (h[0] >> 4 == 6 && (h[6] == IP_UDP || h[6] == IP_TCP || h[6] == IP_FRAGMENT));
 }
 
 /* Notes that a datagram is not SIP, for its later fragments. A note with no time doesn't stand in another's way. */
