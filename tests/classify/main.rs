@@ -5,6 +5,7 @@
 mod corpus;
 mod files;
 mod formats;
+mod outcomes;
 mod output;
 mod saving;
 

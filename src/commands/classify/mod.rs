@@ -1,5 +1,6 @@
 //! `bluelight classify`: the engine of the fast path, on files.
 
+mod outcomes;
 mod rows;
 mod saver;
 mod table;
@@ -17,14 +18,15 @@ use bluelight_capture::{Reader, mentions_sip};
 use bluelight_classifier::{
     Capacity, Carrier, Counters, Engine, Frame, FrameId, Memory, Observer, Origin, Rules, Ruling, Seen, Side,
 };
-use clap::{Args, ValueEnum};
+use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::config::Config;
 use crate::config::engine::EngineArgs;
 use crate::failure::{Failure, Outcome};
 use bluelight_formats::escape::printable_bytes;
-use rows::Row;
+use outcomes::Calls;
+use rows::{Format, Row};
 use saver::Saver;
 use table::Table;
 
@@ -52,7 +54,11 @@ pub struct Classify {
     #[arg(long, default_value = "table")]
     format: Format,
 
-    /// List ordinary calls in the table too
+    /// Give each call's outcome and set-up delay, in place of the evidence or the messages
+    #[arg(long)]
+    outcomes: bool,
+
+    /// List ordinary calls too, in the table or with --outcomes
     #[arg(long)]
     all: bool,
 
@@ -61,19 +67,11 @@ pub struct Classify {
     write: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Format {
-    /// A row for each call that has a class, and a summary
-    Table,
-    /// An object for each message
-    Jsonl,
-    /// A row for each message
-    Csv,
-}
-
 /// Everything that listens to the engine.
 struct Output {
-    format: Format,
+    /// `None` if the rows are the calls' outcomes.
+    format: Option<Format>,
+    calls: Calls,
     out: BufWriter<io::StdoutLock<'static>>,
     table: Table,
     saver: Option<Saver>,
@@ -97,11 +95,16 @@ impl Output {
         let time = Some(self.frame.1).filter(|time| seen.frame == self.frame.0 && !time.is_zero());
         let row = || Row::new(&self.file, own_time.or(time), carrier, seen);
         let written = match self.format {
-            Format::Table => self.table.message(&mut self.out, &self.file, seen),
-            Format::Jsonl => rows::jsonl(&mut self.out, &row()),
-            Format::Csv => rows::csv(&mut self.out, &row()),
+            None => Ok(()),
+            Some(Format::Table) => self.table.message(&mut self.out, &self.file, seen),
+            Some(Format::Jsonl) => rows::jsonl(&mut self.out, &row()),
+            Some(Format::Csv) => rows::csv(&mut self.out, &row()),
         };
         self.failed = self.failed.take().or(written.err());
+        if matches!(self.format, None | Some(Format::Table)) && self.calls.wants(seen) {
+            let written = self.calls.message(&mut self.out, &self.file, seen, (self.frame.1, own_time));
+            self.failed = self.failed.take().or(written.err());
+        }
         self.saver.iter_mut().for_each(|saver| saver.message(seen));
     }
 }
@@ -130,7 +133,8 @@ impl Classify {
     pub fn run(self) -> Outcome {
         let rules = Arc::new(self.engine.rules(&Config::load(self.config.as_deref())?));
         let output = RefCell::new(Output {
-            format: self.format,
+            format: (!self.outcomes).then_some(self.format),
+            calls: Calls::new(self.outcomes.then_some(self.format), self.outcomes && self.all),
             out: BufWriter::with_capacity(1 << 20, io::stdout().lock()),
             table: Table::new(self.all, self.files.len() > 1),
             saver: self.write.as_deref().map(|path| self.saver(path)).transpose()?,
@@ -140,7 +144,8 @@ impl Classify {
             failed: None,
         });
         if self.format == Format::Csv {
-            rows::csv_header(&mut output.borrow_mut().out)?;
+            let out = &mut output.borrow_mut().out;
+            if self.outcomes { Calls::csv_header(out) } else { rows::csv_header(out) }?;
         }
 
         let mut unread = Vec::new();
@@ -162,9 +167,17 @@ impl Classify {
             }
         }
 
-        let Output { mut out, table, saver, .. } = output.into_inner();
+        let Output { mut out, table, calls, saver, .. } = output.into_inner();
         if self.format == Format::Table && unread.len() < self.files.len() {
-            table.summary(&mut out)?;
+            if !self.outcomes {
+                table.summary(&mut out)?;
+            }
+            if self.outcomes || calls.has_failures() {
+                calls.summary(&mut out)?;
+            }
+            if !self.outcomes && calls.has_failures() {
+                writeln!(out, "--outcomes lists these calls")?;
+            }
         }
         out.flush()?;
         if let Some((saver, path)) = saver.zip(self.write) {
@@ -262,6 +275,8 @@ fn read_file(
     bar.finish_and_clear();
     let output = &mut *output.borrow_mut();
     engine.finish(now, output);
+    let written = output.calls.end_file(&mut output.out, &output.file, now);
+    output.failed = output.failed.take().or(written.err());
     output.saver.iter_mut().for_each(Saver::end_file);
     let mut warnings: Vec<String> = reader.finish()?.iter().map(ToString::to_string).collect();
     if let compressed @ 1.. = std::mem::take(&mut output.compressed) {

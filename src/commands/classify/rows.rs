@@ -9,7 +9,18 @@ use bluelight_classifier::dial::Number;
 use bluelight_classifier::sip::{Method, StartLine};
 use bluelight_classifier::{CallerId, Carrier, Class, Country, Reason, Seen, ServiceUrn};
 use bluelight_formats::escape::{self, Csv};
+use clap::ValueEnum;
 use serde::Serialize;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    /// A row for each call that has a class, and a summary
+    Table,
+    /// An object for each message
+    Jsonl,
+    /// A row for each message
+    Csv,
+}
 
 /// The fields of [`Row`], in order.
 const COLUMNS: [&str; 17] = [
@@ -75,7 +86,7 @@ impl<'a> Row<'a> {
             number: seen.verdict.number.as_ref(),
             caller_id: seen.verdict.caller_id,
             roaming_from: seen.verdict.roaming_from,
-            time: time.map(|time| time.as_micros() as f64 / 1e6),
+            time: time.map(seconds),
             source: flow.map(|flow| flow.source),
             destination: flow.map(|flow| flow.destination),
             transport: flow.map(|_| carrier),
@@ -90,6 +101,10 @@ pub fn method_name(method: Method, written: &[u8]) -> Cow<'_, str> {
         name if method != Method::Other && name.contains(char::is_lowercase) => name.to_uppercase().into(),
         name => name,
     }
+}
+
+pub fn seconds(time: Duration) -> f64 {
+    time.as_micros() as f64 / 1e6
 }
 
 /// A message out of a text file has none.
