@@ -7,6 +7,7 @@
  */
 #include "esp.h"
 #include "link_marks.h"
+#include "samples.h"
 #include "shed.h"
 #include "tenancy.h"
 #include "triage.h"
@@ -192,8 +193,10 @@ static __always_inline int signalling(struct xdp_md *ctx, struct settings *s, st
 	__u64 flow_hash = mix(f->source + f->destination, w->protocol);
 	int action = XDP_PASS;
 
-	if (on_port)
+	if (on_port) {
+		sample(f);
 		sign = triage(ctx, f, needs_headers(s, f));
+	}
 	/* TCP is never shed: it would only be sent again. Nor is a first fragment, whose others would wait in a worker. */
 	if (tcp || (w->datagram && s->ifindex[CORE]))
 		f->novelty = NOT_NEW;

@@ -86,6 +86,23 @@ mod kernel {
     }
 
     #[test]
+    fn the_sample_of_senders_has_what_is_shed() {
+        if !is_root() {
+            return;
+        }
+        let program = congested();
+        let mut samples = program.samples().unwrap();
+        for (from, frames) in [(STRANGER, 30_000), (TRUNK, 10_000)] {
+            assert_eq!(program.test_run(&udp(from, ordinary("c")).frame(), frames).unwrap().action, 1);
+        }
+        let (frames, sources) = samples.read();
+        let share = sources.iter().filter(|&&source| source == at(STRANGER).ip()).count() as f64
+            / sources.len() as f64;
+        assert!((34_000..46_000).contains(&frames) && (0.68..0.82).contains(&share), "{frames} {share}");
+        assert_eq!(samples.read(), (0, Vec::new()));
+    }
+
+    #[test]
     fn the_usual_ordinary_requests_are_shed_through_tags_and_tunnels_until_the_heartbeat_stops() {
         if !is_root() {
             return;

@@ -1,27 +1,28 @@
 //! Starts the fast path, looks after it, and stops it.
 
-use std::net::{SocketAddr, TcpListener};
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use bluelight_classifier::{Capacity, Memory};
-use bluelight_ebpf::{Attachment, LinkMarks, Pins, Ports, Program, now};
-use rustix::net::SocketAddrUnix;
+use bluelight_ebpf::{Attachment, LinkMarks, Pins, Ports, Program, Samples, now};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{info, warn};
 
+use crate::console::{Console, Intake};
 use crate::doctor::examine_set_up;
+use crate::exporter::listen;
 use crate::gate::{Backplane, Gate};
 use crate::handoff::Handoff;
 use crate::hardware::{self, Monitor, Propagation, Seat};
+use crate::heaviest::Heaviest;
 use crate::limit_log::LimitLog;
-use crate::metrics::Gauges;
+use crate::metrics::Kernel;
 use crate::sizing::frame_size;
 use crate::state::State;
-use crate::worker::{LEASE, Sockets, Window, Worker};
+use crate::tally::Window;
+use crate::worker::{LEASE, Sockets, Worker};
 use crate::{CopyMode, Error, Hardware, Options, Overload, Settings, Severity, exporter, lock};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
@@ -40,7 +41,10 @@ pub enum Health {
 /// The running fast path. Dropping it sends on what it holds and leaves the wire forwarding in the kernel.
 pub struct FastPath {
     attachment: Attachment,
-    gauges: Arc<Gauges>,
+    kernel: Arc<Kernel>,
+    console: Arc<Console>,
+    samples: Samples,
+    heaviest: Heaviest,
     workers: Vec<JoinHandle<()>>,
     state: Option<State>,
     propagation: Option<Propagation>,
@@ -65,9 +69,7 @@ impl FastPath {
     ) -> Result<Self, Error> {
         // First, all that can fail without touching the wire.
         let ports = Ports::named(&options.access, options.core.as_deref())?;
-        let address =
-            |path| SocketAddrUnix::new(path).map_err(|_| Error::SocketPath(std::path::PathBuf::clone(path)));
-        let control = options.control.as_ref().map(address).transpose()?;
+        let control = options.control_address()?;
         let cpus = hardware::allowed_cpus(&options.cpus)?;
         let copy = options.copy.unwrap_or(CopyMode::Copy);
         vet(&ports, copy)?;
@@ -118,21 +120,21 @@ impl FastPath {
             state.restore(&settings.rules, &mut memory, &known);
         }
         let frames: Vec<usize> = all_sockets.iter().map(Sockets::frame_count).collect();
-        let gauges = Arc::new(Gauges {
+        let samples = program.samples()?;
+        let kernel = Arc::new(Kernel {
             shared: program.shared(),
             program: Mutex::new(program),
-            backplane: Arc::new(Backplane::with(settings, overload, memory, known, &frames)),
-            windows: frames.iter().map(|_| Arc::default()).collect(),
             queues: ports
                 .iter()
                 .flat_map(|(side, port)| (0..port.rx_queues).map(move |queue| (side, queue)))
                 .collect(),
             monitor,
             locked_bytes: frames.iter().sum::<usize>() as u64 * u64::from(frame_size(&ports).0),
-            has_control: control.is_some(),
-            last_reload_failed: AtomicBool::new(false),
         });
-        gauges.backplane.link_marks.set(&hardware.link_marks);
+        let backplane = Backplane::with(settings, overload, memory, known, &frames);
+        let console =
+            Console::new(Arc::clone(&kernel) as Arc<dyn Intake>, backplane, frames.len(), control.is_some());
+        console.backplane.link_marks.set(&hardware.link_marks);
         let description = describe(&ports, &attachment, copy, options, &seats);
         // A new program can restart a port, which then needs time to find its link.
         let is_settling = was_down.map(|was_down| was_down || !attachment.kept);
@@ -140,7 +142,10 @@ impl FastPath {
         let propagation = core.map(|core| Propagation::new([ports.access.clone(), core], is_settling));
         let mut fast_path = Self {
             attachment,
-            gauges,
+            kernel,
+            console,
+            samples,
+            heaviest: Heaviest::new(now()),
             workers: Vec::new(),
             state,
             propagation,
@@ -151,20 +156,18 @@ impl FastPath {
         };
 
         for (index, (sockets, seat)) in all_sockets.into_iter().zip(seats).enumerate() {
-            let Gauges { backplane, shared, windows, .. } = &*fast_path.gauges;
+            let Console { backplane, windows, .. } = &*fast_path.console;
             let gate = Gate::new(
                 index as u8,
                 Arc::clone(backplane),
-                Arc::clone(shared),
+                Arc::clone(&fast_path.kernel.shared),
                 Handoff::new(control.clone()),
             );
             let worker = Worker::new(sockets, gate, options.polling, Arc::clone(&windows[index]));
             fast_path.workers.push(spawn(index, seat, worker)?);
         }
-        if let Some((listener, address)) = listener.zip(options.metrics) {
-            exporter::serve(&listener, &fast_path.gauges)
-                .map_err(|reason| Error::Metrics { address, reason })?;
-            fast_path.description += &format!(", metrics on {}", listener.local_addr().unwrap_or(address));
+        if let Some(listener) = &listener {
+            fast_path.description += &exporter::serve(listener, &fast_path.console)?;
         }
         fast_path.await_workers(&options.control)?;
         Ok(fast_path)
@@ -175,7 +178,7 @@ impl FastPath {
         let patience = Instant::now() + Duration::from_millis(500);
         let expects_control = !self.workers.is_empty() && control.as_ref().is_some_and(|path| path.exists());
         while self.tend()? == Health::Serving
-            && (self.gauges.is_failed_open()
+            && (self.kernel.is_failed_open()
                 || (expects_control && !self.control_was_up && Instant::now() < patience))
         {
             thread::sleep(Duration::from_millis(2));
@@ -188,9 +191,14 @@ impl FastPath {
         &self.description
     }
 
+    /// What can be read and set while it runs.
+    pub fn console(&self) -> &Arc<Console> {
+        &self.console
+    }
+
     /// Whether every queue's worker is alive.
     pub fn is_serving(&self) -> bool {
-        !self.gauges.is_failed_open()
+        !self.kernel.is_failed_open()
     }
 
     /// Puts new settings in force. No frame is lost, and calls in progress keep their class.
@@ -200,14 +208,14 @@ impl FastPath {
 
     /// As [`reload`](Self::reload), with a say in how the limit is shared.
     pub fn reload_with(&self, settings: Settings, overload: Overload) -> Result<(), Error> {
-        let mut program = lock(&self.gauges.program);
+        let mut program = lock(&self.kernel.program);
         if let Err(error) = program.configure(&settings.rules, &settings.policy) {
-            let old = self.gauges.backplane.settings.load();
+            let old = self.console.backplane.settings.load();
             program.configure(&old.rules, &old.policy)?;
             return Err(error.into());
         }
-        self.gauges.shared.set_priority(overload.suspicion.priority);
-        self.gauges.backplane.reload(settings, overload);
+        self.kernel.shared.set_priority(overload.suspicion.priority);
+        self.console.backplane.reload(settings, overload);
         // Workers take settings up at their next tick.
         thread::sleep(LEASE / 3);
         Ok(())
@@ -215,14 +223,14 @@ impl FastPath {
 
     /// Puts new marks for VLAN tags and MPLS labels in force.
     pub fn mark_links(&self, marks: &LinkMarks) -> Result<(), Error> {
-        lock(&self.gauges.program).set_link_marks(marks)?;
-        self.gauges.backplane.link_marks.set(marks);
+        lock(&self.kernel.program).set_link_marks(marks)?;
+        self.console.backplane.link_marks.set(marks);
         Ok(())
     }
 
     /// Records, for the metrics, whether the last reload was refused.
     pub fn note_reload(&self, failed: bool) {
-        self.gauges.last_reload_failed.store(failed, Relaxed);
+        self.console.note_reload(failed);
     }
 
     /// Does the chores that don't belong in a worker. Call it at least every 50 ms.
@@ -230,18 +238,18 @@ impl FastPath {
         if self.workers.iter().any(JoinHandle::is_finished) {
             return Err(Error::WorkerEnded);
         }
-        let (Gauges { shared, backplane, queues, .. }, now) = (&*self.gauges, now());
+        let (Kernel { shared, queues, .. }, backplane, now) = (&*self.kernel, &self.console.backplane, now());
         // With one port there are no workers, and this thread's life is what keeps the policing on.
-        for &(side, queue) in queues.iter().filter(|_| self.gauges.windows.is_empty()) {
+        for &(side, queue) in queues.iter().filter(|_| self.console.windows.is_empty()) {
             shared.alive_until(side, queue, now + LEASE);
         }
         let mut watchlist = lock(&backplane.watchlist);
         watchlist.expire(now, &**shared);
         shared.rest_watches(now);
         drop(watchlist);
-        backplane.kernel_shedding.update(lock(&self.gauges.program).shed()?, now);
+        backplane.kernel_shedding.update(lock(&self.kernel.program).shed()?, now);
 
-        let tallies = self.gauges.tallies();
+        let tallies = self.console.tallies();
         let control_is_up = !tallies.is_empty() && tallies.iter().all(|tally| tally.control_is_up);
         match (std::mem::replace(&mut self.control_was_up, control_is_up), control_is_up) {
             (false, true) => info!("the control process is up"),
@@ -256,8 +264,7 @@ impl FastPath {
             let shed: u64 = tallies.iter().flat_map(|tally| tally.classes).map(|class| class.shed).sum();
             self.limit_log.note(limit, shed > u64::from(limit.get()) && !backplane.auto_limit.has_heard());
         }
-        let days = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / (24 * 60 * 60));
-        backplane.senders.known().set_day(days as u32);
+        backplane.tend(self.heaviest.update(now, || self.samples.read()));
         if let Some(state) = &mut self.state {
             state.save_if_due(backplane);
         }
@@ -271,10 +278,10 @@ impl FastPath {
     fn tend_ports(&mut self) -> Result<(), Error> {
         if let Some(propagation) = &mut self.propagation {
             propagation.tend()?;
-            *lock(&self.gauges.monitor.held_down) = propagation.held();
+            *lock(&self.kernel.monitor.held_down) = propagation.held();
         }
         if Instant::now() >= self.next_look {
-            self.gauges.monitor.look();
+            self.kernel.monitor.look();
             self.next_look = Instant::now() + LOOK_INTERVAL;
         }
         Ok(())
@@ -284,7 +291,8 @@ impl FastPath {
 impl Drop for FastPath {
     fn drop(&mut self) {
         self.propagation = None;
-        let Gauges { backplane, windows, shared, queues, .. } = &*self.gauges;
+        let (Console { backplane, windows, .. }, Kernel { shared, queues, .. }) =
+            (&*self.console, &*self.kernel);
         if let Some(state) = &mut self.state {
             state.save(backplane);
         }
@@ -319,16 +327,6 @@ fn bind(ports: &Ports, seats: &[Seat], mode: CopyMode, program: &Program) -> Res
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let bind = |worker| Sockets::bind(ports, worker, seats.len() as u32, mode, &program.shared());
     (0..).zip(seats).map(|(worker, seat)| seat.visit(|| bind(worker))).collect()
-}
-
-fn listen(address: SocketAddr, patience: Duration) -> Result<TcpListener, Error> {
-    let deadline = Instant::now() + patience;
-    loop {
-        match TcpListener::bind(address) {
-            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(20)),
-            bound => return bound.map_err(|reason| Error::Metrics { address, reason }),
-        }
-    }
 }
 
 fn spawn(index: usize, seat: Seat, worker: Worker) -> Result<JoinHandle<()>, Error> {

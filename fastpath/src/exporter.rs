@@ -1,36 +1,50 @@
-//! Serves `GET /metrics` and `GET /healthz`.
+//! Serves `GET /metrics` and `GET /healthz`, and any pages that the [`Console`] has been given.
 //!
 //! This process runs with privileges, so its HTTP is as small as can be: one short request a connection,
-//! a few connections at once, nothing about callers, and nothing that changes anything.
+//! a few connections at once, and nothing that changes anything.
 
 use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::metrics::Gauges;
+use crate::{Console, Error, HttpRequest, HttpResponse};
 
 const THREADS: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(2);
 const MAX_REQUEST: usize = 8192;
 
-pub(crate) fn serve(listener: &TcpListener, gauges: &Arc<Gauges>) -> io::Result<()> {
-    for _ in 0..THREADS {
-        let (listener, gauges) = (listener.try_clone()?, Arc::downgrade(gauges));
-        thread::Builder::new().name("metrics".to_owned()).spawn(move || {
+pub(crate) fn listen(address: SocketAddr, patience: Duration) -> Result<TcpListener, Error> {
+    let deadline = Instant::now() + patience;
+    loop {
+        match TcpListener::bind(address) {
+            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(20)),
+            bound => return bound.map_err(|reason| Error::Metrics { address, reason }),
+        }
+    }
+}
+
+/// Gives the words that the `ready` line has for it.
+pub(crate) fn serve(listener: &TcpListener, console: &Arc<Console>) -> Result<String, Error> {
+    let failed = bluelight_ebpf::Error::system("serve metrics");
+    let start = |_| {
+        let (listener, console) = (listener.try_clone()?, Arc::downgrade(console));
+        let serve = move || {
             for stream in listener.incoming() {
-                let Some(gauges) = gauges.upgrade() else { return };
-                if stream.and_then(|stream| answer(stream, &gauges)).is_err() {
+                let Some(console) = console.upgrade() else { return };
+                if stream.and_then(|stream| answer(stream, &console)).is_err() {
                     thread::sleep(Duration::from_millis(10));
                 }
             }
-        })?;
-    }
-    Ok(())
+        };
+        thread::Builder::new().name("metrics".to_owned()).spawn(serve).map(drop)
+    };
+    let address = (0..THREADS).try_for_each(start).and_then(|()| listener.local_addr()).map_err(failed)?;
+    Ok(format!(", metrics on {address}"))
 }
 
-fn answer(mut stream: TcpStream, gauges: &Gauges) -> io::Result<()> {
+fn answer(mut stream: TcpStream, console: &Console) -> io::Result<()> {
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
     let (mut request, mut length, started) = ([0; MAX_REQUEST], 0, Instant::now());
@@ -40,19 +54,59 @@ fn answer(mut stream: TcpStream, gauges: &Gauges) -> io::Result<()> {
             _ => return Ok(()),
         }
     }
-    let mut words = request[..length].split(|byte| b" ?\r\n".contains(byte));
-    let (status, body) = match (words.next(), words.next()) {
-        (Some(b"GET"), Some(b"/metrics")) => ("200 OK", gauges.render()),
-        (Some(b"GET"), Some(b"/healthz")) if gauges.is_failed_open() => {
-            ("503 Service Unavailable", "failed open\n".to_owned())
-        }
-        (Some(b"GET"), Some(b"/healthz")) => ("200 OK", "ok\n".to_owned()),
-        (Some(b"GET"), _) => ("404 Not Found", "try /metrics or /healthz\n".to_owned()),
-        _ => ("405 Method Not Allowed", "only GET\n".to_owned()),
+    let request = String::from_utf8_lossy(&request[..length]);
+    let HttpResponse { status, headers, body } = respond(&request, console);
+    let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+    let head =
+        format!("HTTP/1.1 {status}\r\n{headers}Content-Length: {}\r\nConnection: close\r\n\r\n", body.len());
+    stream.write_all(&[head.as_bytes(), &body].concat())
+}
+
+fn respond(request: &str, console: &Console) -> HttpResponse {
+    let text = |status, body: &str| HttpResponse {
+        status,
+        headers: vec![("Content-Type", "text/plain; version=0.0.4".to_owned())],
+        body: body.into(),
     };
-    let headers = format!(
-        "Content-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\nConnection: close",
-        body.len()
-    );
-    stream.write_all(format!("HTTP/1.1 {status}\r\n{headers}\r\n\r\n{body}").as_bytes())
+    let mut words = request.split([' ', '?', '\r', '\n']);
+    match (words.next(), words.next().unwrap_or_default()) {
+        (Some("GET"), "/metrics") => text("200 OK", &console.metrics()),
+        (Some("GET"), "/healthz") if console.intake.is_failed_open() => {
+            text("503 Service Unavailable", "failed open\n")
+        }
+        (Some("GET"), "/healthz") => text("200 OK", "ok\n"),
+        (Some("GET"), path) => {
+            let mut headers = request.lines().skip(1).filter_map(|line| line.split_once(':'));
+            let authorization = headers.find(|(name, _)| name.eq_ignore_ascii_case("Authorization"));
+            let request = HttpRequest { path, authorization: authorization.map(|(_, value)| value.trim()) };
+            let page = console.pages.get().and_then(|pages| pages(&request, console));
+            page.unwrap_or_else(|| text("404 Not Found", "try /metrics or /healthz\n"))
+        }
+        _ => text("405 Method Not Allowed", "only GET\n"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bluelight_classifier::{Capacity, Memory};
+
+    use super::*;
+    use crate::Settings;
+    use crate::gate::Backplane;
+    use crate::tap::Counts;
+
+    #[test]
+    fn other_pages_get_their_path_and_credentials_and_cannot_replace_the_metrics() {
+        let backplane = Backplane::new(Settings::default(), Memory::new(&Capacity::SMALL), &[1]);
+        let console = Console::new(Arc::new(Counts::default()), backplane, 1, false);
+        console.serve_pages(|request, console| {
+            let body = format!("{} {} {}", request.path, request.authorization?, console.summary().is_tap);
+            Some(HttpResponse { status: "200 OK", headers: Vec::new(), body: body.into() })
+        });
+        let get =
+            |path, header| respond(&format!("GET {path} HTTP/1.1\r\nHost: a\r\n{header}\r\n"), &console);
+        assert_eq!(get("/status?x=1", "authorization:  Bearer t\r\n").body, b"/status Bearer t true");
+        assert_eq!(get("/status", "").status, "404 Not Found");
+        assert!(get("/metrics", "Authorization: x\r\n").body.starts_with(b"# HELP"));
+    }
 }

@@ -1,54 +1,64 @@
 //! The fast path's Prometheus metrics, made at each scrape from counters that exist anyway.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bluelight_classifier::{Class, Counters, Doubt, Rank, Side};
 use bluelight_ebpf::{KernelCounters, Loss, Outcome, Program, Ring, Shared, now};
 
-use crate::gate::Backplane;
+use crate::console::{Console, Intake};
 use crate::hardware::Monitor;
-use crate::lock;
 use crate::page::{Page, SIDES};
 use crate::tally::{ClassTally, DELAY_BOUNDS, End, Tally};
-use crate::worker::Window;
+use crate::{Collector, lock};
 
-/// Everything that can be read while the fast path runs.
-pub(crate) struct Gauges {
+/// The XDP program and its ports.
+pub(crate) struct Kernel {
     pub program: Mutex<Program>,
     pub shared: Arc<Shared>,
-    pub backplane: Arc<Backplane>,
-    pub windows: Vec<Arc<Window>>,
     /// Every receive queue of the ports.
     pub queues: Vec<(Side, u32)>,
     pub monitor: Monitor,
     pub locked_bytes: u64,
-    pub has_control: bool,
-    pub last_reload_failed: AtomicBool,
 }
 
-impl Gauges {
-    pub fn is_failed_open(&self) -> bool {
+impl Intake for Kernel {
+    fn is_tap(&self) -> bool {
+        false
+    }
+
+    fn is_failed_open(&self) -> bool {
         let now = now();
         !self.queues.iter().all(|&(side, queue)| self.shared.is_alive(side, queue, now))
     }
 
-    pub fn tallies(&self) -> Vec<Tally> {
-        self.windows.iter().map(|window| *lock(&window.tally)).collect()
+    fn render(&self, page: &mut Page, tallies: &[Tally]) -> Option<u64> {
+        let counters = lock(&self.program).counters().ok()?;
+        kernel(page, &counters);
+        frames(page, tallies, &counters);
+        losses(page, tallies, &counters);
+        page.single("locked_bytes", "Memory that is locked for frames.", self.locked_bytes);
+        self.monitor.render(page);
+        Some(counters.shed())
     }
+}
 
-    pub fn render(&self) -> String {
-        let mut page = Page::default();
-        let tallies = self.tallies();
+impl Console {
+    pub(crate) fn metrics(&self) -> String {
+        let (mut page, tallies) = (Page::default(), self.tallies());
         // An empty page is better than counters that seem to have started again.
-        let Ok(counters) = lock(&self.program).counters() else { return String::new() };
-        kernel(&mut page, &counters);
-        frames(&mut page, &tallies, &counters);
-        losses(&mut page, &tallies, &counters);
-        messages(&mut page, &tallies, counters.shed());
+        let Some(shed_in_kernel) = self.intake.render(&mut page, &tallies) else { return String::new() };
+        let received = tallies.iter().map(|tally| tally.received).sum();
+        page.single("received_frames_total", "Frames that workers took off their rings.", received);
+        let calls = lock(&self.backplane.calls).counts.clone();
+        calls.render(&mut page);
+        messages(&mut page, &tallies, shed_in_kernel, calls.given_up);
         self.state(&mut page, &tallies);
-        self.monitor.render(&mut page);
+        if let Some([sent, dropped]) = self.backplane.collector.get().map(Collector::counts) {
+            page.family("hep_copies_total", "Copies of urgent messages for the HEP collector.");
+            page.value(&[("result", "sent")], sent);
+            page.value(&[("result", "dropped")], dropped);
+        }
         page.text()
     }
 
@@ -68,21 +78,19 @@ impl Gauges {
         page.single(
             "failed_open",
             "1 if some queue's SIP bypasses its worker.",
-            self.is_failed_open().into(),
+            self.intake.is_failed_open().into(),
         );
         page.single(
             "shedding",
             "1 if a message was shed in the last second.",
-            (tallies.iter().any(|tally| tally.is_shedding)
-                || self.backplane.kernel_shedding.is_recent(now()))
-            .into(),
+            self.is_shedding(tallies).into(),
         );
         page.single(
             "followed_calls",
             "Urgent and test calls that are followed.",
             self.backplane.memory.urgent_calls() as u64,
         );
-        page.single("locked_bytes", "Memory that is locked for frames.", self.locked_bytes);
+        page.single("tap", "1 if it only watches a mirror port.", self.intake.is_tap().into());
         page.single(
             "known_senders",
             "Senders who have shown that their address is real.",
@@ -118,11 +126,6 @@ fn kernel(page: &mut Page, counters: &KernelCounters) {
 fn frames(page: &mut Page, tallies: &[Tally], kernel: &KernelCounters) {
     let sum = |part: &dyn Fn(&Tally) -> u64| tallies.iter().map(part).sum();
     let ended = |end: End| sum(&|tally| tally.ends[end as usize]);
-    page.single(
-        "received_frames_total",
-        "Frames that workers took off their rings.",
-        sum(&|tally| tally.received),
-    );
     page.single("forwarded_frames_total", "Received frames that were sent on.", ended(End::Forwarded));
     page.single(
         "diverted_frames_total",
@@ -172,7 +175,7 @@ fn losses(page: &mut Page, tallies: &[Tally], kernel: &KernelCounters) {
     }
 }
 
-fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
+fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64, outcomes_given_up: u64) {
     let sum = |part: &dyn Fn(&Tally) -> u64| tallies.iter().map(part).sum::<u64>();
     let of_class =
         |class: Class, part: &dyn Fn(&ClassTally) -> u64| sum(&|tally| part(&tally.classes[class.index()]));
@@ -231,4 +234,5 @@ fn messages(page: &mut Page, tallies: &[Tally], shed_in_kernel: u64) {
     page.value(&[("limit", "datagrams")], engine(|counters| counters.evicted_datagrams));
     page.value(&[("limit", "streams")], engine(|counters| counters.evicted_streams));
     page.value(&[("limit", "calls")], engine(|counters| counters.evicted_calls));
+    page.value(&[("limit", "outcomes")], outcomes_given_up);
 }

@@ -7,6 +7,9 @@ use std::sync::Arc;
 use bluelight_classifier::Rules;
 use bluelight_classifier::admission::{LimitRange, Suspicion};
 use bluelight_ebpf::{Policy, XdpMode};
+use rustix::net::SocketAddrUnix;
+
+use crate::Error;
 
 /// What can change while the fast path runs.
 #[derive(Clone, Debug, Default)]
@@ -75,6 +78,13 @@ pub struct Options {
     pub state: Option<PathBuf>,
     /// Where to serve `/metrics` and `/healthz`, if anywhere.
     pub metrics: Option<SocketAddr>,
+}
+
+impl Options {
+    pub(crate) fn control_address(&self) -> Result<Option<SocketAddrUnix>, Error> {
+        let address = |path: &PathBuf| SocketAddrUnix::new(path).map_err(|_| Error::SocketPath(path.clone()));
+        self.control.as_ref().map(address).transpose()
+    }
 }
 
 /// How frames get into our memory.

@@ -1,5 +1,7 @@
 //! A worker's counters: plain numbers in the packet path, copied out a few times a second.
 
+use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use bluelight_classifier::{Class, Counters};
@@ -94,4 +96,11 @@ impl ClassTally {
             self.total_delay += waited * messages;
         }
     }
+}
+
+/// What the main thread sees of a worker.
+#[derive(Default)]
+pub(crate) struct Window {
+    pub stop: AtomicBool,
+    pub tally: Mutex<Tally>,
 }

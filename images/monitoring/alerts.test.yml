@@ -1,4 +1,4 @@
-# For `promtool test rules`. Each case lists every alert that fires after ten minutes.
+# For `promtool test rules`. Each case lists every alert that fires at the times it names.
 
 rule_files: [alerts.yml]
 evaluation_interval: 30s
@@ -371,3 +371,166 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{alertname="BluelightTablesOld"}', value: 1}]
+
+  - name: a few failures and hang-ups among many answered calls raise nothing
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+20x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0+1x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="abandoned"}'
+        values: 0+5x140
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+
+  - name: a quiet network is not silent
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x50 1x30 2x60
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+
+  - name: refusals from 9m on fire within a minute
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+5x108 540x20
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x108 5+5x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m30s
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsFailing"}', value: 1}]
+
+  - name: servers that fall mute at 9m fire within a minute, though a call takes 32 s to be unanswered
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+1x108 108x20
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="unanswered"}'
+        values: 0x114 1+1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m30s
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsFailing"}', value: 1}]
+
+  - name: a flood of fakes that are answered masks no failure
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+500x140
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+500x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x114 1x20
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x140
+      - series: 'bluelight_doubtful_messages_total{job="bluelight-run",instance="a",reason="unknown"}'
+        values: 0+1500x140
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m30s
+        exp_samples: [{labels: '{alertname="BluelightDoubtfulCallFlood"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsFailing"}', value: 1}, {labels: '{alertname="BluelightDoubtfulCallFlood"}', value: 1}]
+
+  - name: a flood of fakes that fail is no outage while known callers get through
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+1x140
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="unanswered"}'
+        values: 0+500x140
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="unanswered"}'
+        values: 0+500x140
+      - series: 'bluelight_doubtful_messages_total{job="bluelight-run",instance="a",reason="unknown"}'
+        values: 0+1500x140
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightDoubtfulCallFlood"}', value: 1}]
+
+  - name: doubtful calls that fail are an outage where there are no others
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x110 1+1x20
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x110 1+1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsFailing"}', value: 1}]
+
+  - name: EmergencyCallsAbandoned
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+1x108 108x20
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="abandoned"}'
+        values: 0x108 1+1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsAbandoned"}', value: 1}]
+
+  - name: a busy network that falls silent at 60m fires within a minute, whatever fakes are answered
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+505x720 364100+500x20
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+500x741
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 60m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 61m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsSilent"}', value: 1}]
+
+  - name: a network with a call every ten seconds fires after five minutes of silence
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+0.5x720 360x80
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 64m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 65m30s
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsSilent"}', value: 1}]
+
+  - name: a tap that sees no SIP is silent
+    interval: 1m
+    input_series:
+      - series: 'bluelight_received_frames_total{job="bluelight-run",instance="a"}'
+        values: 9x20
+      - series: 'bluelight_tap{job="bluelight-run",instance="a"}'
+        values: 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="BluelightWireSilent"}', value: 1}]

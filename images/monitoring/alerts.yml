@@ -68,11 +68,13 @@ groups:
           description: "Bluelight is doing its job. Find out why the load is high."
 
       - alert: BluelightWireSilent
-        expr: sum by (job, instance) (rate(bluelight_xdp_frames_total{port="access"}[5m])) == 0
+        expr: |
+          sum by (job, instance) (rate(bluelight_xdp_frames_total{port="access"}[5m])) == 0
+          or rate(bluelight_received_frames_total[5m]) == 0 and bluelight_tap == 1
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "No frame reaches the access port of {{ $labels.instance }}."
+          summary: "No frame from the callers reaches {{ $labels.instance }}."
           description: "Check the cable, and whether traffic has moved to another path. Run `bluelight doctor`."
 
       - alert: BluelightPortLosingFrames
@@ -130,6 +132,102 @@ groups:
         annotations:
           summary: "Untrusted senders keep claiming priority at {{ $labels.instance }}."
           description: "The claims are ignored. If they come from your own network, add it to `trusted`."
+
+  # The calls that are not in doubt are judged by themselves, so that a flood of fake ones can't mask them. They are
+  # all calls less the doubtful ones; or all calls, where that metric is not kept.
+  - name: bluelight-calls
+    rules:
+      - alert: BluelightEmergencyCallsFailing
+        expr: |
+          sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m])
+            or increase(bluelight_wire_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m]))
+          > 0.1 * sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency"}[2m])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[2m])
+            or increase(bluelight_wire_calls_total{class="emergency"}[2m])) + 0.01
+        labels: {severity: critical, callers: known}
+        annotations: &failing
+          summary: "Emergency calls are refused or go unanswered at {{ $labels.instance }}."
+          description: "bluelight_wire_server_calls_total has the server, and bluelight_wire_refusals_total the status. Call back those in `bluelight calls --missed`."
+
+      # Where no known caller gets through, the doubtful calls are all the evidence that there is.
+      - alert: BluelightEmergencyCallsFailing
+        expr: |
+          sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[1m])) >= 2
+          and sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[1m]))
+            > 0.25 * sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency"}[1m]))
+          unless sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[30s])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"answered"}[30s])
+            or increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[30s])) > 0.5
+        labels: {severity: critical, callers: doubtful}
+        annotations: *failing
+
+      - alert: BluelightEmergencyCallsAbandoned
+        expr: |
+          sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency",outcome=~"abandoned"}[1m])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"abandoned"}[1m])
+            or increase(bluelight_wire_calls_total{class="emergency",outcome=~"abandoned"}[1m])) >= 3
+          unless sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[45s])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"answered"}[45s])
+            or increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[45s])) > 0.5
+        labels: {severity: critical}
+        annotations:
+          summary: "Emergency callers hang up at {{ $labels.instance }}, and none is answered."
+          description: "The calls ring and nobody takes them, or they stall in the servers. Ring the centre on another line."
+
+      # The busier the network, the sooner a silence means something.
+      - alert: BluelightEmergencyCallsSilent
+        expr: |
+          sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency"}[45s])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[45s])
+            or increase(bluelight_wire_calls_total{class="emergency"}[45s])) < 0.5
+          and sum by (job, instance) (
+            rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 45s)
+            - rate(bluelight_wire_doubtful_calls_total{class="emergency"}[1h] offset 45s)
+            or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 45s)) > 12 / 45
+        labels: {severity: critical, silence: 45s}
+        annotations: &silent
+          summary: "No emergency call has passed {{ $labels.instance }} for {{ $labels.silence }}."
+          description: "At the rate of the hour before, a dozen would have. Place a test call, and look for a fault before the appliance."
+
+      - alert: BluelightEmergencyCallsSilent
+        expr: |
+          sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency"}[5m])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[5m])
+            or increase(bluelight_wire_calls_total{class="emergency"}[5m])) < 0.5
+          and sum by (job, instance) (
+            rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 5m)
+            - rate(bluelight_wire_doubtful_calls_total{class="emergency"}[1h] offset 5m)
+            or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 5m)) > 12 / 300
+        labels: {severity: critical, silence: 5m}
+        annotations: *silent
+
+      - alert: BluelightEmergencyCallsSilent
+        expr: |
+          sum by (job, instance) (
+            increase(bluelight_wire_calls_total{class="emergency"}[30m])
+            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[30m])
+            or increase(bluelight_wire_calls_total{class="emergency"}[30m])) < 0.5
+          and sum by (job, instance) (
+            rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 30m)
+            - rate(bluelight_wire_doubtful_calls_total{class="emergency"}[1h] offset 30m)
+            or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 30m)) > 12 / 1800
+        labels: {severity: critical, silence: 30m}
+        annotations: *silent
+
+      - alert: BluelightDoubtfulCallFlood
+        expr: sum by (job, instance) (rate(bluelight_doubtful_messages_total[30s])) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: "Doubtful emergency calls flood {{ $labels.instance }}."
+          description: "They are fakes, callers who redial, or a trunk that has no weight. The status page lists the heaviest senders."
 
   - name: bluelight-control
     rules:

@@ -1,11 +1,14 @@
 //! `bluelight run`: starts the fast path and turns signals into calls.
 
+use std::net::SocketAddr;
+use std::num::NonZeroU16;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bluelight_fastpath::{Error, FastPath, Hardware, Health, Options};
+use anyhow::Context;
+use bluelight_fastpath::{Collector, Console, Error, FastPath, Hardware, Health, Options, Tap};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{error, info, warn};
 
@@ -16,28 +19,94 @@ use crate::service;
 
 const TENDING: Duration = Duration::from_millis(40);
 
+/// What changes only at a restart.
+#[derive(PartialEq)]
+struct Fixed {
+    options: Options,
+    is_tap: bool,
+    hep: Option<SocketAddr>,
+    workers: Option<NonZeroU16>,
+    propagate_link: bool,
+}
+
+impl Fixed {
+    fn of(args: &RunArgs, config: &Config) -> Outcome<Self> {
+        let (options, Hardware { workers, propagate_link, .. }) =
+            (args.options(config)?, args.hardware(config)?);
+        Ok(Self {
+            options,
+            is_tap: args.tap(config)?.is_some(),
+            hep: args.hep(config)?,
+            workers,
+            propagate_link,
+        })
+    }
+}
+
+enum Running {
+    Wire(Box<FastPath>),
+    Tap(Box<Tap>),
+}
+
+impl Running {
+    fn start(args: &RunArgs, config: &Config, fixed: &Fixed) -> Outcome<Self> {
+        let (settings, overload) = (args.settings(config), args.overload(config)?);
+        let started = if fixed.is_tap {
+            Tap::start(&fixed.options, settings, overload).map(|tap| Self::Tap(tap.into()))
+        } else {
+            FastPath::start_on(&args.hardware(config)?, &fixed.options, settings, overload)
+                .map(|fast_path| Self::Wire(fast_path.into()))
+        };
+        started.map_err(|error| match error {
+            Error::Kernel(error) => Failure::of_ports(error),
+            Error::Cpu(_) | Error::SocketPath(_) => Failure::usage(error),
+            _ => error.into(),
+        })
+    }
+
+    fn console(&self) -> &Console {
+        match self {
+            Self::Wire(fast_path) => fast_path.console(),
+            Self::Tap(tap) => tap.console(),
+        }
+    }
+
+    fn description(&self) -> &str {
+        match self {
+            Self::Wire(fast_path) => fast_path.description(),
+            Self::Tap(tap) => tap.description(),
+        }
+    }
+
+    fn tend(&mut self) -> Result<Health, Error> {
+        match self {
+            Self::Wire(fast_path) => fast_path.tend(),
+            Self::Tap(tap) => tap.tend().map(|()| Health::Serving),
+        }
+    }
+}
+
 pub fn run(args: &RunArgs) -> Outcome {
     let config = Config::load(args.ports.config.as_deref())?;
-    let (options, hardware) = (args.options(&config)?, args.hardware(&config)?);
+    let fixed = Fixed::of(args, &config)?;
     let (stop, reload) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicBool::new(false)));
     for (signal, flag) in [(SIGINT, &stop), (SIGTERM, &stop), (SIGHUP, &reload)] {
         signal_hook::flag::register(signal, Arc::clone(flag))?;
     }
 
-    let started = FastPath::start_on(&hardware, &options, args.settings(&config), args.overload(&config)?);
-    let mut fast_path = started.map_err(|error| match error {
-        Error::Kernel(error) => Failure::of_ports(error),
-        Error::Cpu(_) | Error::SocketPath(_) => Failure::usage(error),
-        _ => error.into(),
-    })?;
-    info!("ready: {}", fast_path.description());
+    let collector = fixed.hep.map(Collector::at).transpose().context("cannot open a socket for --hep")?;
+    let mut running = Running::start(args, &config, &fixed)?;
+    if let Some(collector) = collector {
+        running.console().copy_to(collector);
+    }
+    info!("ready: {}", running.description());
     service::ready();
 
     let mut last_report = Instant::now();
     while !stop.load(Relaxed) {
         if reload.swap(false, Relaxed) {
-            let reloaded = reload_file(args, &options, &hardware, &fast_path);
-            fast_path.note_reload(reloaded.is_err());
+            let reloaded = reload_file(args, &fixed, &running);
+            running.console().note_reload(reloaded.is_err());
             match reloaded {
                 Ok(()) => info!("reloaded the configuration"),
                 Err(Failure::Usage(why) | Failure::Failed(why)) => {
@@ -45,31 +114,39 @@ pub fn run(args: &RunArgs) -> Outcome {
                 }
             }
         }
-        if fast_path.tend()? == Health::Replaced {
+        if running.tend()? == Health::Replaced {
             info!("stopping: another process has taken over the ports, or detached them");
             return Ok(());
         }
-        if last_report.elapsed() >= Duration::from_secs(1) && fast_path.is_serving() {
+        if last_report.elapsed() >= Duration::from_secs(1) && !running.console().summary().is_failed_open {
             service::alive();
             last_report = Instant::now();
         }
         std::thread::sleep(TENDING);
     }
     service::stopping();
-    drop(fast_path);
-    info!("stopped; the ports go on forwarding until `bluelight detach`");
+    drop(running);
+    info!(
+        "stopped{}",
+        if fixed.is_tap { "" } else { "; the ports go on forwarding until `bluelight detach`" }
+    );
     Ok(())
 }
 
-fn reload_file(args: &RunArgs, options: &Options, hardware: &Hardware, fast_path: &FastPath) -> Outcome {
+fn reload_file(args: &RunArgs, fixed: &Fixed, running: &Running) -> Outcome {
     let config = Config::load(args.ports.config.as_deref())?;
-    let new = args.hardware(&config)?;
-    let fixed = |hardware: &Hardware| (hardware.workers, hardware.propagate_link);
-    if args.options(&config)? != *options || fixed(&new) != fixed(hardware) {
+    if Fixed::of(args, &config)? != *fixed {
         warn!(
             "the ports, modes, workers, sockets and state folder change only at a restart, which takes over in place"
         );
     }
-    fast_path.reload_with(args.settings(&config), args.overload(&config)?)?;
-    Ok(fast_path.mark_links(&new.link_marks)?)
+    let (settings, overload) = (args.settings(&config), args.overload(&config)?);
+    match running {
+        Running::Wire(fast_path) => {
+            fast_path.reload_with(settings, overload)?;
+            fast_path.mark_links(&args.hardware(&config)?.link_marks)?;
+        }
+        Running::Tap(tap) => tap.reload(settings, overload),
+    }
+    Ok(())
 }

@@ -31,6 +31,8 @@ pub struct RunKeys {
     access: Option<String>,
     core: Option<String>,
     one_port: bool,
+    tap: Option<String>,
+    hep: Option<SocketAddr>,
     limit: Option<Limit>,
     limit_floor: Option<NonZeroU32>,
     limit_ceiling: Option<NonZeroU32>,
@@ -126,6 +128,10 @@ pub struct RunArgs {
     #[command(flatten)]
     pub ports: PortArgs,
 
+    /// Only watch this mirror port: transmit nothing, and count what a limit would have shed
+    #[arg(long, value_name = "IF", conflicts_with_all = ["access", "core", "one_port", "propagate_link"])]
+    tap: Option<String>,
+
     #[command(flatten)]
     engine: EngineArgs,
 
@@ -173,6 +179,10 @@ pub struct RunArgs {
     #[arg(long, value_name = "ADDR:PORT")]
     metrics: Option<SocketAddr>,
 
+    /// Copy urgent signalling to this HEP 3 collector, such as Homer or sngrep
+    #[arg(long, value_name = "ADDR:PORT")]
+    hep: Option<SocketAddr>,
+
     /// The ports of SIP [default: 5060]
     #[arg(long, visible_alias = "sip-port", value_name = "PORT", value_delimiter = ',')]
     sip_ports: Vec<NonZeroU16>,
@@ -206,16 +216,57 @@ impl RunArgs {
     /// Refuses a file that `run` would refuse. A file that names no port leaves them to the flags.
     pub fn check(config: &Config) -> Outcome {
         let mut args = Self::default();
-        if args.ports.given(config)?.is_none() {
+        if args.tap(config)?.is_none() && args.ports.given(config)?.is_none() {
             (args.ports.access, args.ports.core) = (Some("access".into()), Some("core".into()));
         }
-        args.options(config).and(args.hardware(config)).and(args.overload(config)).map(drop)
+        args.options(config)
+            .and(args.hardware(config))
+            .and(args.overload(config))
+            .and(args.hep(config))
+            .map(drop)
+    }
+
+    /// The mirror port, if it is to watch one.
+    pub fn tap<'a>(&'a self, config: &'a Config) -> Outcome<Option<&'a str>> {
+        let (keys, ports) = (&config.run, &self.ports);
+        if self.tap.is_some() || ports.access.is_some() || ports.core.is_some() || ports.one_port {
+            return Ok(self.tap.as_deref());
+        }
+        if keys.tap.is_some() && (keys.access.is_some() || keys.core.is_some() || keys.one_port) {
+            return Err(Failure::usage(anyhow!(
+                "the configuration has both `tap` and the ports of a wire: remove one"
+            )));
+        }
+        Ok(keys.tap.as_deref())
+    }
+
+    /// The mirror port, or else the access port and any core port.
+    fn port_names(&self, config: &Config) -> Outcome<(String, Option<String>)> {
+        self.tap(config)?.map_or_else(|| self.ports.required(config), |tap| Ok((tap.to_owned(), None)))
+    }
+
+    fn has_one_port(&self, config: &Config) -> Outcome<bool> {
+        Ok(self.tap(config)?.is_none() && self.ports.required(config)?.1.is_none())
+    }
+
+    /// The HEP collector, if there is one.
+    pub fn hep(&self, config: &Config) -> Outcome<Option<SocketAddr>> {
+        let fault = match self.hep.or(config.run.hep) {
+            Some(address) if address.port() == 0 || address.ip().is_unspecified() => {
+                "--hep takes the collector's own address and port, such as 192.0.2.9:9060"
+            }
+            Some(_) if self.has_one_port(config)? => {
+                "with one port no worker reads the messages, so --hep has none to copy: leave it out"
+            }
+            address => return Ok(address),
+        };
+        Err(Failure::usage(anyhow!(fault)))
     }
 
     /// What is fixed at the start.
     pub fn options(&self, config: &Config) -> Outcome<Options> {
         let keys = &config.run;
-        let (access, core) = self.ports.required(config)?;
+        let (access, core) = self.port_names(config)?;
         let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
             flag.clone().or_else(|| key.as_ref().map(|path| config.resolve(path)))
         };
@@ -250,7 +301,7 @@ impl RunArgs {
         hardware.workers = self.workers.or(config.run.workers);
         hardware.propagate_link = self.propagate_link || config.run.propagate_link;
         hardware.link_marks = LinkPriorityKeys::marks(&config.run.pcp, &config.run.mpls_tc);
-        if hardware.propagate_link && self.ports.required(config)?.1.is_none() {
+        if hardware.propagate_link && self.has_one_port(config)? {
             return Err(Failure::usage(anyhow!(
                 "--propagate-link needs two ports: name --core, or leave it out"
             )));
@@ -276,7 +327,12 @@ impl RunArgs {
                     "the limit's floor of {floor} is above its ceiling of {ceiling}"
                 )));
             }
-            if self.ports.required(config)?.1.is_none() {
+            if self.tap(config)?.is_some() {
+                return Err(Failure::usage(anyhow!(
+                    "a tap can't try the servers with a limit, so that can't be `auto`: give a number, or none"
+                )));
+            }
+            if self.has_one_port(config)? {
                 return Err(Failure::usage(anyhow!(
                     "with one port the servers' answers pass unseen, so the limit can't be `auto`: give a number"
                 )));

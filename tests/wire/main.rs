@@ -26,9 +26,11 @@ mod kernel {
     mod restart;
     mod shedding;
     mod transit;
+    mod watching;
     mod workers;
 }
 
 mod peers {
+    mod outage;
     mod sipp;
 }

@@ -1,19 +1,22 @@
 //! What all workers share: a call's two directions, its fragments and the limit know nothing of queues.
 
+use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
 use bluelight_classifier::admission::{AutoLimit, KnownSenders, Senders};
+use bluelight_classifier::handoff::{HeavySender, Report};
 use bluelight_classifier::{Class, FrameId, Memory, Scheduler, Side, Watchlist};
 use crossbeam_queue::ArrayQueue;
 
+use crate::calls::WireCalls;
 use crate::frames::Slot;
 use crate::link_marks::SharedLinkMarks;
-use crate::tally::End;
-use crate::{Overload, Settings, lock};
+use crate::tally::{End, Tally};
+use crate::{Collector, Overload, Settings, lock};
 
 /// A frame's id: a serial number, then its worker, then its slot.
 pub(super) fn frame_id(serial: u32, worker: u8, slot: Slot) -> FrameId {
@@ -73,7 +76,10 @@ pub(crate) struct Backplane {
     pub auto_limit: AutoLimit,
     pub scheduler: Arc<Mutex<Scheduler>>,
     pub watchlist: Mutex<Watchlist>,
+    pub calls: Mutex<WireCalls>,
     pub kernel_shedding: KernelShedding,
+    pub heaviest: Mutex<Vec<HeavySender>>,
+    pub collector: OnceLock<Collector>,
     /// For each worker, the fates of its frames that the scheduler or another worker has decided.
     pub(super) inboxes: Vec<ArrayQueue<Fate>>,
 }
@@ -101,7 +107,10 @@ impl Backplane {
             link_marks: SharedLinkMarks::default(),
             memory: Arc::new(memory),
             watchlist: Mutex::default(),
+            calls: Mutex::new(WireCalls::new()),
             kernel_shedding: KernelShedding::default(),
+            heaviest: Mutex::default(),
+            collector: OnceLock::new(),
             inboxes: frames.iter().map(|&frames| ArrayQueue::new(frames)).collect(),
         }
     }
@@ -113,6 +122,30 @@ impl Backplane {
         }
         self.overload.store(Arc::new(overload));
         self.settings.store(Arc::new(settings));
+    }
+
+    /// The main thread's chores, with any new list of the heaviest senders.
+    pub fn tend(&self, heaviest: Option<Vec<HeavySender>>) {
+        let days = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / (24 * 60 * 60));
+        self.senders.known().set_day(days as u32);
+        if let Some(list) = heaviest {
+            *lock(&self.heaviest) = list;
+        }
+    }
+
+    /// The first worker's report has what the kernel has shed too.
+    pub fn report(&self, worker: u8, tally: &Tally, limit: Option<NonZeroU32>) -> Report {
+        let mut shed = tally.classes.map(|class| class.shed);
+        if worker == 0 {
+            shed[Class::Normal.index()] += self.kernel_shedding.requests();
+        }
+        Report {
+            limit: limit.map_or(0, NonZeroU32::get),
+            workers: self.inboxes.len() as u32,
+            forwarded: tally.classes.map(|class| class.forwarded),
+            diverted: tally.classes.map(|class| class.diverted),
+            shed,
+        }
     }
 
     /// Moves a limit that finds itself.

@@ -6,17 +6,18 @@ mod reading;
 #[cfg(test)]
 mod tests;
 mod wire;
+mod witness;
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_classifier::admission::{Admission, Sampler};
-use bluelight_classifier::handoff::{Envelope, Report};
+use bluelight_classifier::handoff::Envelope;
 use bluelight_classifier::triage::user_digest;
 use bluelight_classifier::wire::{LinkType, Marker};
 use bluelight_classifier::{
-    Class, Custody, Departure, Engine, Frame, FrameId, Ruling, Shed, Side, Ticket, Watcher,
+    Class, Custody, Departure, Engine, Frame, FrameId, Rules, Ruling, Shed, Side, Ticket, Watcher,
 };
 
 pub(crate) use backplane::Backplane;
@@ -25,16 +26,21 @@ pub(crate) use wire::Wire;
 use crate::frames::{Buffers, Slot};
 use crate::handoff::{Handoff, News};
 use crate::tally::{End, Tally};
-use crate::{Overload, Settings, Shedding};
+use crate::{Overload, Settings, Shedding, lock};
 use answers::Answers;
 use backplane::{Fate, SHEDDING_MEMORY, frame_id, owner_of};
 use reading::{Decision, Decisions, Following, Reading};
+use witness::Witness;
 
 /// The program lets through twice the limit, so that the scheduler has a choice; but no fewer than this.
 const LEAST_BUDGET: u32 = 100;
 
 /// The most frames that are handed back in one look at the control process's news.
 const HANDED_BACK: usize = 1024;
+
+/// How often the first worker ends the calls whose time has run out, and tells of the heaviest senders.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
+const LIST_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Gate<W> {
     worker: u8,
@@ -46,6 +52,7 @@ pub(crate) struct Gate<W> {
     admission: Admission,
     sampler: Sampler,
     handoff: Handoff,
+    witness: Witness,
     decisions: Decisions,
     fates: Vec<Fate>,
     tally: Tally,
@@ -55,6 +62,9 @@ pub(crate) struct Gate<W> {
     shedding_until: Duration,
     answers: Answers,
     handed_back: Vec<Slot>,
+    next_review: Duration,
+    next_list: Duration,
+    is_tap: bool,
 }
 
 impl<W: Watcher> Gate<W> {
@@ -71,6 +81,7 @@ impl<W: Watcher> Gate<W> {
             settings,
             watcher,
             handoff,
+            witness: Witness::new(worker, frames),
             decisions: Decisions::with_capacity(frames),
             fates: Vec::with_capacity(frames),
             tally: Tally::default(),
@@ -79,13 +90,25 @@ impl<W: Watcher> Gate<W> {
             shedding_until: Duration::ZERO,
             answers: Answers::new(worker),
             handed_back: Vec::with_capacity(HANDED_BACK),
+            next_review: Duration::ZERO,
+            next_list: Duration::ZERO,
+            is_tap: false,
         }
+    }
+
+    /// A gate whose frames are copies. It diverts no call, and what it sheds reaches the servers all the same.
+    pub fn on_a_tap(self) -> Self {
+        Self { is_tap: true, ..self }
+    }
+
+    pub fn rules(&self) -> &Rules {
+        &self.settings.rules
     }
 
     /// Reads a batch of frames in hand. [`settle`](Self::settle) acts on them.
     #[inline]
     pub fn read(&mut self, slots: &[Slot], side: Side, buffers: &impl Buffers, now: Duration) {
-        self.read_as(slots, side, true, buffers, now);
+        self.read_as(slots, side, !self.is_tap, buffers, now);
     }
 
     #[inline]
@@ -117,7 +140,7 @@ impl<W: Watcher> Gate<W> {
 
     #[inline]
     fn reading(&mut self, now: Duration) -> (&mut Engine, Reading<'_, W>) {
-        let Self { backplane, settings, overload, watcher, handoff, decisions, engine, .. } = self;
+        let Self { backplane, settings, overload, watcher, handoff, witness, decisions, engine, .. } = self;
         let (ticket, is_contended) = (Ticket::default(), self.admission.is_contended(now));
         (
             engine,
@@ -127,12 +150,13 @@ impl<W: Watcher> Gate<W> {
                 overload,
                 watcher,
                 handoff,
+                witness,
                 decisions,
                 now,
                 claim: None,
                 ticket,
                 is_contended,
-                may_divert: true,
+                may_divert: !self.is_tap,
             },
         )
     }
@@ -222,6 +246,10 @@ impl<W: Watcher> Gate<W> {
             end
         };
         self.tally.end(end);
+        if class.is_urgent() {
+            let was_shed = !self.is_tap && !matches!(end, End::Forwarded | End::Diverted);
+            self.witness.note_end(slot, was_shed, &self.backplane);
+        }
         let tally = &mut self.tally.classes[class.index()];
         match end {
             _ if side == Side::Core || cost == 0 => {}
@@ -238,7 +266,18 @@ impl<W: Watcher> Gate<W> {
     /// Hears what the control process has to say, and takes back what it has not answered for.
     pub fn hear_control(&mut self, wire: &mut impl Wire, now: Duration) {
         let is_shedding = self.is_shedding(now);
-        let Self { backplane, settings, watcher, engine, decisions, tally, answers, handed_back, .. } = self;
+        let Self {
+            backplane,
+            settings,
+            watcher,
+            engine,
+            witness,
+            decisions,
+            tally,
+            answers,
+            handed_back,
+            ..
+        } = self;
         self.handoff.poll(now, is_shedding, |news| match news {
             News::Taken(frames, ruling) => decisions.push(frames.iter().copied(), Decision::Diverted(ruling)),
             News::Returned(frames, ruling, ticket, opens) => {
@@ -247,7 +286,7 @@ impl<W: Watcher> Gate<W> {
                 decisions.push(frames.iter().copied(), Decision::Rule(ruling, ticket));
             }
             News::Send(envelope) => {
-                let mut following = Following { backplane, settings, watcher: &**watcher };
+                let mut following = Following { backplane, settings, watcher: &**watcher, witness, now };
                 let class = engine.sent_by_control(&envelope, now, &mut following);
                 let dscp = settings.policy.marks.signalling[class.index()];
                 let path = envelope.path.marked(backplane.link_marks.of(class));
@@ -278,17 +317,16 @@ impl<W: Watcher> Gate<W> {
             self.backplane.follow_servers(now);
         }
         self.admission.refresh();
-        let mut shed = self.tally.classes.map(|class| class.shed);
-        if self.worker == 0 {
-            shed[Class::Normal.index()] += self.backplane.kernel_shedding.requests();
+        self.handoff.report(now, || self.backplane.report(self.worker, &self.tally, self.admission.limit()));
+        if self.worker == 0 && now >= self.next_review {
+            self.next_review = now + REVIEW_INTERVAL;
+            lock(&self.backplane.calls)
+                .expire(now, |report, sender| self.handoff.tell_outcome(report, sender, now));
         }
-        self.handoff.report(now, || Report {
-            limit: self.admission.limit().map_or(0, |limit| limit.get()),
-            workers: self.backplane.inboxes.len() as u32,
-            forwarded: self.tally.classes.map(|class| class.forwarded),
-            diverted: self.tally.classes.map(|class| class.diverted),
-            shed,
-        });
+        if self.worker == 0 && now >= self.next_list {
+            self.next_list = now + LIST_INTERVAL;
+            self.handoff.tell_heaviest(&lock(&self.backplane.heaviest), now);
+        }
         let (engine, mut reading) = self.reading(now);
         engine.expire(now, &mut reading);
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use bluelight_classifier::outcome::OutcomeReport;
 use bluelight_classifier::rejection::acknowledges_rejection;
 use bluelight_classifier::triage::call_digest;
 use bluelight_classifier::wire::Tcp;
@@ -12,6 +13,7 @@ use bluelight_classifier::{
 };
 
 use super::Backplane;
+use super::witness::Witness;
 use crate::handoff::{Diversion, Handoff};
 use crate::{HandoffMode, Overload, Settings, Shedding, lock};
 
@@ -56,6 +58,7 @@ pub(super) struct Reading<'a, W> {
     pub overload: &'a Overload,
     pub watcher: &'a W,
     pub handoff: &'a mut Handoff,
+    pub witness: &'a mut Witness,
     pub decisions: &'a mut Decisions,
     pub now: Duration,
     pub claim: Option<Claim>,
@@ -63,7 +66,7 @@ pub(super) struct Reading<'a, W> {
     pub ticket: Ticket,
     /// Whether messages may have to wait for the limit.
     pub is_contended: bool,
-    /// False for what the control process has handed back.
+    /// False for what the control process has handed back, and on a tap.
     pub may_divert: bool,
 }
 
@@ -132,6 +135,8 @@ impl<W: Watcher> Reading<'_, W> {
                 self.backplane.memory.set_payer(rules, call.key, payer);
             }
             lock(&self.backplane.watchlist).follow_for(payer, seen, rules, self.watcher);
+            let tell = |report: &OutcomeReport, sender| self.handoff.tell_outcome(report, sender, self.now);
+            self.witness.record(seen, self.ticket.doubt.is_some(), rules, self.backplane, self.now, tell);
         }
         let from_caller = seen.side == Side::Access && seen.flow.transport == Transport::Udp;
         if from_caller
@@ -176,11 +181,13 @@ impl<W: Watcher> Reading<'_, W> {
     }
 }
 
-/// Follows what the control process sends: its media, and the tag that a real caller will repeat.
+/// Follows what the control process sends: its media, its outcome, and the tag that a real caller will repeat.
 pub(super) struct Following<'a, W> {
     pub backplane: &'a Backplane,
     pub settings: &'a Settings,
     pub watcher: &'a W,
+    pub witness: &'a mut Witness,
+    pub now: Duration,
 }
 
 impl<W: Watcher> Observer for Following<'_, W> {
@@ -188,6 +195,7 @@ impl<W: Watcher> Observer for Following<'_, W> {
         self.backplane.senders.learn(seen, &self.settings.rules);
         if seen.verdict.class.is_urgent() {
             lock(&self.backplane.watchlist).follow(seen, &self.settings.rules, self.watcher);
+            self.witness.record(seen, false, &self.settings.rules, self.backplane, self.now, |_, _| {});
         }
     }
 }

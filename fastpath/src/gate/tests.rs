@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::os::fd::OwnedFd;
 
-use bluelight_classifier::handoff::{Envelope, FromControl, MAX_PACKET, ToControl};
-use bluelight_classifier::{Capacity, Memory, Watched};
+use bluelight_classifier::handoff::{Envelope, FromControl, MAX_PACKET, OutcomeReport, ToControl};
+use bluelight_classifier::outcome::Outcome;
+use bluelight_classifier::{Capacity, Memory, RuleSettings, Watched};
 use bluelight_testkit::sip::{emergency, in_dialog, ordinary, response, with_body, with_header, with_media};
 use bluelight_testkit::wire::flags::ACK;
 use bluelight_testkit::wire::{Esp, Ip, Link, Tunnel};
@@ -154,7 +155,7 @@ impl Control {
             let (length, _) = net::recv(&self.socket, &mut self.packet[..], RecvFlags::DONTWAIT).ok()?;
             if !matches!(
                 ToControl::decode(&self.packet[..length]),
-                Ok(ToControl::Load { .. } | ToControl::Report(_))
+                Ok(ToControl::Load { .. } | ToControl::Report(_)) | Err(_)
             ) {
                 break length;
             }
@@ -338,6 +339,37 @@ fn a_flood_in_one_spi_keeps_its_order_and_neither_delays_its_emergencies_nor_rid
     assert!(esp.is_sorted_by_key(|frame| &frame[38..42]));
     assert_eq!(esp.iter().filter(|frame| frame[15] >> 2 == 40).count(), 200);
     assert!(plain.len() > 300, "the neighbour had {} of the limit's 1,000", plain.len());
+}
+
+#[test]
+fn the_control_process_learns_which_calls_were_shed_whatever_a_flood_of_fakes_does() {
+    let (mut control, mut rig) = Control::with_rig(&backplane(1, |settings| {
+        let trusted = vec!["192.0.2.1".parse().unwrap()];
+        settings.rules = Arc::new(Rules::new(&RuleSettings { trusted, ..RuleSettings::default() }));
+        settings.handoff = HandoffMode::Observe;
+    }));
+    let invite = |n: usize| with_header(&emergency(&format!("real-{n}")), &format!("From: <tel:{n}>;tag=1"));
+    (0..30).for_each(|n| rig.receive(call(&invite(n)).frame()));
+    for n in 0..50_000_u32 {
+        let forged = (std::net::Ipv4Addr::from_bits(0xc612_0000 + n), 5060).into();
+        rig.receive(Ip::udp(forged, server(), emergency(&n.to_string())).frame());
+    }
+    let (mut shed, mut unanswered) = (Vec::new(), 0);
+    for _ in 0..400 {
+        control.say(FromControl::Heartbeat, &mut rig);
+        rig.wait(99);
+        while let Ok((length, _)) = net::recv(&control.socket, &mut control.packet[..], RecvFlags::DONTWAIT) {
+            if let Ok(report) = OutcomeReport::decode(&control.packet[..length])
+                && report.source == caller()
+            {
+                unanswered += usize::from(report.outcome == Outcome::Unanswered);
+                shed.extend(report.was_shed.then(|| report.caller.to_vec()));
+            }
+        }
+    }
+    let forwarded = rig.forwarded().iter().filter(|frame| frame[26..30] == [192, 0, 2, 1]).count();
+    assert_eq!((unanswered, shed.len()), (30, 30 - forwarded));
+    assert!(shed.contains(&b"29".to_vec()) && lock(&rig.gate.backplane.calls).counts.given_up > 0);
 }
 
 #[test]

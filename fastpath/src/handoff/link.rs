@@ -50,7 +50,11 @@ impl Link {
 
     /// False if the control process is gone or has not kept up.
     pub fn send(&mut self, message: &ToControl) -> bool {
-        message.encode(&mut self.outgoing);
+        self.send_with(|packet| message.encode(packet))
+    }
+
+    pub fn send_with(&mut self, encode: impl FnOnce(&mut Vec<u8>)) -> bool {
+        encode(&mut self.outgoing);
         self.socket.as_ref().is_some_and(|socket| send(socket, &self.outgoing, SendFlags::NOSIGNAL).is_ok())
     }
 

@@ -8,12 +8,15 @@ use std::hash::{BuildHasher, RandomState};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
-use bluelight_classifier::handoff::{Envelope, FromControl, ROUTE_PARAMETER, Report, ReturnPath, ToControl};
+use bluelight_classifier::handoff::{
+    Envelope, FromControl, HeavySender, OutcomeReport, ROUTE_PARAMETER, Report, ReturnPath, ToControl,
+};
 use bluelight_classifier::sip::{Address, Message};
 use bluelight_classifier::wire::return_path;
 use bluelight_classifier::{CallKey, Doubt, FrameId, Network, Ruling, Seen, Sender, Ticket, limits};
 use rustix::net::SocketAddrUnix;
 
+use crate::ration::Ration;
 use link::Link;
 
 /// The control process must take a message within this time.
@@ -26,10 +29,6 @@ pub(crate) const HELD_FRAMES: usize = 4096;
 /// A sender of this weight may hold as many of them as are free, so there is always room for another sender.
 const EVEN_WEIGHT: usize = 8;
 const HIGHEST_WEIGHT: usize = 64;
-/// The copies sent in each `OBSERVING` interval: in all, and from a sender of weight 1.
-const COPIES: u32 = 1000;
-const COPIES_FOR_A_SENDER: u32 = 200;
-const OBSERVING: Duration = Duration::from_millis(100);
 /// Senders are counted in this many cells.
 const CELLS: usize = 1024;
 
@@ -72,7 +71,8 @@ pub(crate) struct Handoff {
     missed: u64,
     hasher: RandomState,
     waiting: Waiting,
-    copies: (Duration, u32, Box<[u32; CELLS]>),
+    copies: Ration,
+    outcomes: Ration,
     /// What we last said about shedding, and when we will next.
     load: (bool, Duration),
     next_report: Duration,
@@ -108,7 +108,8 @@ impl Handoff {
                 by_sender: Box::new([0; CELLS]),
                 leaving: Vec::with_capacity(most),
             },
-            copies: (Duration::ZERO, 0, Box::new([0; CELLS])),
+            copies: Ration::new(),
+            outcomes: Ration::new(),
             load: (false, Duration::ZERO),
             next_report: Duration::ZERO,
         }
@@ -182,17 +183,24 @@ impl Handoff {
 
     /// Sends a copy of a message that stays on the wire. Copies are rationed, to leave room for diversions.
     pub fn observe(&mut self, seen: &Seen, sender: Sender, now: Duration) {
-        let cell = self.cell(sender);
-        let Some(link) = self.link.as_mut().filter(|link| link.is_up(now)) else { return };
-        let (until, total, by_sender) = &mut self.copies;
-        if now >= *until {
-            (*until, *total) = (now + OBSERVING, 0);
-            by_sender.fill(0);
-        }
-        if *total < COPIES && by_sender[cell] < COPIES_FOR_A_SENDER * u32::from(sender.weight().get()) {
-            *total += 1;
-            by_sender[cell] += 1;
+        if let Some(link) = self.link.as_mut().filter(|link| link.is_up(now) && self.copies.take(sender, now))
+        {
             link.send(&ToControl::Observed(envelope(seen, ReturnPath::NONE)));
+        }
+    }
+
+    /// Says how a call on the wire has ended. These have a ration of their own, which copies can't use up.
+    pub fn tell_outcome(&mut self, report: &OutcomeReport, sender: Sender, now: Duration) {
+        if let Some(link) =
+            self.link.as_mut().filter(|link| link.is_up(now) && self.outcomes.take(sender, now))
+        {
+            link.send_with(|packet| report.encode(packet));
+        }
+    }
+
+    pub fn tell_heaviest(&mut self, list: &[HeavySender], now: Duration) {
+        if let Some(link) = self.link.as_mut().filter(|link| link.is_up(now)) {
+            link.send_with(|packet| HeavySender::encode(list, packet));
         }
     }
 

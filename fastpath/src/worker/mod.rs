@@ -3,9 +3,8 @@
 mod sockets;
 
 use std::collections::VecDeque;
-use std::sync::atomic::AtomicBool;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bluelight_classifier::Side;
@@ -20,7 +19,7 @@ use crate::gate::Gate;
 use crate::lock;
 use crate::queue::BATCH;
 use crate::sizing::DEFERRED;
-use crate::tally::Tally;
+use crate::tally::{Tally, Window};
 
 /// How long a heartbeat lasts. Once it has run out, the program forwards without us.
 pub(crate) const LEASE: Duration = Duration::from_millis(150);
@@ -39,13 +38,6 @@ const DRAINING: Duration = Duration::from_secs(1);
 
 /// The batches taken from each urgent ring in a round. The ordinary ring gets one, so it never starves.
 const BATCHES: [usize; 2] = [16, 8];
-
-/// What the main thread sees of a worker.
-#[derive(Default)]
-pub(crate) struct Window {
-    pub stop: AtomicBool,
-    pub tally: Mutex<Tally>,
-}
 
 /// When a connection or an SPI is promoted its packets change rings, and could overtake those still on the ordinary
 /// one. So one from the second ring waits until the ordinary frames that came before it are read.

@@ -10,7 +10,7 @@ use bluelight_testkit::{Daemon, Signal, eventually};
 
 use crate::appliance::{Appliance, CONTROL_HTTP, answer, call, next};
 
-const AREA: &str = r#"{"type": "Feature", "properties": {"ServiceURI": "sip:centre@198.51.100.2"},
+pub const AREA: &str = r#"{"type": "Feature", "properties": {"ServiceURI": "sip:centre@198.51.100.2"},
     "geometry": {"type": "Polygon", "coordinates": [[[139, 35], [140, 35], [140, 36], [139, 35]]]}}"#;
 
 fn start(mode: &str) -> Option<(Appliance, Daemon, UdpSocket)> {

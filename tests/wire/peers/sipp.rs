@@ -13,22 +13,23 @@ use tempfile::TempDir;
 
 use crate::appliance::{Appliance, from_subscriber};
 
-struct Sipp {
+pub struct Sipp {
     daemon: Daemon,
     folder: TempDir,
 }
 
 impl Sipp {
-    fn start(host: &Namespace, arguments: &str) -> Self {
+    pub fn start(host: &Namespace, arguments: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("emergency.xml"), include_str!("emergency.xml")).unwrap();
+        fs::write(folder.path().join("refusing.xml"), include_str!("refusing.xml")).unwrap();
         let mut command = host.command("sipp");
         command.current_dir(&folder).stdout(Stdio::null()).args(arguments.split_whitespace());
         command.args(["-nostdin", "-buff_size", "4000000", "-trace_stat", "-stf", "calls.csv"]);
         Self { daemon: Daemon::spawn(&mut command), folder }
     }
 
-    fn server(host: &Namespace, address: &str, port: u16, more: &str) -> Self {
+    pub fn server(host: &Namespace, address: &str, port: u16, more: &str) -> Self {
         let server = Self::start(
             host,
             &format!("-sn uas -i {address} -p {port} -mp {} {more}", 20_000 + 10 * (port % 1000)),
