@@ -52,13 +52,13 @@ static __always_inline bool is_tcp_header(const __u8 *h)
 /* Whether the length that a header has at `field` leaves no more than a trailer, and IPv6's header. */
 static __always_inline bool fits(const __u8 *field, __u32 length)
 {
-	return length - bpf_ntohs(*(const __u16 *)field) <= 40 + LONGEST_TRAILER;
+	return length - field16(field) <= 40 + LONGEST_TRAILER;
 }
 
 /* Whether `length` bytes could begin with TCP, IP or text in UDP. Of random ones, one in a thousand passes. */
 static __always_inline bool may_be_header(const __u8 *h, __u32 length, bool is_cut)
 {
-	if (!*(const __u16 *)(h + 18) || (h[0] == 0x45 && (is_cut ? h[9] <= IP_UDP : fits(h + 2, length))))
+	if (!field16(h + 18) || (h[0] == 0x45 && (is_cut ? h[9] <= IP_UDP : fits(h + 2, length))))
 		return true;
 	/* UDP and IPv6 have their lengths in the same place. */
 	if (!is_cut)

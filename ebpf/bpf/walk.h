@@ -51,6 +51,12 @@ static __always_inline __u32 be16(const __u8 *bytes)
 	return bytes[0] << 8 | bytes[1];
 }
 
+/* The same in one load, which the verifier allows at any place in the frame, but not on the stack. */
+static __always_inline __u32 field16(const __u8 *bytes)
+{
+	return bpf_ntohs(*(const __u16 *)bytes);
+}
+
 static __always_inline bool has_port(const struct walk *w, __u32 port)
 {
 	return w->source_port == port || w->destination_port == port;
@@ -252,22 +258,22 @@ static __always_inline bool walk_plain(struct xdp_md *ctx, struct walk *w)
 
 	if (ip + 20 > data_end)
 		return false;
-	if (be16(data + 12) == ETH_IPV4 && ip[0] == 0x45 && !(be16(ip + 6) & 0x3fff)) {
+	if (field16(data + 12) == ETH_IPV4 && ip[0] == 0x45 && !(field16(ip + 6) & 0x3fff)) {
 		w->source[2] = w->destination[2] = bpf_htonl(0xffff);
 		w->source[3] = *(const __u32 *)(ip + 12);
 		w->destination[3] = *(const __u32 *)(ip + 16);
 		w->protocol = ip[9];
 		w->at = 14 + 20;
-		total = be16(ip + 2);
+		total = field16(ip + 2);
 		transport = ip + 20;
-	} else if (be16(data + 12) == ETH_IPV6 && ip[0] >> 4 == 6 && ip + 40 <= data_end) {
+	} else if (field16(data + 12) == ETH_IPV6 && ip[0] >> 4 == 6 && ip + 40 <= data_end) {
 		for (int i = 0; i < 4; i++) {
 			w->source[i] = ((const __u32 *)(ip + 8))[i];
 			w->destination[i] = ((const __u32 *)(ip + 24))[i];
 		}
 		w->protocol = ip[6];
 		w->at = 14 + 40;
-		total = 40 + be16(ip + 4);
+		total = 40 + field16(ip + 4);
 		transport = ip + 40;
 	} else {
 		return false;
@@ -278,9 +284,9 @@ static __always_inline bool walk_plain(struct xdp_md *ctx, struct walk *w)
 		return false;
 	if (w->protocol == IP_ESP)
 		return true;
-	w->source_port = be16(transport);
-	w->destination_port = be16(transport + 2);
-	if (w->protocol == IP_UDP && be16(transport + 4) == w->end - w->at && !is_tunnel_port(w->destination_port))
+	w->source_port = field16(transport);
+	w->destination_port = field16(transport + 2);
+	if (w->protocol == IP_UDP && field16(transport + 4) == w->end - w->at && !is_tunnel_port(w->destination_port))
 		return next(w, 0, 8);
 	return w->protocol == IP_TCP && transport[12] >> 4 >= 5 && next(w, 0, (transport[12] >> 4) * 4);
 }
