@@ -17,6 +17,10 @@ pub const BLUELIGHT: &str = env!("CARGO_BIN_EXE_bluelight");
 pub const CONTROL_HTTP: &str = "127.0.0.1:9101";
 const METRICS: &str = "127.0.0.1:9100";
 
+/// Boundaries for a control process.
+pub const AREA: &str = r#"{"type": "Feature", "properties": {"ServiceURI": "sip:centre@198.51.100.2"},
+    "geometry": {"type": "Polygon", "coordinates": [[[139, 35], [140, 35], [140, 36], [139, 35]]]}}"#;
+
 pub fn at(address: &str) -> SocketAddr {
     address.parse().unwrap()
 }

@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use super::{
-    DecodeError, Envelope, FromControl, HeavySender, OutcomeReport, Report, ReturnPath, ToControl, VERSION,
+    DecodeError, Envelope, FromControl, HeavySender, Outcome, OutcomeReport, Report, ReturnPath, ToControl,
+    VERSION,
 };
 use crate::network::address_bits;
-use crate::outcome::Outcome;
 use crate::{Class, Network, Transport};
 
 const MAGIC: [u8; 2] = *b"BL";

@@ -10,13 +10,14 @@
 //! addressed, so a dead, frozen or backlogged control process loses no call.
 
 mod codec;
+mod outcome;
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-pub use crate::outcome::OutcomeReport;
 pub use crate::wire::return_path::ReturnPath;
 use crate::{Class, Network, Transport};
+pub use outcome::{Outcome, OutcomeReport};
 
 /// The version of the format.
 pub const VERSION: u8 = 1;

@@ -4,14 +4,13 @@
 //! and its tries at other servers are all part of it.
 
 mod attempt;
-mod report;
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-pub use report::{Outcome, OutcomeReport};
+pub use crate::handoff::{Outcome, OutcomeReport};
 
 use crate::fair::FairTable;
 use crate::hash::HashKey;

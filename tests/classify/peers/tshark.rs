@@ -144,7 +144,7 @@ fn in_the_volte_captures_and_their_exported_pdus_we_find_every_message_that_tsha
     for path in ["ipsec_reg.pcapng", "ipsec_to_nonipsec_call.pcapng"].map(|name| folder.join(name)) {
         let theirs = messages_by_tshark(&path);
         assert!(theirs.len() > 40);
-        assert_eq!(theirs.difference(&our_messages(&path)).collect::<Vec<_>>(), [&Default::default(); 0]);
+        assert_eq!(&theirs - &our_messages(&path), BTreeSet::new());
 
         let exported = tempfile::NamedTempFile::new().unwrap();
         let mut command = Command::new("tshark");

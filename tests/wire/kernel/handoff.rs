@@ -8,10 +8,7 @@ use bluelight_testkit::sip::emergency;
 use bluelight_testkit::wire::Link;
 use bluelight_testkit::{Daemon, Signal, eventually};
 
-use crate::appliance::{Appliance, CONTROL_HTTP, answer, call, next};
-
-pub const AREA: &str = r#"{"type": "Feature", "properties": {"ServiceURI": "sip:centre@198.51.100.2"},
-    "geometry": {"type": "Polygon", "coordinates": [[[139, 35], [140, 35], [140, 36], [139, 35]]]}}"#;
+use crate::appliance::{AREA, Appliance, CONTROL_HTTP, answer, call, next};
 
 fn start(mode: &str) -> Option<(Appliance, Daemon, UdpSocket)> {
     let mut appliance = Appliance::idle(

@@ -9,7 +9,7 @@ use bluelight_testkit::wire::flags::ACK;
 use bluelight_testkit::wire::{Esp, Ip, Link};
 use bluelight_testkit::{Signal, eventually};
 
-use crate::appliance::{Appliance, CONTROL_HTTP, answer, arrived, at, call, from_subscriber, paced};
+use crate::appliance::{AREA, Appliance, CONTROL_HTTP, answer, arrived, at, call, from_subscriber, paced};
 
 /// Three emergency calls from a registered phone, and one from a stranger. Each frame says whether a server sent it.
 fn calls() -> Vec<(bool, Vec<u8>)> {
@@ -74,7 +74,7 @@ fn a_wire_counts_each_call_once_with_no_control_process() {
 fn a_tap_counts_the_same_gives_the_control_process_its_copies_and_transmits_nothing() {
     let config = "control = 'control.sock'\nboundaries = ['area.geojson']\nshed = '503'";
     let Some(mut appliance) = Appliance::idle(Veth::default(), config) else { return };
-    std::fs::write(appliance.folder.path().join("area.geojson"), super::handoff::AREA).unwrap();
+    std::fs::write(appliance.folder.path().join("area.geojson"), AREA).unwrap();
     let _control = appliance.control();
     appliance.run_with("--tap access --limit 100");
     eventually("the hand-off", || appliance.metric(&["control_up"]) == 1);

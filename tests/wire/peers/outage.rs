@@ -9,7 +9,7 @@ use bluelight_testkit::sip::{emergency, response};
 use bluelight_testkit::{Daemon, Signal, eventually, has_program};
 
 use super::sipp::Sipp;
-use crate::appliance::{Appliance, BLUELIGHT, answer, call, from_subscriber};
+use crate::appliance::{AREA, Appliance, BLUELIGHT, answer, call, from_subscriber};
 
 /// With the package's rules and intervals.
 fn start_prometheus(appliance: &Appliance) -> Daemon {
@@ -33,14 +33,16 @@ fn has_series(appliance: &Appliance, query: &str) -> bool {
 }
 
 /// `ports` are the flags of `run`. On a tap, the wire is a bridge.
-fn a_server_that_starts_to_refuse_emergency_calls_raises_the_alert_within_a_minute(
-    ports: &str,
-    config: &str,
-) {
+fn refusals_raise_the_alert_within_a_minute_and_list_the_caller(ports: &str, config: &str) {
     if !["sipp", "prometheus", "curl"].into_iter().all(has_program) {
         return;
     }
-    let Some(mut appliance) = Appliance::idle(Veth::default(), config) else { return };
+    let control = "control = 'control.sock'\nhandoff = 'observe'\nboundaries = ['area.geojson']\nstate = '.'";
+    let Some(mut appliance) = Appliance::idle(Veth::default(), &format!("{control}\n{config}")) else {
+        return;
+    };
+    fs::write(appliance.folder.path().join("area.geojson"), AREA).unwrap();
+    let _control = appliance.control();
     if ports.contains("--tap") {
         appliance.lab.bridge().unwrap();
     }
@@ -60,7 +62,7 @@ fn a_server_that_starts_to_refuse_emergency_calls_raises_the_alert_within_a_minu
     assert!(!has_series(&appliance, alert));
 
     drop(healthy);
-    let (_refusing, began) =
+    let (refusing, began) =
         (Sipp::start(&lab.servers, "-sf refusing.xml -i 192.0.2.2 -p 5060"), Instant::now());
     while !has_series(&appliance, alert) {
         assert!(began.elapsed() < Duration::from_secs(60), "no alert fired");
@@ -68,11 +70,17 @@ fn a_server_that_starts_to_refuse_emergency_calls_raises_the_alert_within_a_minu
     }
     println!("the alert fired after {:.0?}", began.elapsed());
     assert!(appliance.metric(&["wire_refusals", "emergency", "503"]) > 0);
+
+    let missed = || appliance.command("calls --missed --format jsonl").output().unwrap().stdout;
+    eventually("the caller to be missed", || String::from_utf8(missed()).unwrap().contains("sipp"));
+    drop(refusing);
+    let _healthy = Sipp::server(&lab.servers, "192.0.2.2", 5060, "");
+    eventually("the caller to get through", || missed().is_empty());
 }
 
 #[test]
 fn inline_with_a_trusted_trunk() {
-    a_server_that_starts_to_refuse_emergency_calls_raises_the_alert_within_a_minute(
+    refusals_raise_the_alert_within_a_minute_and_list_the_caller(
         "--access access --core core",
         "trusted = '192.0.2.1'",
     );
@@ -80,7 +88,7 @@ fn inline_with_a_trusted_trunk() {
 
 #[test]
 fn on_a_tap_with_a_caller_who_is_doubtful() {
-    a_server_that_starts_to_refuse_emergency_calls_raises_the_alert_within_a_minute("--tap access", "");
+    refusals_raise_the_alert_within_a_minute_and_list_the_caller("--tap access", "");
 }
 
 #[test]
