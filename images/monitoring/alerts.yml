@@ -150,7 +150,7 @@ groups:
         labels: {severity: critical, callers: known}
         annotations: &failing
           summary: "Emergency calls are refused or go unanswered at {{ $labels.instance }}."
-          description: "bluelight_wire_server_calls_total has the server, and bluelight_wire_refusals_total the status. Call back those in `bluelight calls --missed`."
+          description: "The dashboard shows which server. Call back those in `bluelight calls --missed`, and see When emergency calls fail in operations.md."
 
       # Where no known caller gets through, the doubtful calls are all the evidence that there is.
       - alert: BluelightEmergencyCallsFailing
