@@ -108,14 +108,14 @@ impl Csv {
 /// What a spreadsheet would take for a formula gets an apostrophe before it. That holds after a semicolon too, where
 /// a spreadsheet in some locales starts a new cell.
 fn without_formulas(text: &str) -> String {
-    let guard = |cell: &str| {
+    let guard = |(index, cell): (usize, &str)| {
         let start = cell.trim_start_matches(|c: char| c.is_whitespace() || c == '"');
         let has_sign = start.starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-        // Dashes by themselves are how people write "none".
-        let is_formula = has_sign && !start.trim_start_matches('-').is_empty();
-        format!("{}{}", if is_formula { "'" } else { "" }, printable(cell))
+        // Dashes alone can't be run, so they are no reason to put an apostrophe in the middle of a text.
+        let is_harmless = index > 0 && start.trim_start_matches('-').is_empty();
+        format!("{}{}", if has_sign && !is_harmless { "'" } else { "" }, printable(cell))
     };
-    text.split(';').map(guard).collect::<Vec<_>>().join(";")
+    text.split(';').enumerate().map(guard).collect::<Vec<_>>().join(";")
 }
 
 #[cfg(test)]
