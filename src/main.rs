@@ -4,6 +4,7 @@ mod commands;
 mod config;
 mod failure;
 mod load_test;
+mod reading;
 mod service;
 
 use std::io::{IsTerminal, stderr};

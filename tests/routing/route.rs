@@ -1,6 +1,8 @@
 //! `bluelight route`.
 
 use bluelight_mapping::Location;
+use bluelight_testkit::sip::{emergency, ordinary, with_header};
+use bluelight_testkit::wire::{Ip, pcap};
 use serde_json::{Value, json};
 
 use crate::command::Examples;
@@ -155,6 +157,20 @@ fn a_sip_message_is_routed_by_its_own_headers_and_service() {
         let (_, output) = examples.run(&format!("{BY_DAY} --pidf call.sip {flags}"));
         assert!(output.starts_with(&format!("sip:{centre}@")), "{geolocation} {flags}\n{output}");
     }
+}
+
+#[test]
+fn a_capture_gives_its_first_emergency_call() {
+    let examples = Examples::new();
+    let frame = |invite: String, point: &str| {
+        let invite = with_header(&invite, &format!("Geolocation: <geo:{point}>"));
+        Ip::udp("192.0.2.1:5060".parse().unwrap(), "192.0.2.2:5060".parse().unwrap(), invite).frame()
+    };
+    let (west, east) = ("35.69,139.70", "35.69,139.76");
+    let frames = [frame(ordinary("a"), west), frame(emergency("b"), east), frame(emergency("c"), west)];
+    examples.write("calls.pcap", pcap(&frames));
+    let (_, output) = examples.run(&format!("{BY_DAY} --pidf calls.pcap"));
+    assert!(output.starts_with("sip:east@"), "{output}");
 }
 
 #[test]

@@ -15,15 +15,14 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use bluelight_capture::{Reader, mentions_sip};
-use bluelight_classifier::{
-    Capacity, Carrier, Counters, Engine, Frame, FrameId, Memory, Observer, Origin, Rules, Ruling, Seen, Side,
-};
+use bluelight_classifier::{Carrier, Counters, FrameId, Observer, Origin, Rules, Ruling, Seen, Side};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::config::Config;
 use crate::config::engine::EngineArgs;
 use crate::failure::{Failure, Outcome};
+use crate::reading::{engine_for, feed};
 use bluelight_formats::escape::printable_bytes;
 use outcomes::Calls;
 use rows::{Format, Row};
@@ -240,8 +239,7 @@ fn read_file(
         None => Reader::new(Paced { source: Box::new(io::stdin().lock()), output })?,
     };
 
-    let capacity = if reader.is_text() { Capacity::SMALL } else { Capacity::CAPTURE };
-    let mut engine = Engine::new(Arc::clone(rules), Arc::new(Memory::new(&capacity)));
+    let mut engine = engine_for(&reader, rules);
     let (mut now, mut expired) = (Duration::ZERO, Duration::ZERO);
     let mut first_mention = None;
     while let Some((record, origin)) = reader.next_with_origin() {
@@ -253,15 +251,7 @@ fn read_file(
         }
         output.frame = (record.number, now);
         output.saver.iter_mut().for_each(|saver| saver.offer(&record));
-        match (record.link, origin) {
-            (Some(link), _) => engine.read(
-                Frame { id: record.number, side: Side::Unknown, link, bytes: record.bytes },
-                now,
-                output,
-            ),
-            (None, Some(origin)) => engine.read_copy(record.number, &origin, record.bytes, now, output),
-            (None, None) => engine.read_message(record.number, record.bytes, now, output),
-        }
+        feed(&mut engine, &record, origin, output);
         if first_mention.is_none() && has_no_sip(engine.counters()) && mentions_sip(record.bytes) {
             first_mention = Some(record.number);
         }

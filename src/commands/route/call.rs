@@ -2,15 +2,20 @@
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use bluelight_capture::Reader;
-use bluelight_classifier::{Rules, ServiceUrn};
+use bluelight_classifier::sip::{Method, StartLine};
+use bluelight_classifier::{Class, Observer, Rules, Seen, ServiceUrn};
 use bluelight_control::Sample;
 use bluelight_formats::{encoding, text};
 use bluelight_mapping::{AddressCode, CivicAddress, Location, Position, Shape, japan, service};
 use bluelight_sip::Message;
 use clap::{ArgGroup, Args};
+
+use crate::reading::{engine_for, feed};
 
 #[derive(Args)]
 #[command(next_help_heading = "The call", group = ArgGroup::new("place").required(true).multiple(true))]
@@ -35,7 +40,7 @@ pub struct CallArgs {
     #[arg(long, value_name = "ELEMENTS", group = "place")]
     civic: Option<CivicAddress>,
 
-    /// The caller's location, as a PIDF-LO document or a SIP message that holds one; - is standard input
+    /// The caller's location, as a PIDF-LO document or a SIP message or a capture that holds one; - is standard input
     #[arg(long, value_name = "FILE", group = "place", conflicts_with_all = ["point", "address_code", "civic"])]
     pub pidf: Option<PathBuf>,
 
@@ -62,11 +67,12 @@ fn header(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl CallArgs {
-    pub fn sample(self, rules: &Rules) -> anyhow::Result<Sample> {
+    pub fn sample(self, rules: &Arc<Rules>) -> anyhow::Result<Sample> {
         let read = |path: &Path| {
             encoding::read_bytes(if path == "-" { "/dev/stdin".as_ref() } else { path }, 16 << 20)
         };
         let document = self.pidf.as_deref().map(read).transpose()?.unwrap_or_default();
+        let FirstCall { request, source, .. } = FirstCall::of(&document, rules);
         let shape = self.point.map(|centre| match self.radius {
             Some(radius) => Shape::Circle { centre, altitude: None, radius: radius.into() },
             None => Shape::point(centre),
@@ -74,10 +80,10 @@ impl CallArgs {
         let location =
             Location { shape, civic: self.civic, address_code: self.address_code, ..Location::default() };
         Ok(Sample {
-            request: first_request(&document),
+            request,
             dialled: self.service.map(|service| request_uri(&service, rules)).transpose()?,
             caller: self.caller.map(|number| text::narrow(&number).replace(' ', "")),
-            source: self.source,
+            source: self.source.or(source),
             headers: self.header,
             media: self.media,
             location: Some(location).filter(|location| !location.is_empty()),
@@ -101,15 +107,40 @@ fn request_uri(service: &str, rules: &Rules) -> anyhow::Result<String> {
     }
 }
 
-/// The first request in a file of SIP, read as `classify` reads it.
-fn first_request(file: &[u8]) -> Option<Message> {
-    let mut reader = Reader::new(file).ok()?;
-    loop {
-        let message = Message::parse(reader.next_record()?.bytes.to_vec().into());
-        if let Some(request) =
-            message.ok().filter(|it| it.status().is_none() && (it.is("INVITE") || it.is("MESSAGE")))
-        {
-            return Some(request);
+/// The first emergency call in a file that `classify` reads, or else its first call of any kind.
+#[derive(Default)]
+struct FirstCall {
+    request: Option<Message>,
+    source: Option<IpAddr>,
+    is_emergency: bool,
+}
+
+impl Observer for FirstCall {
+    fn message(&mut self, seen: &Seen) {
+        let is_emergency = matches!(seen.verdict.class, Class::Emergency | Class::Test);
+        let is_call = matches!(
+            seen.message.start(),
+            StartLine::Request { method: Method::Invite | Method::Message, .. }
+        );
+        if is_call && !self.is_emergency && (is_emergency || self.request.is_none()) {
+            let request = Message::parse(seen.message.as_bytes().to_vec().into()).ok();
+            let source = Some(seen.flow.source.ip()).filter(|source| !source.is_unspecified());
+            *self = Self { request, source, is_emergency };
         }
+    }
+}
+
+impl FirstCall {
+    fn of(file: &[u8], rules: &Arc<Rules>) -> Self {
+        let mut first = Self::default();
+        let Ok(mut reader) = Reader::new(file) else { return first };
+        let mut engine = engine_for(&reader, rules);
+        let mut now = Duration::ZERO;
+        while let Some((record, origin)) = reader.next_with_origin() {
+            now = record.time;
+            feed(&mut engine, &record, origin, &mut first);
+        }
+        engine.finish(now, &mut first);
+        first
     }
 }
