@@ -534,3 +534,26 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{alertname="BluelightWireSilent"}', value: 1}]
+
+  - name: a certificate that expires in 20 days warns, and a failed test call is urgent until one is answered
+    interval: 1m
+    input_series:
+      - series: 'bluelight_certificate_expiry_timestamp_seconds{instance="a",key="tls_certificate"}'
+        values: 1728000x9 86400x20
+      - series: 'bluelight_test_call_ok{instance="a",target="sbc"}'
+        values: 1 1 0 0 1x25
+      - series: 'bluelight_client_certificates_refused_total{instance="a"}'
+        values: 0+1x29
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 1m
+        exp_samples: [{labels: '{alertname="BluelightCertificateExpiring"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 2m
+        exp_samples: [{labels: '{alertname="BluelightTestCallFailing"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="BluelightCertificateExpiring"}', value: 1}
+          - {labels: '{alertname="BluelightCertificateAboutToExpire"}', value: 1}
+          - {labels: '{alertname="BluelightClientCertificatesRefused"}', value: 1}

@@ -304,8 +304,37 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} refuses a changed table or policy."
+          summary: "{{ $labels.instance }} refuses a changed table, policy or certificate."
           description: "The old one stays, but the next start will fail. Run `bluelight check`."
+
+      - alert: BluelightCertificateExpiring
+        expr: bluelight_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.key }} of {{ $labels.instance }} expires within 30 days."
+          description: "Replace the file. It is read again without a restart."
+
+      - alert: BluelightCertificateAboutToExpire
+        expr: bluelight_certificate_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: {severity: critical}
+        annotations:
+          summary: "The {{ $labels.key }} of {{ $labels.instance }} expires within 3 days, or has expired."
+          description: "Calls over TLS fail once it has. Replace the file now."
+
+      - alert: BluelightClientCertificatesRefused
+        expr: increase(bluelight_client_certificates_refused_total[10m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Clients of {{ $labels.instance }} keep showing bad certificates, or none."
+          description: "The log names the peer and the cause. A border or a centre may have let its certificate expire."
+
+      - alert: BluelightTestCallFailing
+        expr: bluelight_test_call_ok == 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The last test call by way of {{ $labels.target }} failed."
+          description: "Real calls on that path may fail too. `bluelight status` gives the result."
 
       - alert: BluelightTablesOld
         expr: time() - bluelight_tables_loaded_timestamp_seconds > 90 * 86400
