@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::{Located, Location, Position, Shape};
@@ -37,7 +39,9 @@ pub struct NotARecordId;
 impl RecordId {
     /// A new id, which nobody can guess.
     pub fn new(started: Timestamp) -> Self {
-        Self(Self::first_at(started).0 | u128::from(fastrand::u64(..)))
+        // The generator's next number can be told from its last, so each is hashed with a key from the system.
+        static SECRET: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(Self::first_at(started).0 | u128::from(SECRET.hash_one(fastrand::u64(..))))
     }
 
     /// No call that began at `time` or later has a lower id.

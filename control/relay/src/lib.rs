@@ -22,6 +22,7 @@ mod observer;
 mod output;
 pub mod profile;
 mod proxy;
+mod recent;
 mod relay;
 mod route;
 mod settings;

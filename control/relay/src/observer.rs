@@ -1,17 +1,21 @@
 //! Calls that stay on the wire. The relay sends nothing, and records where each would have gone.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bluelight_records::{Happening, Milestone, Outcome, Record, RecordId};
+use bluelight_classifier::handoff::OutcomeReport;
+use bluelight_classifier::outcome::Outcome as WireOutcome;
+use bluelight_classifier::{Class, ServiceUrn};
+use bluelight_records::{Happening, Kind, Milestone, Outcome, Record, RecordId};
 use bluelight_sip::admission::crowded_out;
-use bluelight_sip::{Branch, Flow, Message, Name, Server, Status, Timers};
+use bluelight_sip::{Branch, Draft, Flow, Message, Name, Server, Status, Timers, Transport};
 
 use crate::dialog::CALL_LIMIT;
 use crate::new_call::Dialled;
 use crate::output::Output;
+use crate::recent::Recent;
 use crate::route::{Route, RouteRequest, Step};
 use crate::stack::Stack;
 
@@ -31,12 +35,19 @@ const RESPONSE_LIMIT: Duration = Duration::from_secs(600);
 /// How long a call that ended waits for its route, so that its record has one.
 const ROUTING_LIMIT: Duration = Duration::from_secs(10);
 
+/// An [`OutcomeReport`] has only this much of a Call-ID.
+const REPORTED_CALL_ID: usize = 128;
+
+/// Keyed hashes of the start of a Call-ID, and of all of it with the caller's tag.
+type Key = (u64, u64);
+
 #[derive(Default)]
 pub(crate) struct Observer {
     /// Each call's record, and its key in `by_dialog`.
-    calls: HashMap<RecordId, (Box<Record>, u64)>,
-    /// By a keyed hash of the Call-ID and the caller's tag.
-    by_dialog: HashMap<u64, RecordId>,
+    calls: HashMap<RecordId, (Box<Record>, Key)>,
+    by_dialog: BTreeMap<Key, RecordId>,
+    /// The calls that have just ended, whose reports may still come.
+    ended: Recent<()>,
     hasher: RandomState,
     routing: usize,
     timers: Timers<RecordId>,
@@ -48,8 +59,10 @@ impl Observer {
     }
 
     pub fn observe(&mut self, stack: &mut Stack, message: Message, flow: &Flow) {
+        let call_id = message.call_id().as_bytes();
+        let start = self.hasher.hash_one(&call_id[..call_id.len().min(REPORTED_CALL_ID)]);
         let [from, to] =
-            [Name::From, Name::To].map(|name| self.hasher.hash_one((message.call_id(), message.tag(name))));
+            [Name::From, Name::To].map(|name| (start, self.hasher.hash_one((call_id, message.tag(name)))));
         if let Some(&id) = self.by_dialog.get(&from) {
             self.observe_later(stack, id, &message, Happening::CallerHungUp);
         } else if let Some(&id) = self.by_dialog.get(&to) {
@@ -59,7 +72,7 @@ impl Observer {
         }
     }
 
-    fn observe_first(&mut self, stack: &mut Stack, request: Message, flow: &Flow, key: u64) {
+    fn observe_first(&mut self, stack: &mut Stack, request: Message, flow: &Flow, key: Key) {
         let starts_one = (request.is("INVITE") || request.is("MESSAGE")) && request.tag(Name::To).is_empty();
         let Some((dialled, _)) = Dialled::of(&request, flow.peer.ip(), &stack.rules).filter(|_| starts_one)
         else {
@@ -95,26 +108,58 @@ impl Observer {
     fn observe_later(&mut self, stack: &mut Stack, id: RecordId, message: &Message, bye: Happening) {
         let Some((record, _)) = self.calls.get_mut(&id) else { return };
         let is_first = record.outcome == Outcome::Calling && (message.is("INVITE") || message.is("MESSAGE"));
-        match message.status() {
-            Some(status) if is_first && status.is_success() => {
-                (record.outcome, record.answered) = (Outcome::Answered, Some(stack.timestamp));
-                if message.is("INVITE") {
-                    self.timers.set(id, stack.now() + CALL_LIMIT);
-                    return stack.save(*record.clone(), None, Milestone::Answered);
-                }
+        match message.status().filter(|_| is_first) {
+            Some(status) if !status.is_final() => self.timers.set(id, stack.now() + RESPONSE_LIMIT),
+            Some(status) if matches!(status.code(), 401 | 407) => {
+                self.timers.set(id, stack.now() + SILENCE_LIMIT)
             }
-            Some(status) if is_first && !status.is_final() => {
-                return self.timers.set(id, stack.now() + RESPONSE_LIMIT);
+            Some(status) if status.is_success() => self.settle(stack, id, Outcome::Answered),
+            Some(Status::TERMINATED) => self.settle(stack, id, Outcome::Abandoned),
+            Some(_) => self.settle(stack, id, Outcome::Failed),
+            None if message.status().is_none() && message.is("BYE") && record.ended.is_none() => {
+                record.note(stack.timestamp, bye);
+                let outcome = record.outcome;
+                self.finish(stack, id, outcome);
             }
-            Some(status) if is_first && matches!(status.code(), 401 | 407) => {
-                return self.timers.set(id, stack.now() + SILENCE_LIMIT);
-            }
-            Some(Status::TERMINATED) if is_first => record.outcome = Outcome::Abandoned,
-            Some(_) if is_first => record.outcome = Outcome::Failed,
-            None if message.is("BYE") && record.ended.is_none() => record.note(stack.timestamp, bye),
-            _ => return,
+            None => {}
         }
-        record.ended = Some(stack.timestamp);
+    }
+
+    /// Takes the fast path's word on a call. It sees silence, and calls whose copies it had to leave out.
+    pub fn reported(&mut self, stack: &mut Stack, report: &OutcomeReport) {
+        let outcome = match report.outcome {
+            WireOutcome::Answered => Outcome::Answered,
+            WireOutcome::Abandoned => Outcome::Abandoned,
+            WireOutcome::Refused | WireOutcome::Unanswered => Outcome::Failed,
+        };
+        let start = self.hasher.hash_one(report.call_id);
+        if let Some((_, &id)) = self.by_dialog.range((start, 0)..=(start, u64::MAX)).next() {
+            self.settle(stack, id, outcome);
+        } else if report.class == Class::Emergency && self.ended.get(start, stack.now()).is_none() {
+            record_unseen(stack, report, outcome);
+        }
+    }
+
+    /// Gives a call its outcome, unless it has one.
+    fn settle(&mut self, stack: &mut Stack, id: RecordId, outcome: Outcome) {
+        let Some((record, _)) = self.calls.get_mut(&id).filter(|(it, _)| it.outcome == Outcome::Calling)
+        else {
+            return;
+        };
+        record.answered = (outcome == Outcome::Answered).then_some(stack.timestamp);
+        if record.answered.is_some() && record.kind != Kind::Message && record.ended.is_none() {
+            record.outcome = outcome;
+            self.timers.set(id, stack.now() + CALL_LIMIT);
+            stack.save(*record.clone(), None, Milestone::Answered);
+        } else {
+            self.finish(stack, id, outcome);
+        }
+    }
+
+    /// The call is over, though its record may still wait for its route.
+    fn finish(&mut self, stack: &mut Stack, id: RecordId, outcome: Outcome) {
+        let Some((record, _)) = self.calls.get_mut(&id) else { return };
+        (record.outcome, record.ended) = (outcome, Some(stack.timestamp));
         if record.location.is_some() {
             self.end(stack, id, None);
         } else {
@@ -150,6 +195,7 @@ impl Observer {
     fn end(&mut self, stack: &mut Stack, id: RecordId, why: Option<Happening>) {
         let Some((mut record, key)) = self.calls.remove(&id) else { return };
         self.by_dialog.remove(&key);
+        self.ended.insert(key.0, (), stack.now());
         self.timers.cancel(id);
         if let Some(why) = why.filter(|_| record.ended.is_none()) {
             record.note(stack.timestamp, why);
@@ -157,4 +203,28 @@ impl Observer {
         record.close(stack.timestamp);
         stack.save(*record, None, Milestone::Ended);
     }
+}
+
+/// Records a call of which only the report came. It has a caller, but no place.
+fn record_unseen(stack: &mut Stack, report: &OutcomeReport, outcome: Outcome) {
+    let mut request = Draft::request("INVITE", ServiceUrn::SOS.as_str());
+    request.add(Name::CallId, String::from_utf8_lossy(report.call_id));
+    request.add(Name::From, format_args!("<sip:{}>", String::from_utf8_lossy(report.caller)));
+    let Ok(request) = Message::parse(request.finish()) else { return };
+    let (flow, trusted) = (
+        Flow::new(Transport::Udp, report.destination, report.source),
+        stack.rules.trusts(report.source.ip()),
+    );
+    let mut record = stack.new_record(&request, &flow, trusted, Dialled::service(ServiceUrn::SOS));
+    (record.observed, record.started) =
+        (true, stack.timestamp.checked_sub(report.age).unwrap_or(stack.timestamp));
+    stack.save(record.clone(), None, Milestone::Started);
+    record.outcome = outcome;
+    if outcome == Outcome::Answered {
+        record.answered = Some(stack.timestamp);
+        stack.save(record.clone(), None, Milestone::Answered);
+        record.note(stack.timestamp, Happening::Forgotten);
+    }
+    record.close(stack.timestamp);
+    stack.save(record, None, Milestone::Ended);
 }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bluelight_classifier::NetworkSet;
+use bluelight_classifier::handoff::OutcomeReport;
 use bluelight_policy::{Direction, Notice};
 use bluelight_records::{Milestone, Record, RecordId, Whereabouts};
 use bluelight_sip::{Branch, ClientId, Event, Flow, Message, Name, Server, SipUri, Transmit, Transport};
@@ -251,6 +252,11 @@ impl Relay {
         if !is_carried(Name::From) && !is_carried(Name::To) {
             self.observer.observe(&mut self.proxy.stack, message, flow);
         }
+    }
+
+    /// Takes the fast path's report on a call that stayed on the wire.
+    pub fn observe_outcome(&mut self, report: &OutcomeReport) {
+        self.observer.reported(&mut self.proxy.stack, report);
     }
 
     /// The answer to an [`Output::Route`].

@@ -11,7 +11,6 @@ mod history;
 mod in_dialog;
 mod offer;
 mod queues;
-mod recent;
 mod restart;
 mod setup;
 mod start;
@@ -27,6 +26,7 @@ use bluelight_records::{Happening, Milestone, Record, RecordId};
 use bluelight_sip::{SipUri, Timers};
 use jiff::Timestamp;
 
+use crate::recent::Recent;
 use crate::stack::Stack;
 pub(crate) use calls::Call;
 pub(crate) use in_dialog::InDialog;
@@ -51,7 +51,7 @@ pub(crate) struct Proxy {
     pub hand_backs: hand_back::HandBacks,
     default_route: SipUri,
     /// The calls that have had their one 422, by Call-ID and From tag.
-    told_to_retry: recent::Recent<()>,
+    told_to_retry: Recent<()>,
     /// Calls that an earlier process was setting up, and that may still be answered.
     interrupted: HashMap<RecordId, Record>,
     /// How many later locations are being looked up.

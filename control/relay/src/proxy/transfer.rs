@@ -7,9 +7,9 @@ use std::time::Instant;
 use bluelight_sip::{Address, Flow, Message, Name, SipUri};
 
 use super::calls::Call;
-use super::recent::Recent;
 use crate::leg::Party;
 use crate::new_call::Dialled;
+use crate::recent::Recent;
 
 #[derive(Debug, Default)]
 pub(crate) struct Transfers {

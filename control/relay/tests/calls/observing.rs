@@ -1,5 +1,10 @@
 //! Calls that stay on the wire.
 
+use std::time::Duration;
+
+use bluelight_classifier::Class;
+use bluelight_classifier::handoff::OutcomeReport;
+use bluelight_classifier::outcome::Outcome as WireOutcome;
 use bluelight_records::Outcome;
 use bluelight_sip::{Flow, Transport};
 
@@ -35,5 +40,43 @@ fn a_call_that_nobody_responds_to_is_closed_within_a_minute_and_one_that_rings_i
         let network = observe(responses);
         network.wait(59.0);
         assert_eq!(network.record().outcome, outcome, "{responses:?}");
+    }
+}
+
+fn report(network: &Network, call_id: &str, outcome: WireOutcome) {
+    let report = OutcomeReport {
+        class: Class::Emergency,
+        outcome,
+        status: None,
+        was_shed: true,
+        source: "192.0.2.1:5062".parse().unwrap(),
+        destination: CALLED.parse().unwrap(),
+        age: Duration::from_secs(32),
+        setup_delay: None,
+        call_id: call_id.as_bytes(),
+        caller: b"+81300000002@example.net",
+    };
+    network.tell(|relay| relay.observe_outcome(&report));
+}
+
+#[test]
+fn the_fast_paths_report_fails_a_shed_call_and_repeats_none() {
+    for responses in [&[][..], &[(0.1, 503)]] {
+        let network = observe(responses);
+        network.wait(32.0);
+        report(&network, &network.record().call_id, WireOutcome::Unanswered);
+        assert_eq!(network.record().outcome, Outcome::Failed);
+    }
+}
+
+#[test]
+fn a_call_whose_copies_were_left_out_is_recorded_from_its_report() {
+    for (reported, outcome) in
+        [(WireOutcome::Unanswered, Outcome::Failed), (WireOutcome::Answered, Outcome::Answered)]
+    {
+        let network = Network::new();
+        report(&network, "unseen", reported);
+        let record = network.record();
+        assert_eq!((record.outcome, record.caller.number.as_deref()), (outcome, Some("0300000002")));
     }
 }

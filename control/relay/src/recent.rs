@@ -1,4 +1,4 @@
-//! What the relay remembers for a short while about a request that it expects.
+//! What the relay remembers for a short while about a message that it expects.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, Hash, RandomState};
@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 /// A phone acts on a 422 or a REFER at once, but its request may be lost and repeated.
 const LIFETIME: Duration = Duration::from_secs(120);
 
-/// Only a centre's message adds an entry, so a caller can't fill the table.
 const CAPACITY: usize = 32 * 1024;
 
 /// Values by a keyed hash. The oldest go first.
