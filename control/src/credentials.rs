@@ -60,6 +60,10 @@ impl Credential {
         Self { name, role, proof: Proof::Certificate(certified.to_ascii_lowercase()) }
     }
 
+    pub(crate) fn is_token(&self) -> bool {
+        matches!(self.proof, Proof::Token(_))
+    }
+
     fn is_among(&self, names: &[String]) -> bool {
         matches!(&self.proof, Proof::Certificate(name) if names.contains(name))
     }

@@ -133,6 +133,9 @@ impl InitArgs {
             .flatten()
             .try_for_each(|name| check_port(name, ports))?;
         let placement = match (self.tap, self.access.zip(self.core)) {
+            (Some(_), _) if self.limit == Some(Limit::Auto) => {
+                bail!("a tap can't find the limit by itself: give a number, or none")
+            }
             (Some(tap), _) => Placement::Tap(tap),
             (None, Some((access, core))) if access == core => bail!("the two ports must differ"),
             (None, Some((access, core))) => Placement::Inline { access, core },

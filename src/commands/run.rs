@@ -8,7 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use bluelight_fastpath::{Collector, Console, Error, FastPath, Hardware, Health, Options, Tap};
+use bluelight_control::status::{PAGE_POLICY, Standalone, Wire};
+use bluelight_fastpath::{
+    Collector, Console, Error, FastPath, Hardware, Health, HttpResponse, Options, Summary, Tap,
+};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tracing::{error, info, warn};
 
@@ -18,6 +21,7 @@ use crate::failure::{Failure, Outcome};
 use crate::service;
 
 const TENDING: Duration = Duration::from_millis(40);
+const REPORTING: Duration = Duration::from_millis(500);
 
 /// What changes only at a restart.
 #[derive(PartialEq)]
@@ -99,6 +103,7 @@ pub fn run(args: &RunArgs) -> Outcome {
     if let Some(collector) = collector {
         running.console().copy_to(collector);
     }
+    let page = serve_page(running.console(), &config);
     info!("ready: {}", running.description());
     service::ready();
 
@@ -118,8 +123,12 @@ pub fn run(args: &RunArgs) -> Outcome {
             info!("stopping: another process has taken over the ports, or detached them");
             return Ok(());
         }
-        if last_report.elapsed() >= Duration::from_secs(1) && !running.console().summary().is_failed_open {
-            service::alive();
+        if last_report.elapsed() >= REPORTING {
+            let summary = running.console().summary();
+            if !summary.is_failed_open {
+                service::alive();
+            }
+            page.iter().for_each(|page| update(page, &summary));
             last_report = Instant::now();
         }
         std::thread::sleep(TENDING);
@@ -131,6 +140,40 @@ pub fn run(args: &RunArgs) -> Outcome {
         if fixed.is_tap { "" } else { "; the ports go on forwarding until `bluelight detach`" }
     );
     Ok(())
+}
+
+/// Has the metrics listener serve the status page too. Nothing about the page may keep the wire from starting.
+fn serve_page(console: &Console, config: &Config) -> Option<Arc<Standalone>> {
+    // This process may not be allowed to read the tokens' files. The page then lacks only the heaviest senders.
+    let (credentials, _) = config.control.credentials(config);
+    let page = Standalone::new(config.control.node(), credentials);
+    let page = Arc::new(page.inspect_err(|fault| warn!("no status page is served: {fault}")).ok()?);
+    update(&page, &console.summary());
+    let served = Arc::clone(&page);
+    console.serve_pages(move |request, _| {
+        let (status, media_type, body) = served.get(request.path, request.authorization)?;
+        let headers = [
+            ("Content-Type", media_type),
+            ("Content-Security-Policy", PAGE_POLICY),
+            ("Cache-Control", "no-store"),
+            ("X-Content-Type-Options", "nosniff"),
+        ];
+        Some(HttpResponse {
+            status,
+            headers: headers.map(|(name, value)| (name, value.into())).into(),
+            body: body.into(),
+        })
+    });
+    Some(page)
+}
+
+fn update(page: &Standalone, summary: &Summary) {
+    let Summary { is_shedding, is_tap, .. } = *summary;
+    let reports = if summary.is_failed_open { Vec::new() } else { summary.reports.clone() };
+    page.update(
+        Wire { reports, is_shedding, is_tap, senders: summary.heaviest_senders.clone() },
+        summary.emergency_calls,
+    );
 }
 
 fn reload_file(args: &RunArgs, fixed: &Fixed, running: &Running) -> Outcome {

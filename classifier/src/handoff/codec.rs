@@ -19,6 +19,7 @@ mod kind {
     pub const REPORT: u8 = 4;
     pub const OUTCOME: u8 = 5;
     pub const HEAVY_SENDERS: u8 = 6;
+    pub const TAP: u8 = 7;
     pub const HEARTBEAT: u8 = 128;
     pub const TAKEN: u8 = 129;
     pub const DECLINED: u8 = 130;
@@ -177,6 +178,9 @@ impl HeavySender {
         Ok(list)
     }
 }
+
+/// A whole packet, which a fast path keeps sending if it only watches a mirror port.
+pub const TAP_NOTICE: [u8; 4] = [MAGIC[0], MAGIC[1], VERSION, kind::TAP];
 
 struct Writer<'a>(&'a mut Vec<u8>);
 

@@ -17,6 +17,7 @@ use std::time::Duration;
 
 pub use crate::wire::return_path::ReturnPath;
 use crate::{Class, Network, Transport};
+pub use codec::TAP_NOTICE;
 pub use outcome::{Outcome, OutcomeReport};
 
 /// The version of the format.

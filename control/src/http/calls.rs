@@ -55,6 +55,9 @@ fn as_seen_by(holder: &Holder, record: Record) -> Record {
     if is_hidden_from(holder, &record) { record.for_centre() } else { record }
 }
 
+/// A format, and its media type.
+type Export = (Format, &'static str);
+
 type Given = Result<Query<Parameters>, QueryRejection>;
 
 /// The search that a query asks for, and the format to export it in.
@@ -62,7 +65,7 @@ fn read_query(
     services: &Services,
     holder: &Holder,
     given: Given,
-) -> Result<(Search, Option<(Format, &'static str)>), Problem> {
+) -> Result<(Search, Option<Export>), Problem> {
     let Query(given) = given.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
     // An unescaped `+` in a query arrives as a space.
     let time = |text: Option<String>| {

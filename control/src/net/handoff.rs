@@ -8,7 +8,9 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use bluelight_classifier::handoff::{DecodeError, Envelope, FromControl, Report, ToControl};
+use bluelight_classifier::handoff::{
+    DecodeError, Envelope, FromControl, HeavySender, OutcomeReport, Report, TAP_NOTICE, ToControl,
+};
 use bluelight_classifier::{Class, Transport as WireTransport};
 use bluelight_relay::{Announcement, Reception, Relay};
 use bluelight_sip::{Flow, Transport};
@@ -40,6 +42,8 @@ struct Worker {
     windows: VecDeque<Announcement>,
     shedding_until: Option<Instant>,
     report: Option<(Report, Instant)>,
+    heaviest: Vec<HeavySender>,
+    is_tap: bool,
     closed: bool,
 }
 
@@ -88,9 +92,18 @@ impl HandOff {
         while let Ok((socket, _)) = self.listener.accept() {
             if self.workers.len() < MAX_WORKERS && socket.set_nonblocking(true).is_ok() {
                 let _ = socket.set_send_buffer_size(4 << 20);
-                let ((backlog, shedding_until, report), windows) =
+                let ((backlog, shedding_until, report, heaviest), windows) =
                     (Default::default(), relay.announcements().into());
-                let mut worker = Worker { socket, backlog, windows, shedding_until, report, closed: false };
+                let mut worker = Worker {
+                    socket,
+                    backlog,
+                    windows,
+                    shedding_until,
+                    report,
+                    heaviest,
+                    is_tap: false,
+                    closed: false,
+                };
                 worker.send(&FromControl::Heartbeat);
                 self.workers.push(worker);
                 tracing::info!("a fast-path worker has connected");
@@ -122,16 +135,18 @@ impl HandOff {
         idle.for_each(|worker| worker.send(&FromControl::Heartbeat));
     }
 
-    /// Whether a worker is dropping ordinary traffic.
-    pub fn is_shedding(&self, now: Instant) -> bool {
-        self.workers.iter().any(|worker| worker.shedding_until.is_some_and(|until| until > now))
-    }
-
     /// What the fast path has said lately. A frozen worker keeps its connection, but its counts grow old.
     pub fn wire(&self, now: Instant) -> Wire {
-        let reports = self.workers.iter().filter_map(|worker| worker.report);
-        let reports = reports.filter(|(_, at)| now < *at + LOAD_LIFETIME).map(|(report, _)| report).collect();
-        Wire { reports, is_shedding: self.is_shedding(now), ..Wire::default() }
+        let mut wire = Wire::default();
+        for worker in &self.workers {
+            wire.is_shedding |= worker.shedding_until.is_some_and(|until| until > now);
+            wire.is_tap |= worker.is_tap;
+            if let Some((report, _)) = worker.report.filter(|(_, at)| now < *at + LOAD_LIFETIME) {
+                wire.reports.push(report);
+                wire.senders.extend(&worker.heaviest);
+            }
+        }
+        wire
     }
 
     /// Sends a message to a caller on the wire, or if `is_hand_back` puts the caller's own request back there.
@@ -195,13 +210,22 @@ impl Worker {
                 return self.shedding_until = shedding.then(|| Instant::now() + LOAD_LIFETIME);
             }
             Ok(ToControl::Report(report)) => return self.report = Some((report, Instant::now())),
-            Err(DecodeError::UnknownKind(_)) => return,
+            Err(DecodeError::UnknownKind(_)) => return self.take_newer_kind(packet, relay),
             Err(error) => {
                 tracing::error!("dropping a fast-path worker: {error}");
                 return self.closed = true;
             }
         };
         metrics.handed_off.with_label_values(&[result]).inc();
+    }
+
+    fn take_newer_kind(&mut self, packet: &[u8], relay: &mut Relay) {
+        if let Ok(report) = OutcomeReport::decode(packet) {
+            relay.observe_outcome(&report);
+        } else if let Ok(heaviest) = HeavySender::decode(packet) {
+            self.heaviest = heaviest;
+        }
+        self.is_tap |= packet == TAP_NOTICE;
     }
 
     fn send(&mut self, message: &FromControl) {

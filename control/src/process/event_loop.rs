@@ -104,13 +104,13 @@ impl EventLoop {
 
     fn beat(&mut self, now: Instant) {
         self.with_hand_off(HandOff::heartbeat);
-        let is_shedding = self.hand_off.as_ref().is_some_and(|hand_off| hand_off.is_shedding(now));
+        let wire = self.hand_off.as_ref().map(|hand_off| hand_off.wire(now)).unwrap_or_default();
+        let is_shedding = wire.is_shedding && !wire.is_tap;
         if let Some(state) = self.relay.assess(is_shedding) {
             self.reporter.own_state(state);
         }
         let metrics = &self.reporter.metrics;
         metrics.shedding.set(is_shedding.into());
-        let wire = self.hand_off.as_ref().map(|hand_off| hand_off.wire(now)).unwrap_or_default();
         if wire.is_serving() {
             self.reporter.memory.follow(Fate::Shed, wire.shed_emergencies(), Timestamp::now());
         }

@@ -1,9 +1,7 @@
 //! The body of `GET /api/v1/status`. None of it is about a caller, so it needs no credentials.
 
-use std::net::IpAddr;
-
 use bluelight_classifier::Class;
-use bluelight_classifier::handoff::Report;
+use bluelight_classifier::handoff::{HeavySender, Report};
 use jiff::Timestamp;
 use serde_json::{Map, Value, json};
 
@@ -18,8 +16,8 @@ pub struct Wire {
     pub is_shedding: bool,
     /// Whether it only watches a mirror port.
     pub is_tap: bool,
-    /// The heaviest senders, each with its messages a second.
-    pub senders: Vec<(IpAddr, u64)>,
+    /// The heaviest senders.
+    pub senders: Vec<HeavySender>,
 }
 
 impl Wire {
@@ -42,7 +40,7 @@ impl Wire {
     pub fn senders(&self) -> Vec<Value> {
         self.senders
             .iter()
-            .map(|(address, rate)| json!({ "address": address, "messages_per_second": rate }))
+            .map(|it| json!({ "address": it.address, "messages_per_second": it.messages_per_second }))
             .collect()
     }
 }

@@ -317,6 +317,9 @@ impl<W: Watcher> Gate<W> {
             self.backplane.follow_servers(now);
         }
         self.admission.refresh();
+        if self.is_tap && now >= self.next_review {
+            self.handoff.tell_of_tap(now);
+        }
         self.handoff.report(now, || self.backplane.report(self.worker, &self.tally, self.admission.limit()));
         if self.worker == 0 && now >= self.next_review {
             self.next_review = now + REVIEW_INTERVAL;

@@ -9,7 +9,8 @@ use std::os::fd::RawFd;
 use std::time::Duration;
 
 use bluelight_classifier::handoff::{
-    Envelope, FromControl, HeavySender, OutcomeReport, ROUTE_PARAMETER, Report, ReturnPath, ToControl,
+    Envelope, FromControl, HeavySender, OutcomeReport, ROUTE_PARAMETER, Report, ReturnPath, TAP_NOTICE,
+    ToControl,
 };
 use bluelight_classifier::sip::{Address, Message};
 use bluelight_classifier::wire::return_path;
@@ -201,6 +202,12 @@ impl Handoff {
     pub fn tell_heaviest(&mut self, list: &[HeavySender], now: Duration) {
         if let Some(link) = self.link.as_mut().filter(|link| link.is_up(now)) {
             link.send_with(|packet| HeavySender::encode(list, packet));
+        }
+    }
+
+    pub fn tell_of_tap(&mut self, now: Duration) {
+        if let Some(link) = self.link.as_mut().filter(|link| link.is_up(now)) {
+            link.send_with(|packet| TAP_NOTICE[..].clone_into(packet));
         }
     }
 

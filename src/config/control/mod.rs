@@ -183,10 +183,16 @@ impl ControlKeys {
         (credentials, faults)
     }
 
+    /// This element's name: the key's, or else the machine's.
+    pub fn node(&self) -> String {
+        let machine = || std::fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim().parse().ok();
+        self.element.clone().or_else(machine).map_or(Settings::default().element, |HostName(name)| name)
+    }
+
     /// Whether the file is plainly meant for `control`, and not only for `run` or `route`.
     pub fn are_for_control(&self) -> bool {
         let listens = [&self.sip, &self.sip_tls, &self.http, &self.https].iter().any(|key| !key.0.is_empty());
-        listens || !self.tokens.is_empty() || !self.centres.is_empty()
+        listens || !self.centres.is_empty()
     }
 
     pub fn peer_options(&self, config: &Config) -> PeerOptions {
@@ -252,10 +258,8 @@ impl ControlArgs {
     fn relay(&self, keys: &ControlKeys) -> anyhow::Result<Settings> {
         let usual = Settings::default();
         let period = |flag: Option<Period>, key, usual| flag.or(key).map_or(usual, |Period(period)| period);
-        let machine = || std::fs::read_to_string("/proc/sys/kernel/hostname").ok()?.trim().parse().ok();
-        let element = self.element.clone().or_else(|| keys.element.clone()).or_else(machine);
         let settings = Settings {
-            element: element.map_or(usual.element, |HostName(name)| name),
+            element: self.element.clone().map_or_else(|| keys.node(), |HostName(name)| name),
             operator: self.operator.clone().or_else(|| keys.operator.clone()),
             advertised: keys.advertise.clone().map(|HostName(name)| name),
             gateway: self.gateway.clone().or_else(|| keys.gateway.clone()),

@@ -3,11 +3,13 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Stdio;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use bluelight_bench::lab::Namespace;
-use bluelight_testkit::sip::{emergency, with_header};
+use bluelight_bench::lab::{ETH0, Lab, Namespace, Veth};
+use bluelight_testkit::sip::{emergency, ordinary, response, with_header};
+use bluelight_testkit::wire::Ip;
 use bluelight_testkit::{Daemon, eventually, has_program, is_root};
 use serde_json::{Value, json};
 
@@ -230,4 +232,55 @@ fn the_page_tells_each_state_of_the_calls_and_long_text_hides_no_outcome() {
     browser.shows("#through", "Not all");
     browser.click("#sign-out");
     assert_eq!(browser.run("return document.body.textContent.includes('555017')"), false);
+}
+
+#[test]
+fn a_fast_path_alone_serves_the_page_and_a_tap_never_claims_to_protect() {
+    if !(is_root() && has_program("chromedriver")) {
+        return;
+    }
+    let (lab, folder) = (Lab::with(Veth::default()).unwrap(), Folder::new());
+    folder.configure(
+        NOWHERE,
+        "element = 'edge1.example.net'\nmetrics = '127.0.0.1:9560'\nlimit = 500\ncontrol = 'control.sock'",
+    );
+    let command = |arguments: &str| {
+        let mut command = lab.appliance.command(BINARY);
+        command.args(arguments.split(' ')).arg("--config").arg(folder.path("bluelight.toml"));
+        command
+    };
+    let status = || String::from_utf8(command("status").output().unwrap().stdout).unwrap();
+    let (callers, servers) = (lab.callers.tap(ETH0).unwrap(), lab.servers.tap(ETH0).unwrap());
+    let (caller, server) = ("192.0.2.1:5060".parse().unwrap(), "192.0.2.2:5060".parse().unwrap());
+
+    let wire = Daemon::ready(&mut command("run --access access --core core"));
+    let browser = Browser::open(&lab.appliance, 9560);
+    browser.shows("#node", "edge1.example.net, version ");
+    browser.shows("#protected", "The limit is 500 messages a second");
+    browser.shows("#through", "None seen");
+    let invite = Ip::udp(caller, server, emergency("c")).frame();
+    callers.send(&invite).unwrap();
+    servers.receive_if(Duration::from_secs(20), |frame| frame.len() == invite.len()).unwrap().unwrap();
+    servers.send(&Ip::udp(server, caller, response(503, "INVITE", "c")).frame()).unwrap();
+    browser.shows("#through", "None has been answered since one failed");
+    let table = status();
+    assert!(table.contains("yes, at 500 messages") && table.contains("0 answered, 1 failed"), "{table}");
+
+    let shows_the_sender = || {
+        (0..200)
+            .for_each(|n| callers.send(&Ip::udp(caller, server, ordinary(&n.to_string())).frame()).unwrap());
+        browser.run("return document.body.textContent.includes('192.0.2.1')") == true
+    };
+    assert!(!shows_the_sender());
+    browser.sign_in();
+    eventually("the heaviest sender", shows_the_sender);
+    browser.photograph("alone");
+
+    drop(wire);
+    let _control = Daemon::ready(&mut command("control"));
+    let _tap = Daemon::ready(&mut command("run --tap core"));
+    browser.shows("#protected", "Watching only");
+    browser.call("POST", "/url", &json!({ "url": "http://127.0.0.1:8080/" }));
+    browser.shows("#protected", "Watching only");
+    assert!(status().contains("this is a tap"));
 }
