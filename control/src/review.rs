@@ -42,6 +42,10 @@ impl Review {
             }
         };
         warnings.extend([tables.warnings(), &tables.overlaps()].concat());
+        // Other LoST servers can cover what the tables don't.
+        if options.mapping.lost.servers.is_empty() {
+            warnings.extend(tables.uncovered_cells());
+        }
         let mut review = Self { tables: Arc::clone(&tables), policies: (0, 0), errors, warnings };
         if let Some(policies) = policies {
             review.compare(&options.mapping, &tables, &policies, config);

@@ -6,8 +6,10 @@ use arc_swap::ArcSwap;
 use bluelight_classifier::Rules;
 use bluelight_formats::Faults;
 use bluelight_mapping::http::Client;
-use bluelight_mapping::{Decision, Evidence, Identifiers, Located, LocationSource, Mapper, Role, Route};
-use bluelight_policy::{Call, Failure, Plan, Policies, States, Step};
+use bluelight_mapping::{
+    Decision, Evidence, Identifiers, Located, LocationSource, Mapper, Role, Route, cell,
+};
+use bluelight_policy::{Call, Failure, Plan, Policies, Request, States, Step};
 use bluelight_records::{Timestamp, Whereabouts, clipped};
 use bluelight_relay::RouteRequest;
 use bluelight_relay::profile::{Claim, Profile};
@@ -95,11 +97,18 @@ impl Router {
     /// Decides where a call goes. It changes nothing, and sends nothing but queries to location and LoST servers.
     pub async fn route(&self, call: &RouteRequest) -> Routing {
         let (record, mut located) = (&call.record, self.locate(call).await);
+        let access = call.request.headers(cell::HEADER);
+        let site = self.mapper.locate_by_cell(&mut located, &access, self.trusts(call), record.service);
         let claim = self.profile.correct(&record.caller, &mut located);
+        let site = site.filter(|_| located.source != LocationSource::Subscriber);
         let ids = Identifiers::new(&record.emergency_call_id, &record.incident_id);
+        let location = located.location.as_ref();
         let mut decision =
-            self.mapper.map_for(located.location.as_ref(), record.service, record.started, ids).await;
+            self.mapper.map_site(location, site.as_ref(), record.service, record.started, ids).await;
         let mut whereabouts = Whereabouts::from(&located);
+        if let Some(site) = site {
+            whereabouts.set_cell(&site.cell);
+        }
         if let Some(claim) = claim {
             whereabouts.mismatch = self.mismatch(claim, &decision).await;
         }
@@ -120,6 +129,13 @@ impl Router {
         };
         let plan = Plan::prepare(self.policies.load_full(), call, &decision, &self.mapper).await;
         Routing { located, whereabouts, decision, plan, chosen: chosen.map(|route| route.uri) }
+    }
+
+    /// Whether the sender is trusted. Trust by certificate shows only in that it could vouch for the caller's
+    /// number, which otherwise takes the address of a subscriber's line.
+    fn trusts(&self, RouteRequest { record, source, .. }: &RouteRequest) -> bool {
+        self.rules.trusts(source.ip())
+            || (record.caller.verified && self.profile.line_at(source.ip()).is_none())
     }
 
     /// The known centre that the request's Route or Request-URI names (RFC 6881, SP-25). It is used as the

@@ -7,6 +7,7 @@ use anyhow::anyhow;
 use bluelight_classifier::Country;
 use bluelight_control::{Options, Review, is_subscriber_table};
 use bluelight_formats::TextFile;
+use bluelight_mapping::tables::is_cell_table;
 use clap::Args;
 use serde_json::json;
 
@@ -19,7 +20,7 @@ use crate::failure::{Failure, Outcome};
 #[derive(Args)]
 #[command(after_help = "An error refuses a file; a warning doesn't. Exit status: 0 with no errors, else 2.")]
 pub struct CheckArgs {
-    /// Boundaries, tables, policies or a subscriber table, or a configuration file that ends in .toml
+    /// Boundaries, tables, cells, policies or a subscriber table, or a configuration file that ends in .toml
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -77,6 +78,8 @@ impl CheckArgs {
             routing.policy.push(file);
         } else if routing.subscribers.is_none() && routing.property.is_empty() && is_subscriber_table(&file) {
             routing.subscribers = Some(file);
+        } else if is_cell_table(&file) {
+            routing.cells.push(file);
         } else {
             routing.boundaries.push(file);
         }

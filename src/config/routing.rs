@@ -39,6 +39,10 @@ pub struct RoutingArgs {
     #[arg(long, value_name = "FILE")]
     pub subscribers: Option<PathBuf>,
 
+    /// Where mobile cells and Wi-Fi access points are, or their centres, as CSV with OpenCelliD's columns
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    pub cells: Vec<PathBuf>,
+
     /// Where a field comes from in files without NENA's names, such as 'uri=sip:psap-{N03_007}@example.net'
     #[arg(long, value_name = "FIELD=TEMPLATE")]
     pub property: Vec<Properties>,
@@ -79,6 +83,7 @@ pub struct RoutingKeys {
     boundaries: Files,
     civic_table: Files,
     address_codes: Files,
+    cells: OneOrMany<PathBuf>,
     #[serde(alias = "properties")]
     property: Properties,
     default_route: Option<SipUri>,
@@ -128,6 +133,11 @@ impl RoutingArgs {
                 .dialled_under(Arc::clone(&rules)),
             ..table
         };
+        let cells = OneOrMany(keys.cells.0.iter().map(|path| config.resolve(path)).collect());
+        let cells = cells.unless_given(&self.cells).into_iter().map(|path| TableFile {
+            properties: Properties::of_cells().dialled_under(Arc::clone(&rules)),
+            ..path.into()
+        });
 
         let (mut held, mut lost) = (keys.held.clone(), keys.lost.clone());
         held.servers.extend(keys.held_server.0.iter().cloned());
@@ -136,7 +146,7 @@ impl RoutingArgs {
         }
         lost.servers.extend(Server::at(keys.lost_server.unless_given(&self.lost_server)));
         Settings {
-            tables: tables.map(with_properties).collect(),
+            tables: tables.map(with_properties).chain(cells).collect(),
             default_route: self.default_route.clone().or_else(|| keys.default_route.clone()),
             alternates: keys.alternates.clone(),
             fallbacks: keys.service_fallbacks.iter().map(|(from, to)| (*from, to.0)).collect(),

@@ -6,6 +6,7 @@ mod agreement;
 mod api;
 mod authority;
 mod bodies;
+mod cells;
 mod certificates;
 mod control;
 mod floods;

@@ -9,6 +9,7 @@ use bluelight_formats::xml::{Document, Element};
 use bluelight_sip::SipUri;
 use serde::Serialize;
 
+use crate::cell::{Site, Source};
 use crate::entry::Entry;
 use crate::identifiers::Identifiers;
 use crate::{AddressCode, Centre, CivicAddress};
@@ -26,6 +27,8 @@ pub struct Decision {
     pub queries: Vec<Query>,
     pub(crate) steps: Vec<Step>,
     pub(crate) identifiers: Option<Identifiers>,
+    pub(crate) site: Option<Arc<Site>>,
+    pub(crate) is_by_cell: bool,
 }
 
 impl Decision {
@@ -37,6 +40,16 @@ impl Decision {
     /// The call's identifiers, for any further query about it.
     pub fn identifiers(&self) -> Option<Identifiers> {
         self.identifiers.clone()
+    }
+
+    /// The name of the basis in records, which is `cell` where the cell table named the centre.
+    pub fn basis_name(&self) -> &'static str {
+        if self.is_by_cell { "cell" } else { self.basis.as_str() }
+    }
+
+    /// The caller's cell, if the call was mapped by it.
+    pub fn site(&self) -> Option<&Arc<Site>> {
+        self.site.as_ref()
     }
 
     /// The reasons, a sentence each.
@@ -87,7 +100,7 @@ pub enum Basis {
     AddressCode,
     /// A boundary.
     Boundary,
-    /// A row of a civic table.
+    /// A row of a civic table or of the cell table. [`Decision::basis_name`] tells them apart.
     Civic,
     /// Another LoST server.
     Lost,
@@ -159,6 +172,8 @@ impl Query {
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
     NoLocation,
+    CellPlace(Source),
+    CellCentre { service: ServiceUrn, row: Source },
     MappedAs { asked: ServiceUrn, mapped: ServiceUrn },
     NoMap(ServiceUrn),
     Miss { service: ServiceUrn, basis: Basis },
@@ -178,6 +193,8 @@ impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoLocation => f.write_str("there is no location"),
+            Self::CellPlace(row) => write!(f, "that is from {row}"),
+            Self::CellCentre { service, row } => write!(f, "for {service} the centre is named by {row}"),
             Self::MappedAs { asked, mapped } => write!(f, "{asked} is mapped as {mapped}"),
             Self::NoMap(service) => write!(f, "no table has {service}"),
             Self::Miss { service, basis: Basis::Boundary } => write!(f, "no boundary of {service} covers it"),

@@ -5,6 +5,7 @@
 //! fault ends at the default route, with the reason kept.
 
 mod address_code;
+pub mod cell;
 mod conveyance;
 mod decision;
 mod entry;

@@ -9,10 +9,14 @@ use bluelight_formats::Faults;
 use bluelight_sip::SipUri;
 use jiff::Timestamp;
 
+use crate::cell::{self, Site};
 use crate::conveyance::{self, Evidence, Located, Presence};
 use crate::decision::Step;
 use crate::lost::{Resolver, Responder, Served};
-use crate::{Basis, Centre, Decision, Identifiers, Location, Role, Route, Settings, Tables, http, service};
+use crate::{
+    Basis, Centre, Decision, Identifiers, Location, LocationSource, Role, Route, Settings, Tables, http,
+    service,
+};
 
 /// What shows that a file was rewritten or replaced: its inode, size and time of change.
 type Stamp = Option<(u64, u64, i64, i64)>;
@@ -97,6 +101,34 @@ impl Mapper {
         conveyance::locate(evidence, &self.settings, self.client.as_ref(), presence).await
     }
 
+    /// Places a call by the cell in its `P-Access-Network-Info` headers, unless the call has said where it is.
+    ///
+    /// A cell is what the network knows of the caller, so the source becomes [`LocationSource::Network`]. There
+    /// is then no location if the table gives only a centre. [`map_site`](Self::map_site) needs the result.
+    pub fn locate_by_cell(
+        &self,
+        located: &mut Located,
+        headers: &[&str],
+        trusted: bool,
+        service: ServiceUrn,
+    ) -> Option<Arc<Site>> {
+        let tables = self.tables.load();
+        let is_own = matches!(located.source, LocationSource::Value | LocationSource::Reference);
+        if !tables.has_cells() || (is_own && located.location.as_ref().is_some_and(|it| !it.is_vague())) {
+            return None;
+        }
+        let chain = self.chain(service::for_call(service));
+        for cell in cell::in_header(headers, trusted, &mut located.faults) {
+            let (site, location) = tables.cells.find(&cell);
+            if location.is_some() || site.centre(&chain).is_some() {
+                (located.location, located.source) = (location, LocationSource::Network);
+                return Some(Arc::new(site));
+            }
+            located.faults.push(format!("the cell table doesn't place {cell}"));
+        }
+        None
+    }
+
     /// The centres to try for a call.
     pub async fn map(&self, location: Option<&Location>, service: ServiceUrn) -> Decision {
         self.map_at(location, service, Timestamp::now()).await
@@ -120,19 +152,34 @@ impl Mapper {
         time: Timestamp,
         identifiers: Option<Identifiers>,
     ) -> Decision {
+        self.map_site(location, None, service, time, identifiers).await
+    }
+
+    /// The same for a call that may have been [placed by its cell](Self::locate_by_cell).
+    pub async fn map_site(
+        &self,
+        location: Option<&Location>,
+        site: Option<&Arc<Site>>,
+        service: ServiceUrn,
+        time: Timestamp,
+        identifiers: Option<Identifiers>,
+    ) -> Decision {
         let tables = self.tables();
         let mapped = service::for_call(service);
-        let (routes, queries, steps) = Default::default();
-        let mut decision =
-            Decision { routes, service: mapped, basis: Basis::Default, queries, steps, identifiers };
+        let mut decision = Decision {
+            routes: Vec::new(),
+            service: mapped,
+            basis: Basis::Default,
+            queries: Vec::new(),
+            steps: Vec::from_iter(site.and_then(|site| site.place.clone()).map(Step::CellPlace)),
+            identifiers,
+            site: site.cloned(),
+            is_by_cell: false,
+        };
         if mapped != service {
             decision.steps.push(Step::MappedAs { asked: service, mapped });
         }
-        let mut centre = None;
-        match location.filter(|location| !location.is_empty()) {
-            Some(location) => centre = self.find(&tables, location, time, &mut decision).await,
-            None => decision.steps.push(Step::NoLocation),
-        }
+        let centre = self.find(&tables, location.filter(|it| !it.is_empty()), time, &mut decision).await;
         if centre.is_none() {
             decision.steps.push(Step::Default { exists: self.default_route().is_some() });
         }
@@ -140,25 +187,45 @@ impl Mapper {
         decision
     }
 
-    async fn find(
-        &self,
-        tables: &Tables,
-        location: &Location,
-        time: Timestamp,
-        decision: &mut Decision,
-    ) -> Option<Arc<Centre>> {
-        let mut chain = service::chain(decision.service, &self.settings.fallbacks);
+    /// The services to try for a call.
+    fn chain(&self, service: ServiceUrn) -> Vec<ServiceUrn> {
+        let mut chain = service::chain(service, &self.settings.fallbacks);
         // Whatever it asked for, a call that came this far is an emergency.
         if !chain.contains(&ServiceUrn::SOS) {
             chain.push(ServiceUrn::SOS);
         }
-        let found = tables.find(location, &chain, time, &mut decision.steps);
-        if let Some(centre) = self.resolver.map(tables, found.as_ref(), location, &chain, decision).await {
-            return Some(centre);
+        chain
+    }
+
+    async fn find(
+        &self,
+        tables: &Tables,
+        location: Option<&Location>,
+        time: Timestamp,
+        decision: &mut Decision,
+    ) -> Option<Arc<Centre>> {
+        let (chain, site) = (self.chain(decision.service), decision.site.clone());
+        if let Some(location) = location {
+            let found = tables.find(location, &chain, time, &mut decision.steps);
+            let found_at = found.as_ref().and_then(|found| chain.iter().position(|it| *it == found.service));
+            if !site.as_ref().is_some_and(|site| site.outranks_map(&chain, found_at)) {
+                if let Some(centre) =
+                    self.resolver.map(tables, found.as_ref(), location, &chain, decision).await
+                {
+                    return Some(centre);
+                }
+                if let Some(found) = found.filter(|found| !found.entry.centre.uris.is_empty()) {
+                    (decision.service, decision.basis) = (found.service, found.by.basis());
+                    return Some(Arc::clone(&found.entry.centre));
+                }
+            }
+        } else if site.is_none() {
+            decision.steps.push(Step::NoLocation);
         }
-        let found = found.filter(|found| !found.entry.centre.uris.is_empty())?;
-        (decision.service, decision.basis) = (found.service, found.by.basis());
-        Some(Arc::clone(&found.entry.centre))
+        let (at, row, named) = site.as_ref()?.centre(&chain)?;
+        decision.steps.push(Step::CellCentre { service: chain[at], row: row.clone() });
+        (decision.service, decision.basis, decision.is_by_cell) = (chain[at], Basis::Civic, true);
+        Some(Arc::clone(&named.entry.centre))
     }
 
     fn routes(&self, tables: &Tables, centre: Option<&Arc<Centre>>) -> Vec<Route> {

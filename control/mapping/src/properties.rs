@@ -59,12 +59,19 @@ pub struct Properties {
     templates: BTreeMap<Field, String>,
     /// Whose dial plan says what a number in the service field means.
     pub(crate) rules: Option<Arc<Rules>>,
+    /// Whether the file is a cell table, which has columns of its own.
+    pub(crate) are_of_cells: bool,
 }
 
 /// The name of a property that a template needs, and that is null or absent.
 pub(crate) struct Gap(pub String);
 
 impl Properties {
+    /// Those of a cell table.
+    pub fn of_cells() -> Self {
+        Self { are_of_cells: true, ..Self::default() }
+    }
+
     /// These, and those of `others` that these leave open.
     #[must_use]
     pub fn or(mut self, others: &Self) -> Self {
@@ -158,7 +165,7 @@ impl TryFrom<BTreeMap<String, String>> for Properties {
             }
             templates.insert(field, template);
         }
-        Ok(Self { templates, rules: None })
+        Ok(Self { templates, ..Self::default() })
     }
 }
 
@@ -180,8 +187,10 @@ mod tests {
     #[test]
     fn the_name_of_a_missing_property_is_not_taken_for_text() {
         for (template, value, missed) in [("PSAP_NAME", "", 1), ("County PSAP", "County PSAP", 0)] {
-            let properties =
-                Properties { templates: BTreeMap::from([(Field::Name, template.to_owned())]), rules: None };
+            let properties = Properties {
+                templates: BTreeMap::from([(Field::Name, template.to_owned())]),
+                ..Properties::default()
+            };
             assert_eq!(properties.value(Field::Name, &|_| None).ok().as_deref(), Some(value));
             assert_eq!(properties.optional_names().count(), missed);
         }

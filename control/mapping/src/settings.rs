@@ -19,7 +19,7 @@ use crate::{AddressCode, CivicAddress, Location, Position, Shape};
 /// Everything about location and mapping that an operator sets.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
-    /// Boundaries and CSV tables, in order.
+    /// Boundaries and CSV tables, in order. A cell table has [`Properties::of_cells`].
     pub tables: Vec<TableFile>,
     /// Where a call goes when nothing else takes it.
     pub default_route: Option<SipUri>,

@@ -8,6 +8,7 @@ use std::str::FromStr;
 use std::sync::LazyLock;
 
 use bluelight_classifier::ServiceUrn;
+use bluelight_mapping::cell::Cell;
 use bluelight_mapping::{Located, Location, Position, Shape};
 use bluelight_sip::{SipUri, Transport};
 use jiff::Timestamp;
@@ -269,7 +270,7 @@ pub struct Caller {
 /// Where a caller was.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Whereabouts {
-    /// How that is known: `value`, `reference`, `subscriber`, `network`, `default` or `none`.
+    /// How that is known: `value`, `reference`, `subscriber`, `cell`, `network`, `default` or `none`.
     pub source: String,
     /// In degrees north.
     pub latitude: Option<f64>,
@@ -281,7 +282,7 @@ pub struct Whereabouts {
     pub altitude: Option<f64>,
     /// An address code.
     pub address_code: Option<String>,
-    /// A civic address, by the element names of RFC 5139.
+    /// A civic address, by the element names of RFC 5139. If the source is `cell`, `LOC` names the cell.
     pub civic: BTreeMap<String, String>,
     /// What the caller claimed, when that isn't the line's registered address.
     pub mismatch: Option<String>,
@@ -290,17 +291,40 @@ pub struct Whereabouts {
 }
 
 impl Whereabouts {
-    /// As PIDF-LO (RFC 4119), with a shape reduced to its centre.
+    /// Says that it is known from this cell.
+    pub fn set_cell(&mut self, cell: &Cell) {
+        self.source = "cell".into();
+        self.civic.insert("LOC".into(), cell.to_string());
+    }
+
+    /// The cell or access point that it is known from.
+    pub fn cell(&self) -> Option<&str> {
+        self.civic.get("LOC").map(String::as_str).filter(|_| self.source == "cell")
+    }
+
+    /// As PIDF-LO (RFC 4119), with a shape reduced to its centre. A cell keeps its range, since the caller is
+    /// not at the mast.
     pub fn to_pidf(&self, entity: &str) -> String {
         let position =
             self.latitude.zip(self.longitude).and_then(|(north, east)| Position::new(north, east).ok());
+        let shape = position.map(|centre| match self.radius {
+            Some(radius) if radius > 0.0 && self.cell().is_some() => {
+                Shape::Circle { centre, altitude: None, radius }
+            }
+            _ => Shape::point(centre),
+        });
+        let method = match self.source.as_str() {
+            "default" => Some("Default".to_owned()),
+            "cell" => Some("Cell".to_owned()),
+            _ => None,
+        };
         let location = Location {
-            shape: position.map(Shape::point),
+            shape,
             civic: Some(self.civic.clone())
                 .filter(|civic| !civic.is_empty())
                 .and_then(|civic| civic.try_into().ok()),
             address_code: self.address_code.as_ref().and_then(|code| code.parse().ok()),
-            method: (self.source == "default").then(|| "Default".to_owned()),
+            method,
             ..Location::default()
         };
         location.to_pidf(entity)

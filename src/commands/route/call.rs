@@ -11,7 +11,7 @@ use bluelight_classifier::sip::{Method, StartLine};
 use bluelight_classifier::{Class, Observer, Rules, Seen, ServiceUrn};
 use bluelight_control::Sample;
 use bluelight_formats::{encoding, text};
-use bluelight_mapping::{AddressCode, CivicAddress, Location, Position, Shape, japan, service};
+use bluelight_mapping::{AddressCode, CivicAddress, Location, Position, Shape, cell, service};
 use bluelight_sip::Message;
 use clap::{ArgGroup, Args};
 
@@ -43,6 +43,10 @@ pub struct CallArgs {
     /// The caller's location, as a PIDF-LO document or a SIP message or a capture that holds one; - is standard input
     #[arg(long, value_name = "FILE", group = "place", conflicts_with_all = ["point", "address_code", "civic"])]
     pub pidf: Option<PathBuf>,
+
+    /// The caller's cell: LTE,MCC,MNC,AREA,CELL in decimal, a P-Access-Network-Info value or the id in it, or a MAC address
+    #[arg(long, value_name = "CELL", group = "place", value_parser = cell::header_for)]
+    pub cell: Option<String>,
 
     /// The caller's number, for the subscriber table. Without --source, it is taken to be vouched for
     #[arg(long, value_name = "NUMBER", group = "place")]
@@ -84,7 +88,12 @@ impl CallArgs {
             dialled: self.service.map(|service| request_uri(&service, rules)).transpose()?,
             caller: self.caller.map(|number| text::narrow(&number).replace(' ', "")),
             source: self.source.or(source),
-            headers: self.header,
+            headers: self
+                .cell
+                .map(|value| (cell::HEADER.to_owned(), value))
+                .into_iter()
+                .chain(self.header)
+                .collect(),
             media: self.media,
             location: Some(location).filter(|location| !location.is_empty()),
             document,
@@ -97,7 +106,7 @@ fn request_uri(service: &str, rules: &Rules) -> anyhow::Result<String> {
     if let Ok(urn) = service.parse::<ServiceUrn>() {
         return Ok(urn.to_string());
     }
-    match (service::dialled(service, rules), japan::service_of_number(service)) {
+    match (service::dialled(service, rules), service::of_national_number(service)) {
         (Some(_), _) => Ok(format!("tel:{service}")),
         (None, Some(urn)) => Ok(urn.to_string()),
         (None, None) => {

@@ -11,13 +11,16 @@ use serde_json::{Value, json};
 
 pub struct Explained {
     located: Located,
+    /// As the record would have it.
+    source: String,
     decision: Decision,
     pub steps: Vec<Step>,
     reasons: Vec<String>,
 }
 
-fn describe(located: &Located) -> Vec<String> {
+fn describe(located: &Located, cell: Option<&str>) -> Vec<String> {
     let whose = match located.source {
+        _ if cell.is_some() => "the cell table puts it at",
         LocationSource::Reference => "the location server gives",
         LocationSource::Network => "the location of the caller's network is",
         LocationSource::Subscriber => "the subscriber's registered address is",
@@ -25,7 +28,8 @@ fn describe(located: &Located) -> Vec<String> {
         _ => "the caller's location is",
     };
     let faults = located.faults.iter().map(|fault| format!("location fault: {fault}"));
-    faults.chain(located.location.iter().map(|location| format!("{whose} {location}"))).collect()
+    let cell = cell.map(|cell| format!("the call comes through {cell}"));
+    faults.chain(cell).chain(located.location.iter().map(|location| format!("{whose} {location}"))).collect()
 }
 
 fn headline(step: &Step) -> String {
@@ -43,13 +47,14 @@ impl Explained {
             located.source,
             LocationSource::Value | LocationSource::Reference | LocationSource::Subscriber
         );
-        if has_file && !is_callers && located.faults.is_empty() {
+        if has_file && !is_callers && whereabouts.cell().is_none() && located.faults.is_empty() {
             located.faults.push("the file holds no usable location".into());
         }
+        let place = describe(&located, whereabouts.cell());
         let mismatch =
             whereabouts.mismatch.map(|claim| format!("the call claims another place: {}", printable(&claim)));
-        let reasons = describe(&located).into_iter().chain(mismatch).chain(reasons).collect();
-        Self { located, decision, steps, reasons }
+        let reasons = place.into_iter().chain(mismatch).chain(reasons).collect();
+        Self { located, source: whereabouts.source, decision, steps, reasons }
     }
 
     /// Adds a reason before the others.
@@ -109,9 +114,10 @@ impl Explained {
             "uri": self.target().map(|target| &target.uri),
             "default": self.target().is_some_and(|target| target.is_default),
             "service": self.decision.service,
-            "basis": self.decision.basis,
+            "basis": self.decision.basis_name(),
             "location": self.located.location,
-            "location_source": self.located.source,
+            "location_source": self.source,
+            "cell": self.decision.site().map(|site| site.cell.to_string()),
             "location_faults": self.located.faults,
             "attempts": self.steps.iter().map(step).collect::<Vec<_>>(),
             "reasons": self.reasons,

@@ -67,6 +67,10 @@ impl RouteArgs {
             "there is nothing to route by: give --boundaries FILE, or --config FILE"
         );
         let (router, has_file) = (bluelight_control::load_router(&options)?, self.call.pidf.is_some());
+        ensure!(
+            self.call.cell.is_none() || router.mapper.tables().has_cells(),
+            "--cell needs a cell table: give --cells FILE"
+        );
         let (call, is_emergency) =
             self.call.sample(&router.rules)?.to_request(&router, self.what_if.time())?;
         let mut routing = router.route(&call).await;

@@ -16,6 +16,7 @@ use super::boundaries::Boundaries;
 use super::codes::Offices;
 use super::format::{self, Feature};
 use super::{FileSummary, Tables, geojson, geopackage};
+use crate::cell::CellCentre;
 use crate::entry::{self, Centre, Entry, Origin};
 use crate::location::ring;
 use crate::properties::{FIELDS, Field, Gap, Values};
@@ -73,6 +74,7 @@ impl Draft {
         let crossings = tables.maps.values().flat_map(|map| map.addresses.crossings());
         errors.extend(crossings.filter(|fault| seen.insert(fault.to_string())));
         errors.extend(tables.successors.loops());
+        tables.cells.finish(errors);
         for (new, origin) in tables.successors.iter() {
             let mut offices = tables.maps.values().map(|map| &map.offices);
             if offices.all(|it| it.find(new, &tables.successors, tables.loaded_at, |_, _| {}).is_none()) {
@@ -146,6 +148,9 @@ impl<'a> FileReader<'a> {
     /// Returns the name of the file's format.
     fn content(&mut self, errors: &mut Faults) -> Result<&'static str, Fault> {
         let TableFile { path, layer, .. } = self.file;
+        if self.file.properties.are_of_cells {
+            return self.cells(errors).map(|()| "CSV");
+        }
         if format::is_geopackage(path)? {
             geopackage::read(path, layer.as_deref(), errors, &mut |feature| self.feature(feature))?;
             return Ok("GeoPackage");
@@ -163,6 +168,19 @@ impl<'a> FileReader<'a> {
             }
             _ => self.sheet(file, errors).map(|()| "CSV"),
         }
+    }
+
+    fn cells(&mut self, errors: &mut Faults) -> Result<(), Fault> {
+        let mut cells = std::mem::take(&mut self.draft.tables.cells);
+        let outcome = cells.read(&Arc::clone(&self.path), errors, |origin, values| {
+            let (entry, services) = self.entry(origin, values)?.ok_or("it has no ServiceURI")?;
+            Ok(CellCentre { entry, services })
+        });
+        self.draft.tables.cells = cells;
+        let (rows, warnings) = outcome?;
+        self.entries = rows;
+        self.warn(warnings);
+        Ok(())
     }
 
     fn feature(&mut self, Feature { mut place, values, polygons }: Feature) -> Result<(), Fault> {

@@ -4,6 +4,7 @@
 
 mod addresses;
 mod boundaries;
+mod cells;
 mod codes;
 mod extent;
 mod format;
@@ -30,6 +31,7 @@ use crate::entry::{Entry, Origin};
 
 pub use crate::entry::Centre;
 pub use crate::properties::Properties;
+pub use cells::is_cell_table;
 pub(crate) use lookup::{Found, Match};
 
 /// Everything known about one service.
@@ -77,6 +79,7 @@ pub struct FileSummary {
 pub struct Tables {
     maps: BTreeMap<ServiceUrn, Map>,
     successors: codes::Successors,
+    pub(crate) cells: cells::Cells,
     /// In the order of the files, and by the key of each of their URIs.
     centres: Vec<Arc<Centre>>,
     by_uri: HashMap<String, Arc<Centre>>,
@@ -121,6 +124,27 @@ impl Tables {
         let mut seen = HashSet::new();
         let overlaps = self.maps.values().flat_map(|map| map.boundaries.overlaps());
         overlaps.filter(|fault| seen.insert(fault.to_string())).collect()
+    }
+
+    /// Whether there is a cell table.
+    pub fn has_cells(&self) -> bool {
+        !self.cells.is_empty()
+    }
+
+    /// A warning if the cell table puts cells where no map has a centre. It takes a look-up for each cell.
+    pub fn uncovered_cells(&self) -> Option<Fault> {
+        let now = Timestamp::now();
+        let has_places = |map: &Map| !map.boundaries.ranked.is_empty() || !map.offices.is_empty();
+        // A cell table that is checked by itself has nothing to be compared with.
+        let maps: Vec<&Map> = self.maps.values().filter(|map| has_places(map)).collect();
+        self.cells.uncovered(|position, code| {
+            let is_drawn =
+                |map: &&Map| position.is_some_and(|it| map.boundaries.holding(it.coord(), now).is_some());
+            let has_office = |map: &&Map| {
+                code.is_some_and(|it| map.offices.find(it, &self.successors, now, |_, _| {}).is_some())
+            };
+            maps.is_empty() || maps.iter().any(|map| is_drawn(map) || has_office(map))
+        })
     }
 
     /// The services that have a map.

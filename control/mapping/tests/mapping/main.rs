@@ -4,6 +4,7 @@
 
 mod address_codes;
 mod boundaries;
+mod cells;
 mod civic;
 mod corpus;
 mod files;

@@ -36,7 +36,7 @@ impl Plan {
                 same.queries.clear();
                 same
             } else {
-                mapper.map_for(location, *service, time, decision.identifiers()).await
+                mapper.map_site(location, decision.site(), *service, time, decision.identifiers()).await
             };
             mappings.push((*service, mapping));
         }

@@ -207,7 +207,7 @@ impl<'a> Round<'a> {
         let (normal, is_default) = (self.facts.normal, self.is_unmapped());
         let mut routes = normal.routes.iter().filter(|route| is_default || route.role != Role::Default);
         let route = routes.find(|route| self.is_open(&route.uri, |_| true))?;
-        let why = if route.role == Role::Primary { normal.basis.as_str() } else { route.role.as_str() };
+        let why = if route.role == Role::Primary { normal.basis_name() } else { route.role.as_str() };
         Some(Target { is_default, ..Target::new(&route.uri, why) })
     }
 

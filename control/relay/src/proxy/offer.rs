@@ -1,6 +1,6 @@
 //! The request that a centre is offered (RFC 6881 section 9.3).
 
-use bluelight_records::Record;
+use bluelight_records::{Record, Whereabouts};
 use bluelight_sip::{
     Address, Destination, Draft, LoopMark, Message, Name, NextHop, Order, Stamp, Uri, quoted,
 };
@@ -130,7 +130,10 @@ fn describe(stack: &Stack, draft: &mut Draft, record: &Record) {
     let flag = |is_set: bool, flag| if is_set { flag } else { "" };
     let mismatch = flag(record.location.as_ref().is_some_and(|at| at.mismatch.is_some()), ";mismatch");
     let default = flag(record.routes.last().is_some_and(|attempt| attempt.default), ";default-route");
-    draft.add(Name::OwnLocation, format_args!("{source}{mismatch}{default}"));
+    let shown = record.location.as_ref().filter(|_| !record.caller.withheld);
+    let cell =
+        shown.and_then(Whereabouts::cell).map(|cell| format!(";cell={}", quoted(cell))).unwrap_or_default();
+    draft.add(Name::OwnLocation, format_args!("{source}{cell}{mismatch}{default}"));
     let Some(url) = &stack.settings.public_url else { return };
     let url = format!("<{url}/api/v1/calls/{}/location>", record.id);
     draft.add(Name::CallInfo, format_args!("{url};purpose=info"));

@@ -13,7 +13,12 @@ const ROUTING: &str = "Geolocation-Routing";
 
 /// The call's location, if the call didn't bring it and the centre may have it.
 pub(super) fn of(record: &Record) -> Option<&Whereabouts> {
-    let is_supplied = |at: &&Whereabouts| !matches!(&*at.source, "" | "none" | "value" | "reference");
+    let is_supplied = |at: &&Whereabouts| match at.source.as_str() {
+        "" | "none" | "value" | "reference" => false,
+        // The cell table may give only a centre.
+        "cell" => at.latitude.is_some() || at.address_code.is_some(),
+        _ => true,
+    };
     record.location.as_ref().filter(is_supplied).filter(|_| !record.caller.withheld)
 }
 
