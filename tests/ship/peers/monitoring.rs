@@ -41,12 +41,12 @@ fn prometheus_fills_the_dashboard_and_raises_alerts() {
     }
     let (lab, folder) = (Lab::new().unwrap(), tempfile::tempdir().unwrap());
     let folder = folder.path();
+    let _centre = Answerer::on(lab.centres.udp((CENTRE.v4, 5060)).unwrap());
     let (control, _run) = start_bluelight(&lab, folder);
     let _prometheus = start_prometheus(&lab, folder);
     let answers = |expression: &str| !query(&lab, expression).is_empty();
     eventually("a scrape of both processes", || answers("sum(up) == 2"));
 
-    let _centre = Answerer::on(lab.centres.udp((CENTRE.v4, 5060)).unwrap());
     let (phone, server) = (Phone(lab.callers.udp((CALLER.v4, 5060)).unwrap()), (SERVER.v4, 5060).into());
     phone.hang_up(&phone.call(server, "emergency"));
     (0..500).for_each(|number| phone.dial_a_friend(server, number));
@@ -63,6 +63,7 @@ fn prometheus_fills_the_dashboard_and_raises_alerts() {
         eventually(&format!("data for {expression}"), || answers(&expression));
     }
 
+    eventually("a test call", || answers("bluelight_test_call_ok == 1"));
     let pages =
         ["127.0.0.1:9560", "127.0.0.1:8080"].map(|address| Exposition::scrape(&lab.appliance, address));
     check_names(&pages, folder);
@@ -94,7 +95,13 @@ fn check_names(pages: &[Exposition; 2], folder: &Path) {
 
 /// Both processes, with the package's configuration and so on its ports.
 fn start_bluelight(lab: &Lab, folder: &Path) -> (Daemon, Daemon) {
-    let (config, socket) = (project("images/package/bluelight.toml"), folder.join("control.sock"));
+    let (config, socket) = (folder.join("bluelight.toml"), folder.join("control.sock"));
+    // Some metrics are served only when there is a certificate, or a test call.
+    let made = rcgen::generate_simple_self_signed(["esrp.example.net".to_owned()]).unwrap();
+    fs::write(folder.join("own.pem"), made.cert.pem() + &made.signing_key.serialize_pem()).unwrap();
+    let keys = "tls_certificate = 'own.pem'\ntls_key = 'own.pem'\nsip_tls = '127.0.0.1:5061'\n\
+                [[test_calls]]\ntarget = 'sip:198.51.100.2'\ninterval = '1s'\n";
+    fs::write(&config, project_text("images/package/bluelight.toml") + keys).unwrap();
     fs::write(folder.join("boundaries.geojson"), BOUNDARIES).unwrap();
     let shared = |command: &mut Command| {
         Daemon::ready(
