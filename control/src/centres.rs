@@ -10,13 +10,16 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bluelight_classifier::Network;
+use bluelight_cluster::Declared;
 use bluelight_mapping::http::Url;
 use bluelight_mapping::{Mapper, Role, Route};
 use bluelight_policy::{Event, EventLog, Package, Policies, Report, States};
 use bluelight_relay::{Finding, Watch};
 use bluelight_sip::{Destination, SipUri};
+use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use crate::relay_handle::RelayHandle;
 
@@ -77,6 +80,21 @@ impl Declaration {
         events
     }
 
+    /// The fields that it gives, each with its value as JSON.
+    fn fields(&self) -> Vec<(String, String)> {
+        let Value::Object(fields) = json!(self) else { return Vec::new() };
+        fields
+            .into_iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(name, value)| (name, value.to_string()))
+            .collect()
+    }
+
+    /// `None` for a field that only a later release knows.
+    fn of(Declared { field, value, .. }: &Declared) -> Option<Self> {
+        serde_json::from_value(json!({ field: serde_json::from_str::<Value>(value).ok()? })).ok()
+    }
+
     fn amend(&mut self, later: Self) {
         self.out_of_service = later.out_of_service.or(self.out_of_service);
         self.service_state = later.service_state.or(self.service_state.take());
@@ -90,6 +108,18 @@ impl Declaration {
 struct Stored {
     version: u32,
     centres: HashMap<SipUri, Declaration>,
+    /// When each field of each was given, in microseconds since the epoch.
+    #[serde(default)]
+    times: HashMap<SipUri, BTreeMap<String, i64>>,
+}
+
+impl Stored {
+    /// The fields that have been given for a centre.
+    fn fields(&self, uri: &SipUri) -> Vec<Declared> {
+        let at = |field: &str| self.times.get(uri).and_then(|times| times.get(field)).copied().unwrap_or(0);
+        let fields = self.centres.get(uri).into_iter().flat_map(Declaration::fields);
+        fields.map(|(field, value)| Declared { centre: uri.clone(), at: at(&field), field, value }).collect()
+    }
 }
 
 pub(crate) struct Centres {
@@ -99,7 +129,7 @@ pub(crate) struct Centres {
     /// By the key of each of their URIs.
     pub configured: HashMap<String, Centre>,
     watching: Watching,
-    declared: Mutex<HashMap<SipUri, Declaration>>,
+    declared: Mutex<Stored>,
     file: Option<PathBuf>,
     /// Where changes of state are logged.
     pub log: EventLog,
@@ -124,7 +154,7 @@ impl Centres {
             known,
             configured,
             watching,
-            declared: stored.centres.into(),
+            declared: Stored { version: VERSION, ..stored }.into(),
             file,
             log,
         }
@@ -212,12 +242,46 @@ impl Centres {
     pub fn declare(&self, uri: &SipUri, declaration: Declaration) -> io::Result<()> {
         let mut declared = self.declared.lock();
         self.change(uri, |states| declaration.apply(uri, states));
-        declared.entry(uri.clone()).or_default().amend(declaration);
+        let times = declared.times.entry(uri.clone()).or_default();
+        for (field, _) in declaration.fields() {
+            // It must follow the last even if that node's clock is ahead.
+            let at = times.entry(field).or_default();
+            *at = Timestamp::now().as_microsecond().max(at.saturating_add(1));
+        }
+        declared.centres.entry(uri.clone()).or_default().amend(declaration);
+        self.store(&declared)
+    }
+
+    /// All that has been declared, here or on another node.
+    pub fn declarations(&self) -> Vec<Declared> {
+        let declared = self.declared.lock();
+        declared.centres.keys().flat_map(|uri| declared.fields(uri)).collect()
+    }
+
+    /// Applies and stores what was declared on other nodes, where that is later than what this one knows. Blocks.
+    pub fn learn(&self, mut news: Vec<Declared>) -> io::Result<()> {
+        let (mut declared, mut has_changed) = (self.declared.lock(), false);
+        news.sort_by_key(|field| field.at);
+        for field in news {
+            let is_later =
+                |known: &Declared| known.field != field.field || known.precedence() < field.precedence();
+            if declared.fields(&field.centre).iter().all(is_later)
+                && let Some(declaration) = Declaration::of(&field)
+            {
+                self.change(&field.centre, |states| declaration.apply(&field.centre, states));
+                declared.times.entry(field.centre.clone()).or_default().insert(field.field, field.at);
+                declared.centres.entry(field.centre).or_default().amend(declaration);
+                has_changed = true;
+            }
+        }
+        if has_changed { self.store(&declared) } else { Ok(()) }
+    }
+
+    fn store(&self, stored: &Stored) -> io::Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
-        let (new, stored) =
-            (file.with_extension("new"), Stored { version: VERSION, centres: declared.clone() });
+        let new = file.with_extension("new");
         let mut output = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&new)?;
-        output.write_all(&serde_json::to_vec(&stored)?)?;
+        output.write_all(&serde_json::to_vec(stored)?)?;
         output.sync_all().and_then(|()| fs::rename(new, file))
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 
+use bluelight_cluster::{Lag, Node};
 use bluelight_policy::Counts;
 use bluelight_records::Backlog;
 use bluelight_relay::Census;
@@ -72,6 +73,9 @@ metrics! {
     records_failing: IntGauge "records_failing" "1 while records can't be stored, or are stored late",
     records_waiting: IntGauge "records_waiting" "Records not stored yet",
     records_dropped: IntCounter "records_dropped_total" "Changes to records that were lost for lack of room",
+    database_failing: IntGauge "database_failing" "1 while the cluster's database can't be used, or is slow",
+    database_waiting: IntGauge "database_waiting" "Changes to records that are not in the cluster's database yet",
+    nodes_up: IntGauge "cluster_nodes_up" "Nodes that report to the cluster's database, as this one last heard",
     centre_states: IntGaugeVec "centre_state" ["centre", "kind", "state"]
         "1 for the present value of each kind of a centre's state",
     centres_available: IntGaugeVec "centre_available" ["centre"] "0 while calls pass a centre over",
@@ -100,6 +104,12 @@ impl Metrics {
         {
             gauge.set(value as i64);
         }
+    }
+
+    pub fn note_cluster(&self, lag: &Lag, nodes: &[Node]) {
+        self.database_failing.set(lag.alarm.is_some().into());
+        self.database_waiting.set(lag.waiting as i64);
+        self.nodes_up.set(nodes.iter().filter(|node| node.is_up).count() as i64);
     }
 
     /// The text format.

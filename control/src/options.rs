@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bluelight_classifier::{Network, Rules};
+use bluelight_cluster::Address;
 use bluelight_policy::{LogSettings, PolicySettings};
 use bluelight_relay::{Interworking, Settings, TestCall, UnansweredLimits};
 use bluelight_sip::SipUri;
@@ -62,7 +63,7 @@ impl Options {
     }
 }
 
-/// What the control process allows its peers, and how it tests them.
+/// What the control process allows its peers, how it tests them, and what it shares with them.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PeerOptions {
@@ -78,6 +79,8 @@ pub struct PeerOptions {
     pub interworking: Interworking,
     /// The servers whose `sip:` references are followed. `None` leaves that to trusted addresses.
     pub location_servers: Option<Vec<SipUri>>,
+    /// The database that it shares with the other nodes of a cluster.
+    pub database: Option<Address>,
 }
 
 impl Default for PeerOptions {
@@ -89,6 +92,7 @@ impl Default for PeerOptions {
             clients: ClientTrust::default(),
             interworking: Interworking::default(),
             location_servers: None,
+            database: None,
         }
     }
 }

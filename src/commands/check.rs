@@ -104,6 +104,9 @@ impl CheckArgs {
         if let Err(Failure::Usage(error) | Failure::Failed(error)) = RunArgs::check(&config) {
             faults.push(config.fault(error.to_string()));
         }
+        if let Err(error) = self.control.database.address(&config) {
+            faults.push(config.fault(error.to_string()));
+        }
         if let (Err(cure), true) = (options.default_route(), config.control.are_for_control()) {
             faults.push(config.fault(format!("it has no default_route: write one, or {cure}")));
         }

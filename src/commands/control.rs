@@ -14,11 +14,12 @@ pub fn run(args: &ControlArgs) -> Outcome {
     let options = Options { credentials, ..args.options(&config).map_err(Failure::Usage)? };
     faults.or(()).map_err(Failure::usage)?;
     let has_state = options.state.is_some();
-    let process =
-        Process::start_with(options, config.control.peer_options(&config)).map_err(|error| match error {
-            StartError::Configuration(_) => Failure::usage(error),
-            StartError::System(_) => error.into(),
-        })?;
+    let mut peers = config.control.peer_options(&config);
+    peers.database = args.database.address(&config).map_err(Failure::Usage)?;
+    let process = Process::start_with(options, peers).map_err(|error| match error {
+        StartError::Configuration(_) => Failure::usage(error),
+        StartError::System(_) => error.into(),
+    })?;
     if !has_state {
         tracing::warn!("without --state, records and calls are lost when this process ends");
     }

@@ -150,6 +150,18 @@ fn write_table(out: &mut impl Write, before: &Value, now: &Value, interval: Dura
             ["forwarded", "diverted", "shed"].map(|fate| rate(&format!("/messages/{class}/{fate}")));
         writeln!(out, "{class:<10} {forwarded:>12.0} {diverted:>12.0} {shed:>12.0}")?;
     }
+    if let Some(nodes) = now["nodes"].as_array().filter(|nodes| !nodes.is_empty()) {
+        let mut rows =
+            vec![["NODE", "ID", "STATE", "LAST HEARD", "IN PROGRESS", "HELD", "ALARMS"].map(String::from)];
+        for node in nodes {
+            let alarms: Vec<_> = node["alarms"].as_array().into_iter().flatten().map(text).collect();
+            let [name, id, state] = ["name", "id", "state"].map(|key| text(&node[key]));
+            let [calls, held] = ["/in_progress", "/held"].map(|pointer| total(node, pointer).to_string());
+            rows.push([name, id, state, time(&node["seen"]), calls, held, alarms.join(", ")]);
+        }
+        writeln!(out)?;
+        escape::table(out, &rows)?;
+    }
     for (list, name, heading) in [("centres", "uri", "CENTRE"), ("test_calls", "target", "TEST CALLS TO")] {
         let mut rows = vec![[heading, "LAST RESULT", "STATE"].map(String::from)];
         for item in now[list].as_array().into_iter().flatten() {

@@ -54,11 +54,15 @@ impl Dialog {
     fn request(&self, method: &str, from: SocketAddr) -> String {
         let Self { call_id, local, remote, target, routes } = self;
         let routes: String = routes.iter().map(|route| format!("Route: {route}\r\n")).collect();
-        let number = if method == "BYE" { 2 } else { 1 };
+        let (number, more) = match method {
+            "INFO" => (2, "P-DCS-OSPS: RING\r\n"),
+            "BYE" => (3, ""),
+            _ => (1, ""),
+        };
         format!(
             "{method} {target} SIP/2.0\r\nVia: SIP/2.0/UDP {from};branch=z9hG4bK-{call_id}-{method}\r\n{routes}\
              Max-Forwards: 70\r\nFrom: {local}\r\nTo: {remote}\r\nCall-ID: {call_id}\r\nCSeq: {number} {method}\r\n\
-             Contact: <sip:caller@{from}>\r\nContent-Length: 0\r\n\r\n"
+             Contact: <sip:caller@{from}>\r\n{more}Content-Length: 0\r\n\r\n"
         )
     }
 
@@ -99,6 +103,12 @@ impl Phone {
     #[track_caller]
     pub fn hang_up(&self, dialog: &Dialog) {
         self.transact(dialog, "BYE", dialog.next_hop());
+    }
+
+    /// As a centre, has the caller of a held call rung.
+    #[track_caller]
+    pub fn ask_for_ring_back(&self, dialog: &Dialog) {
+        self.transact(dialog, "INFO", dialog.next_hop());
     }
 
     /// Sends an ordinary INVITE once, and doesn't wait.
@@ -150,6 +160,11 @@ impl Answerer {
 
     pub fn has_heard(&self, method: &str, call_id: &str) -> bool {
         self.find(method, call_id).is_some()
+    }
+
+    /// Whether any request has held this text.
+    pub fn has_read(&self, text: &str) -> bool {
+        self.0.lock().unwrap().iter().any(|request| request.0.contains(text))
     }
 
     /// How many requests it has had whose Call-ID begins so.

@@ -1,14 +1,16 @@
 //! Calls a second through `bluelight control`, beside Kamailio with its `lost` module, in one run.
 //!
 //! ```sh
-//! cargo build --release && cargo bench -p bluelight-control --bench calls [-- CALLS]
+//! cargo build --release && cargo bench -p bluelight-control --bench calls [-- CALLS] [database]
 //! ```
 //!
 //! Each call is an INVITE with a PIDF-LO point, 200, ACK, BYE and 200, over UDP on loopback, through a stateful
 //! proxy that stays in the route. It counts only if it was routed to the district that holds its point. Kamailio
-//! has no map of its own, and asks Bluelight's LoST server.
+//! has no map of its own, and asks Bluelight's LoST server. Then `database` measures the cost of `--database`; with
+//! that word, only it runs.
 
 mod agents;
+mod database;
 
 use std::error::Error;
 use std::fs;
@@ -64,7 +66,8 @@ impl Drop for Proxy {
 }
 
 /// Starts `bluelight control`, with records on disk. Returns it and the address of its LoST server.
-fn bluelight(folder: &Path, centre: SocketAddr) -> Result<(Proxy, String)> {
+fn bluelight(folder: &Path, centre: SocketAddr, database: Option<&str>) -> Result<(Proxy, String)> {
+    fs::create_dir_all(folder)?;
     let districts: Vec<_> = (0..DISTRICTS).map(|district| agents::feature(district, centre)).collect();
     let boundaries = folder.join("districts.geojson");
     fs::write(
@@ -80,7 +83,8 @@ fn bluelight(folder: &Path, centre: SocketAddr) -> Result<(Proxy, String)> {
         .arg("--boundaries")
         .arg(boundaries)
         .arg("--state")
-        .arg(folder.join("state"));
+        .arg(folder.join("state"))
+        .args(database.into_iter().flat_map(|url| ["--database", url]));
     let explain =
         |error| format!("cannot run {}: {error}; run `cargo build --release` first", binary.display());
     let mut process = command.stderr(Stdio::piped()).spawn().map_err(explain)?;
@@ -114,9 +118,24 @@ fn main() -> Result<()> {
     outcome
 }
 
+fn median(mut values: Vec<f64>) -> f64 {
+    *values.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1
+}
+
 fn measure(folder: &Path, count: u32) -> Result<()> {
-    let mut agents = Agents::new()?;
-    let (ours, lost) = bluelight(folder, agents.centre()?)?;
+    let (mut agents, only_database) =
+        (Agents::new()?, std::env::args().any(|argument| argument == "database"));
+    let is_met = only_database || beside_kamailio(folder, &mut agents, count)?;
+    if database::measure(folder, &mut agents, count)? && is_met {
+        Ok(())
+    } else {
+        Err("a target was missed".into())
+    }
+}
+
+/// Returns whether the targets were met.
+fn beside_kamailio(folder: &Path, agents: &mut Agents, count: u32) -> Result<bool> {
+    let (ours, lost) = bluelight(folder, agents.centre()?, None)?;
     let rivals = [2, 8].map(|workers| {
         kamailio(folder, &lost, workers).map(|proxy| (format!("kamailio, {workers} workers"), proxy))
     });
@@ -150,7 +169,6 @@ fn measure(folder: &Path, count: u32) -> Result<()> {
             lost_by_us += if index == 0 { run.lost } else { 0 };
         }
     }
-    let median = |mut values: Vec<f64>| *values.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1;
     let best_rival = |round: usize| rates[1..].iter().map(|rates| rates[round]).fold(0.0, f64::max);
     let ratio = median((0..ROUNDS).map(|round| rates[0][round] / best_rival(round)).collect());
     println!(
@@ -160,7 +178,7 @@ fn measure(folder: &Path, count: u32) -> Result<()> {
     drop((rivals, ours));
 
     fs::remove_dir_all(folder.join("state"))?;
-    let (fresh, _) = bluelight(folder, agents.centre()?)?;
+    let (fresh, _) = bluelight(folder, agents.centre()?, None)?;
     let mut resident = Vec::new();
     for (count, total) in [(SETTLED, SETTLED), (9 * SETTLED, 10 * SETTLED)] {
         lost_by_us += agents.call(fresh.sip, count)?.lost;
@@ -171,9 +189,5 @@ fn measure(folder: &Path, count: u32) -> Result<()> {
         "memory grew {:.2} times (target: flat); {lost_by_us} calls lost (target: 0)",
         resident[1] / resident[0]
     );
-    if ratio >= 2.0 && lost_by_us == 0 && resident[1] < 1.25 * resident[0] {
-        Ok(())
-    } else {
-        Err("a target was missed".into())
-    }
+    Ok(ratio >= 2.0 && lost_by_us == 0 && resident[1] < 1.25 * resident[0])
 }

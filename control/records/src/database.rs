@@ -68,7 +68,7 @@ type Result<T> = std::result::Result<T, StorageError>;
 
 /// One connection to the records.
 #[derive(Debug)]
-pub struct Database(Connection);
+pub struct Database(pub(crate) Connection);
 
 impl Database {
     /// Opens the records in a state folder for reading.
@@ -197,23 +197,6 @@ impl Database {
             search.limit.min(i64::MAX as usize)
         );
         self.0.prepare(&query)?.query_and_then(params_from_iter(values), record_in)?.collect()
-    }
-
-    /// The same, read a page at a time. A long reading would keep the writer's log from being emptied.
-    pub fn each(&self, search: &Search) -> impl Iterator<Item = Result<Record>> {
-        const PAGE: usize = 1000;
-        let (mut search, mut left) = (search.clone(), search.limit);
-        let pages = std::iter::from_fn(move || {
-            search.limit = Some(left.min(PAGE)).filter(|limit| *limit > 0)?;
-            let page = self.search(&search);
-            let last = page.as_ref().ok().and_then(|page| page.get(search.limit - 1));
-            (search.before, left) = (last.map(|record| record.id), last.map_or(0, |_| left - search.limit));
-            Some(page)
-        });
-        pages.flat_map(|page| match page {
-            Ok(records) => records.into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error)],
-        })
     }
 }
 

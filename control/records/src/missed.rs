@@ -9,7 +9,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::{Database, Kind, Outcome, Record, Search, StorageError};
+use crate::{Archive, Kind, Outcome, ReadError, Record, Search};
 
 /// A call that is still being set up counts once it has waited this long.
 const RINGING: Duration = Duration::from_secs(10);
@@ -39,12 +39,12 @@ fn identity(Record { caller, source, kind, .. }: &Record) -> Option<Identity> {
     Some((name.clone(), source.filter(|_| !is_vouched).map(|source| source.ip())))
 }
 
-impl Database {
+impl dyn Archive + '_ {
     /// The callers of the calls that `search` finds who have not spoken to a centre since, the latest first.
     ///
     /// A call that was answered counts for its number if somebody vouched for that, and otherwise only for calls from
     /// the same address. So nobody can take a caller off the list by claiming their number.
-    pub fn missed(&self, search: &Search, now: Timestamp) -> Result<Vec<Missed>, StorageError> {
+    pub fn missed(&self, search: &Search, now: Timestamp) -> Result<Vec<Missed>, ReadError> {
         let everything = Search { since: search.since, limit: usize::MAX, ..Search::default() };
         let mut got_through: HashMap<Identity, Option<Timestamp>> = HashMap::new();
         for record in self.each(&Search { outcome: Some(Outcome::Answered), ..everything }) {

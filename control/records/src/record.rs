@@ -46,7 +46,7 @@ impl RecordId {
     }
 
     /// No call that began at `time` or later has a lower id.
-    pub(crate) fn first_at(time: Timestamp) -> Self {
+    pub fn first_at(time: Timestamp) -> Self {
         Self((time.as_microsecond().max(0) as u128) << 64)
     }
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,7 +11,10 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::{Condvar, Mutex};
 
-use crate::{Acquisition, Database, Milestone, Record, RecordId, Resume, Search, Snapshot, StorageError};
+use crate::{
+    Acquisition, Archive, Database, Milestone, ReadError, Record, RecordId, Resume, Search, Snapshot,
+    StorageError,
+};
 
 /// The most calls that may wait to be stored.
 const MAX_WAITING: usize = 100_000;
@@ -174,6 +177,22 @@ impl<R: Resume> Recorder<R> {
         }
     }
 
+    /// Changes what is stored, between two of the writer's commits. Answers wait meanwhile, so be quick. Blocks.
+    pub fn write<T>(
+        &self,
+        write: impl FnOnce(&mut Database) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
+        match &mut *self.writer.lock() {
+            Some(database) => write(database),
+            none => write(none.insert(Database::write(self.state.as_deref())?)),
+        }
+    }
+
+    /// The state folder.
+    pub fn folder(&self) -> Option<&Path> {
+        self.state.as_deref()
+    }
+
     /// One record, whether or not it could be stored. Blocks.
     pub fn get(&self, id: RecordId) -> Result<Option<Record>, StorageError> {
         let search = Search { id: Some(id), limit: 1, ..Search::default() };
@@ -191,6 +210,15 @@ impl<R: Resume> Recorder<R> {
         let waiting = queue.acquisitions.iter().filter(|(call, _)| *call == id);
         record.acquisitions.extend(waiting.map(|(_, acquisition)| acquisition.clone()));
         Ok(Some(record))
+    }
+
+    /// The acquisitions of a call through this node, as far as they can be read. Blocks.
+    pub fn acquisitions(&self, id: RecordId) -> Vec<Acquisition> {
+        let queue = self.queue.lock();
+        let waiting = queue.acquisitions.iter().filter(|(call, _)| *call == id);
+        let waiting = waiting.map(|(_, acquisition)| acquisition.clone()).collect();
+        drop(queue);
+        [self.read(|database| database.acquisitions(id)).unwrap_or_default(), waiting].concat()
     }
 
     /// How storage is keeping up. It logs when that changes.
@@ -215,7 +243,7 @@ impl<R: Resume> Recorder<R> {
         let mut next_sweep = Instant::now();
         loop {
             self.wait_for_work(next_sweep);
-            let stored = self.write_once().and_then(|serial| {
+            let stored = self.write(|database| self.store_due(database)).and_then(|serial| {
                 report(Some(serial));
                 if Instant::now() >= next_sweep {
                     next_sweep = Instant::now() + if self.sweep(retention)? { SWEEPING } else { INTERVAL };
@@ -242,12 +270,7 @@ impl<R: Resume> Recorder<R> {
         }
     }
 
-    fn write_once(&self) -> Result<u64, StorageError> {
-        let mut writer = self.writer.lock();
-        let database = match &mut *writer {
-            Some(database) => database,
-            none => none.insert(Database::write(self.state.as_deref())?),
-        };
+    fn store_due(&self, database: &mut Database) -> Result<u64, StorageError> {
         let (queue, began) = (self.queue.lock(), Instant::now());
         let is_due = |waiting: &Waiting<R>| waiting.due <= began;
         let due = queue.calls.values().filter(|waiting| is_due(waiting));
@@ -276,7 +299,7 @@ impl<R: Resume> Recorder<R> {
         self.writer.lock().as_ref().map_or(Ok(false), |database| database.sweep(now, horizon, most))
     }
 
-    fn checkpoint_for_ever(&self, state: &std::path::Path) {
+    fn checkpoint_for_ever(&self, state: &Path) {
         let mut database = None;
         loop {
             thread::sleep(INTERVAL);
@@ -286,5 +309,11 @@ impl<R: Resume> Recorder<R> {
             // A failure here shows as one of the writer's, once the log can't grow.
             let _ = database.as_ref().map(Database::checkpoint);
         }
+    }
+}
+
+impl<R: Resume> Archive for Recorder<R> {
+    fn search(&self, search: &Search) -> Result<Vec<Record>, ReadError> {
+        Ok(self.read(|database| database.search(search))?)
     }
 }

@@ -40,6 +40,19 @@ pub struct Search {
 }
 
 impl Search {
+    /// The text that a caller's number must hold, and the patterns that it may match instead. A pattern has digits,
+    /// `+` and ranges such as `[1-9]`, and ends with the text's last seven digits.
+    pub fn caller_forms(&self) -> Option<(String, Vec<String>)> {
+        let caller = as_stored(self.caller.as_ref()?);
+        let forms = other_forms(&caller);
+        Some((caller, forms))
+    }
+
+    /// Whether finding a withheld caller's call would tell a centre who they are.
+    pub fn skips_withheld(&self) -> bool {
+        self.seen_by.is_some() && (self.caller.is_some() || self.call_id.is_some())
+    }
+
     /// The condition in SQL, and the values of its parameters.
     pub(crate) fn to_sql(&self) -> (String, Vec<String>) {
         let first_at = |time| RecordId::first_at(time).to_string();
@@ -64,13 +77,11 @@ impl Search {
                 values.push(value);
             }
         }
-        if let Some(caller) = &self.caller {
-            let caller = as_stored(caller);
-            let forms = other_forms(&caller);
+        if let Some((caller, forms)) = self.caller_forms() {
             sql += &format!(" AND (instr(caller, ?){})", " OR caller GLOB ?".repeat(forms.len()));
             values.extend([caller].into_iter().chain(forms));
         }
-        if self.seen_by.is_some() && (self.caller.is_some() || self.call_id.is_some()) {
+        if self.skips_withheld() {
             sql += " AND NOT is_withheld";
         }
         (sql, values)

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::Record;
+use crate::{Happening, Outcome, Record};
 
 /// Why a record is being stored.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -44,4 +44,16 @@ pub struct Snapshot<R> {
 pub trait Resume: DeserializeOwned + Serialize + Send + Sync + 'static {
     /// When it is of no more use.
     fn expires(&self) -> Timestamp;
+
+    /// When a node of a cluster last acted on the call. Each revision of a call is later than the one before.
+    fn revised(&self) -> Option<Timestamp>;
+}
+
+impl Record {
+    /// Whether it has ended for certain, and a node has not merely timed it out or lost sight of it.
+    pub fn is_over(&self) -> bool {
+        let last = self.events.last().map(|event| event.what);
+        let is_given_up = matches!(last, Some(Happening::TimedOut | Happening::Forgotten));
+        self.ended.is_some() && self.outcome != Outcome::Interrupted && !is_given_up
+    }
 }

@@ -82,6 +82,11 @@ impl Relay {
         let copy_to = asked_for.filter(|address| !flow.is_reliable() && *address != flow.peer);
         let caller = if request.is("ACK") { None } else { CallerKey::of(request.bytes()) };
         let arrival = Arrival { server, request, flow, copy_to, trusted, caller };
+        if self.awaits_news(&arrival, &sender) { Ok(()) } else { self.sort_request(arrival, &sender) }
+    }
+
+    pub(crate) fn sort_request(&mut self, arrival: Arrival, sender: &Standing) -> Taken {
+        let stack = &mut self.proxy.stack;
         if arrival.request.is("ACK") {
             self.receive_ack(&arrival)
         } else if arrival.request.is("CANCEL") {
@@ -89,7 +94,7 @@ impl Relay {
         } else if stack.servers.absorb(&arrival, &mut stack.outbox) {
             Ok(())
         } else {
-            self.receive_new(arrival, &sender)
+            self.receive_new(arrival, sender)
         }
     }
 
@@ -171,7 +176,10 @@ impl Relay {
         }
         if dialled.is_some_and(|dialled| has_looped(request, dialled.service)) {
             return proxy.stack.refuse(&arrival, Status::LOOP);
-        } else if let Some(held) = self.holding.call_of(proxy, &arrival, dialled) {
+        }
+        self.take_over_held(&arrival, dialled);
+        let proxy = &mut self.proxy;
+        if let Some(held) = self.holding.call_of(proxy, &arrival, dialled) {
             return proxy.stack.admit(&arrival).map(|()| self.holding.redial(proxy, held, arrival, dialled));
         }
         let dialled = dialled.or_else(|| Dialled::by_border(request).filter(|_| sender.is_border));

@@ -26,6 +26,9 @@ pub type Snapshot = bluelight_records::Snapshot<Resumable>;
 pub struct Resumable {
     pub(crate) dialog: Option<Box<Dialog>>,
     pub(crate) window: Option<Box<CallbackWindow>>,
+    /// In a cluster, when a node last acted on the call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) revised: Option<Timestamp>,
 }
 
 impl Resumable {
@@ -39,6 +42,10 @@ impl Resumable {
 impl Resume for Resumable {
     fn expires(&self) -> Timestamp {
         self.expires()
+    }
+
+    fn revised(&self) -> Option<Timestamp> {
+        self.revised
     }
 }
 

@@ -2,10 +2,11 @@
 //! is polled.
 //!
 //! [`Relay`] gives each input to the part that it concerns. `proxy` carries calls. Beside it, `holding`, `callbacks`,
-//! `observer`, `monitor`, `notifier`, `dereferencer`, `tracer` and `tester` each own their state and timers, and the
-//! proxy knows none of them. All send through one `stack`.
+//! `observer`, `monitor`, `notifier`, `dereferencer`, `tracer`, `standby` and `tester` each own their state and timers,
+//! and the proxy knows none of them. All send through one `stack`.
 
 mod callbacks;
+mod cluster;
 mod dereferencer;
 mod dialog;
 mod holding;
@@ -27,6 +28,7 @@ mod relay;
 mod route;
 mod settings;
 mod stack;
+mod standby;
 mod standing;
 mod tester;
 mod token;

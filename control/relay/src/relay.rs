@@ -11,6 +11,7 @@ use bytes::Bytes;
 
 use crate::callbacks::Callbacks;
 use crate::dereferencer::{Dereferencer, NoLocation};
+use crate::dialog::Dialog;
 use crate::holding::{Holding, NotHeld};
 use crate::identifiers;
 use crate::journal::{Resumable, Snapshot};
@@ -22,6 +23,7 @@ use crate::proxy::{Proxy, UnansweredLimits};
 use crate::route::{Failure, Route};
 use crate::settings::Interworking;
 use crate::stack::{Now, Parts, Purpose, Stack};
+use crate::standby::{Replica, Standby};
 use crate::tester::{TestCall, Tester};
 use crate::tracer::{Traced, Tracer, Tracing};
 
@@ -58,6 +60,8 @@ pub struct Relay {
     pub(crate) dereferencer: Dereferencer,
     pub(crate) tracer: Tracer,
     tester: Tester,
+    /// Only a node of a cluster has one.
+    pub(crate) standby: Option<Standby>,
 }
 
 impl Relay {
@@ -67,7 +71,18 @@ impl Relay {
         let proxy = Proxy::new(Stack::new(parts, now), default_route);
         let (holding, callbacks, observer, monitor, notifier, dereferencer, tracer, tester) =
             Default::default();
-        Self { proxy, holding, callbacks, observer, monitor, notifier, dereferencer, tracer, tester }
+        Self {
+            proxy,
+            holding,
+            callbacks,
+            observer,
+            monitor,
+            notifier,
+            dereferencer,
+            tracer,
+            tester,
+            standby: None,
+        }
     }
 
     /// Has calls over these limits wait their turn. A new relay has no limits.
@@ -124,17 +139,26 @@ impl Relay {
 
     /// Carries on with what an earlier process stored.
     pub fn restore(&mut self, record: Record, resumable: Option<Resumable>) {
-        let Resumable { dialog, window } = resumable.unwrap_or_default();
+        let Resumable { dialog, window, revised } = resumable.unwrap_or_default();
         if let Some(window) = window {
             self.callbacks.restore(&self.proxy.stack, record.id, window);
         }
+        match (&mut self.standby, dialog.map(|dialog| *dialog)) {
+            (Some(standby), Some(dialog)) => {
+                standby.insert(Replica { record, dialog, revised, is_own: true }, self.proxy.stack.now());
+            }
+            (_, dialog) => self.carry_on(record, dialog),
+        }
+    }
+
+    pub(crate) fn carry_on(&mut self, record: Record, dialog: Option<Dialog>) {
         if record.held && dialog.is_some() {
             self.holding.restore(&record);
         }
         if dialog.is_some() {
             self.tracer.follow(&record);
         }
-        self.proxy.restore(record, dialog.map(|dialog| *dialog));
+        self.proxy.restore(record, dialog);
     }
 
     /// Moves the time on, and runs the timers that are due. Call it before other inputs.
@@ -154,6 +178,12 @@ impl Relay {
         self.tracer.run_timers(now.instant);
         self.tester.run_timers(stack);
         self.proxy.run_timers();
+        self.standby.iter_mut().for_each(|standby| standby.run_timers(now.instant));
+        while let Some((arrival, sender)) =
+            self.standby.as_mut().and_then(|standby| standby.next_overdue(now.instant))
+        {
+            let _ = self.sort_request(arrival, &sender);
+        }
     }
 
     /// When [`advance`](Self::advance) next has work.
@@ -169,6 +199,7 @@ impl Relay {
             self.callbacks.next_deadline(),
             self.observer.next_deadline(),
             self.dereferencer.next_deadline(),
+            self.standby.as_ref().and_then(Standby::next_deadline),
         ];
         let states =
             [self.monitor.next_deadline(), self.notifier.next_deadline(), self.tester.next_deadline()];
@@ -215,7 +246,7 @@ impl Relay {
     /// Tells the services of a change to a call, and adds what they need stored with it.
     fn complete(&mut self, Snapshot { milestone, record, resumable, .. }: &mut Snapshot) {
         self.tracer.changed(record, *milestone, self.proxy.stack.now());
-        let mut dialog = resumable.take().and_then(|resumable| resumable.dialog);
+        let Resumable { mut dialog, mut revised, .. } = resumable.take().unwrap_or_default();
         if let Some(dialog) =
             dialog.as_ref().filter(|_| matches!(milestone, Milestone::Held | Milestone::Ended))
         {
@@ -224,8 +255,16 @@ impl Relay {
         if dialog.take_if(|_| *milestone == Milestone::Ended).is_some_and(|dialog| dialog.session.is_some()) {
             self.holding.ended(&mut self.proxy, record);
         }
+        match &mut self.standby {
+            Some(standby) if dialog.is_some() => {
+                let next = standby.next_revision(record.id, self.proxy.stack.timestamp);
+                standby.revisions.insert(record.id, *revised.get_or_insert(next));
+            }
+            Some(standby) => _ = standby.revisions.remove(&record.id),
+            None => {}
+        }
         let window = self.callbacks.window(record.id).cloned().map(Box::new);
-        *resumable = (dialog.is_some() || window.is_some()).then_some(Resumable { dialog, window });
+        *resumable = (dialog.is_some() || window.is_some()).then_some(Resumable { dialog, window, revised });
     }
 
     fn dispatch(&mut self, client: ClientId, purpose: Purpose, event: Event) {
@@ -302,6 +341,9 @@ impl Relay {
 
     /// Rings the caller of a held call. When they answer, the centre gets a re-INVITE.
     pub fn ring_back(&mut self, id: RecordId) -> Result<(), NotHeld> {
+        if self.open_call(id).is_some_and(|record| record.held) {
+            self.take_over(id);
+        }
         self.holding.ring_back(&mut self.proxy, id)
     }
 

@@ -168,7 +168,7 @@ impl Stack {
 
     /// Has a call stored. This is also how the services learn that it is held, or has ended.
     pub fn save(&mut self, record: Record, dialog: Option<Dialog>, milestone: Milestone) {
-        let resumable = Some(Resumable { dialog: dialog.map(Box::new), window: None });
+        let resumable = Some(Resumable { dialog: dialog.map(Box::new), ..Resumable::default() });
         self.journal.issued += 1;
         let snapshot = Snapshot { serial: self.journal.issued, milestone, record, resumable };
         self.outputs.push_back(Output::Save(Box::new(snapshot)));

@@ -31,19 +31,27 @@ pub(crate) struct Token {
 
 /// The secret that signs tokens. Processes that share it can serve each other's dialogs.
 #[derive(Debug)]
-pub struct RouteKey(hmac::Key);
+pub struct RouteKey {
+    own: hmac::Key,
+    /// The keys of a cluster's other nodes, which open tokens and sign none.
+    others: Vec<hmac::Key>,
+}
 
 impl RouteKey {
     /// A key made of `secret`.
     pub fn new(secret: &[u8]) -> Self {
-        Self(hmac::Key::new(hmac::HMAC_SHA256, secret))
+        Self { own: hmac::Key::new(hmac::HMAC_SHA256, secret), others: Vec::new() }
+    }
+
+    pub(crate) fn accept(&mut self, secrets: &[Vec<u8>]) {
+        self.others = secrets.iter().map(|secret| Self::new(secret).own).collect();
     }
 
     pub(crate) fn seal(&self, token: &Token, call_id: &str) -> String {
         let mut bytes = vec![VERSION, token.towards as u8];
         bytes.extend(token.call.0.to_be_bytes());
         token.flows.iter().for_each(|flow| put_flow(&mut bytes, flow));
-        let signature = self.sign(&bytes, call_id);
+        let signature = Self::sign(&self.own, &bytes, call_id);
         bytes.extend(&signature.as_ref()[..SIGNATURE_BYTES]);
         BASE32_NOPAD.encode(&bytes)
     }
@@ -57,7 +65,9 @@ impl RouteKey {
 
     fn verify(&self, bytes: &[u8], call_id: &str) -> Option<Token> {
         let (content, signature) = bytes.split_last_chunk::<SIGNATURE_BYTES>()?;
-        if !bool::from(self.sign(content, call_id).as_ref()[..SIGNATURE_BYTES].ct_eq(signature)) {
+        let has_signed =
+            |key| Self::sign(key, content, call_id).as_ref()[..SIGNATURE_BYTES].ct_eq(signature).into();
+        if ![&self.own].into_iter().chain(&self.others).any(has_signed) {
             return None;
         }
         let mut fields = Fields(content);
@@ -70,8 +80,8 @@ impl RouteKey {
         Some(Token { call, towards: if party == 0 { Party::Caller } else { Party::Centre }, flows })
     }
 
-    fn sign(&self, content: &[u8], call_id: &str) -> hmac::Tag {
-        let mut context = hmac::Context::with_key(&self.0);
+    fn sign(key: &hmac::Key, content: &[u8], call_id: &str) -> hmac::Tag {
+        let mut context = hmac::Context::with_key(key);
         for part in [&(content.len() as u32).to_be_bytes(), content, call_id.as_bytes()] {
             context.update(part);
         }

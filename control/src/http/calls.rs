@@ -10,17 +10,22 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use bluelight_cluster::Found;
 use bluelight_records::{Acquisition, Exporter, Format, Record, Search, parse_time};
 use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::access::Holder;
+use super::nodes::heaviest_senders;
 use super::problem::{Problem, blocking};
 use super::services::Services;
 use crate::country;
 
 const PIDF: &str = "application/pidf+xml";
+
+/// On an answer that has only this node's records, since the cluster's database could not be read.
+const PARTIAL: [(&str, &str); 1] = [("bluelight-partial", "true")];
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 10_000;
@@ -53,6 +58,13 @@ fn is_hidden_from(holder: &Holder, record: &Record) -> bool {
 
 fn as_seen_by(holder: &Holder, record: Record) -> Record {
     if is_hidden_from(holder, &record) { record.for_centre() } else { record }
+}
+
+fn marked(is_partial: bool, mut answer: Value) -> Response {
+    if is_partial {
+        answer["partial"] = true.into();
+    }
+    (is_partial.then_some(PARTIAL), Json(answer)).into_response()
 }
 
 /// A format, and its media type.
@@ -108,17 +120,17 @@ pub(super) async fn search(
 ) -> Result<Response, Problem> {
     let (search, export) = read_query(&services, &holder, given)?;
     blocking(move || {
-        let found =
-            services.recorder.read(|database| database.search(&search)).map_err(Problem::unavailable)?;
+        let Found { value: found, is_partial } =
+            services.read(|records| records.search(&search)).map_err(Problem::unavailable)?;
         let calls: Vec<_> = found.into_iter().map(|record| as_seen_by(&holder, record)).collect();
         let Some((format, media_type)) = export else {
             let next = calls.last().filter(|_| calls.len() == search.limit).map(|record| record.id);
-            return Ok(Json(json!({ "calls": calls, "next": next })).into_response());
+            return Ok(marked(is_partial, json!({ "calls": calls, "next": next })));
         };
         let mut body = Vec::new();
         let mut exporter = Exporter::new(format, &mut body).map_err(Problem::unavailable)?;
         calls.iter().try_for_each(|record| exporter.write(record)).map_err(Problem::unavailable)?;
-        Ok(([(header::CONTENT_TYPE, media_type)], body).into_response())
+        Ok((is_partial.then_some(PARTIAL), [(header::CONTENT_TYPE, media_type)], body).into_response())
     })
     .await?
 }
@@ -128,41 +140,48 @@ pub(super) async fn missed(
     State(services): State<Arc<Services>>,
     holder: Holder,
     given: Given,
-) -> Result<Json<Value>, Problem> {
+) -> Result<Response, Problem> {
     holder.must_see_all()?;
     let ((search, _), now) = (read_query(&services, &holder, given)?, Timestamp::now());
     let search =
         Search { since: search.since.or(now.checked_sub(Duration::from_secs(86_400)).ok()), ..search };
-    let found = blocking(move || services.recorder.read(|database| database.missed(&search, now))).await?;
-    Ok(Json(json!({ "calls": found.map_err(Problem::unavailable)? })))
+    let found = blocking(move || services.read(|records| records.missed(&search, now))).await?;
+    let Found { value: calls, is_partial } = found.map_err(Problem::unavailable)?;
+    Ok(marked(is_partial, json!({ "calls": calls })))
 }
 
 /// The heaviest senders: of all SIP on the wire, and of the latest emergency calls.
 pub(super) async fn senders(
     State(services): State<Arc<Services>>,
     holder: Holder,
-) -> Result<Json<Value>, Problem> {
+) -> Result<Response, Problem> {
     holder.must_see_all()?;
     let (wire, since) =
-        (services.metrics.wire.lock().senders(), Timestamp::now().checked_sub(Duration::from_secs(900)).ok());
+        (heaviest_senders(&services), Timestamp::now().checked_sub(Duration::from_secs(900)).ok());
     let search = Search { since, limit: 2000, ..Search::default() };
-    let found = blocking(move || services.recorder.read(|database| database.search(&search))).await?;
-    let mut sources: Vec<_> =
-        found.map_err(Problem::unavailable)?.iter().filter_map(|it| Some(it.source?.ip())).collect();
+    let found = blocking(move || services.read(|records| records.search(&search))).await?;
+    let Found { value: found, is_partial } = found.map_err(Problem::unavailable)?;
+    let mut sources: Vec<_> = found.iter().filter_map(|it| Some(it.source?.ip())).collect();
     sources.sort_unstable();
     let mut runs: Vec<_> = sources.chunk_by(PartialEq::eq).collect();
     runs.sort_by_key(|run| std::cmp::Reverse(run.len()));
     let calls: Vec<_> =
         runs.iter().take(10).map(|run| json!({ "address": run[0], "calls": run.len() })).collect();
-    Ok(Json(json!({ "wire": wire, "calls": calls })))
+    Ok(marked(is_partial, json!({ "wire": wire, "calls": calls })))
 }
 
 /// The call with this id. Another centre's call doesn't exist, as far as a centre can tell.
 async fn find(services: &Arc<Services>, holder: &Holder, id: &str) -> Result<Record, Problem> {
-    let (recorder, missing) =
-        (Arc::clone(&services.recorder), || Problem::new(StatusCode::NOT_FOUND, "there is no such call"));
+    let (services, missing) =
+        (Arc::clone(services), || Problem::new(StatusCode::NOT_FOUND, "there is no such call"));
     let id = id.parse().map_err(|_| missing())?;
-    let record = blocking(move || recorder.get(id)).await?.map_err(Problem::unavailable)?;
+    let record = match services.cluster.clone() {
+        Some(cluster) => {
+            let heard = services.routing.relay.ask(move |relay| relay.open_call(id).cloned()).await.flatten();
+            blocking(move || cluster.get(id, heard)).await?.map_err(Problem::unavailable)?
+        }
+        None => blocking(move || services.recorder.get(id)).await?.map_err(Problem::unavailable)?,
+    };
     record.filter(|record| holder.may_see(record.centre.as_ref())).ok_or_else(missing)
 }
 
@@ -210,7 +229,12 @@ pub(super) async fn acquire(
         }
         tracing::info!(call = %record.id, by = acquisition.by, "a withheld identity was acquired");
         record.acquisitions.push(acquisition);
-        blocking(move || services.recorder.settle(Duration::from_secs(1))).await?;
+        blocking(move || {
+            services.recorder.settle(Duration::from_secs(1));
+            // The centre may ask another node for the location next.
+            services.cluster.as_ref().map(|cluster| cluster.flush())
+        })
+        .await?;
     }
     Ok(Json(record))
 }
@@ -222,7 +246,13 @@ pub(super) async fn ring_back(
 ) -> Result<StatusCode, Problem> {
     holder.must_act()?;
     let id = find(&services, &holder, &id).await?.id;
-    let rung = services.routing.relay.ask(move |relay| relay.ring_back(id)).await;
+    let ring = || services.routing.relay.ask(move |relay| relay.ring_back(id));
+    let mut rung = ring().await;
+    if let (Some(Err(_)), Some(cluster)) = (rung, services.cluster.clone()) {
+        // The caller may have hung up through another node a moment ago.
+        blocking(move || cluster.catch_up()).await?;
+        rung = ring().await;
+    }
     let rung = rung.ok_or_else(|| Problem::unavailable("the relay is not serving"))?;
     rung.map(|()| StatusCode::ACCEPTED).map_err(|error| Problem::new(StatusCode::CONFLICT, error))
 }

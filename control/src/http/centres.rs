@@ -73,6 +73,7 @@ pub(super) async fn declare(
         if let Err(error) = services.routing.router.centres.declare(&route.uri, declaration) {
             tracing::error!(%error, "a centre's declared state is in force, but will not survive a restart");
         }
+        services.cluster.iter().for_each(|cluster| cluster.declared());
         Json(listed(&services, &route))
     })
     .await

@@ -3,6 +3,7 @@
 mod access;
 mod calls;
 mod centres;
+mod nodes;
 mod problem;
 mod process;
 mod rate;
@@ -20,6 +21,7 @@ use axum::response::Response;
 use axum::routing::{get, post, put};
 
 pub use crate::credentials::{Credential, Role};
+pub(crate) use nodes::NodeReport;
 use problem::Problem;
 pub(crate) use server::serve;
 pub(crate) use services::Services;

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bluelight_records::Recorder;
+use bluelight_cluster::{Cluster, Found};
+use bluelight_records::{Archive, ReadError, Recorder};
 use bluelight_relay::Resumable;
 
 use crate::credentials::Access;
@@ -16,6 +17,7 @@ pub(crate) struct Services {
     pub access: Access,
     pub routing: Arc<RoutingService>,
     pub recorder: Arc<Recorder<Resumable>>,
+    pub cluster: Option<Arc<Cluster<Resumable>>>,
     pub reloader: Reloader,
     pub metrics: Arc<Metrics>,
     pub memory: Arc<Memory>,
@@ -24,10 +26,24 @@ pub(crate) struct Services {
 }
 
 impl Services {
+    /// Reads the records: the cluster's, if there is one. Blocks.
+    pub fn read<T>(
+        &self,
+        read: impl Fn(&dyn Archive) -> Result<T, ReadError>,
+    ) -> Result<Found<T>, ReadError> {
+        match &self.cluster {
+            Some(cluster) => cluster.read(read),
+            None => Ok(Found { value: read(&*self.recorder)?, is_partial: false }),
+        }
+    }
+
     /// The alarms that are raised, each with its cause.
     pub fn alarms(&self) -> BTreeMap<&'static str, String> {
-        let alarms =
-            [("records", self.recorder.backlog().alarm), ("reload", self.reloader.alarm.lock().clone())];
+        let alarms = [
+            ("database", self.cluster.as_ref().and_then(|cluster| cluster.lag().alarm)),
+            ("records", self.recorder.backlog().alarm),
+            ("reload", self.reloader.alarm.lock().clone()),
+        ];
         alarms.into_iter().filter_map(|(name, cause)| Some((name, cause?))).collect()
     }
 }

@@ -11,14 +11,12 @@ use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::{Location, Position};
 use bluelight_policy::Step;
 use jiff::Timestamp;
-use prometheus::IntCounterVec;
-use prometheus::core::Collector;
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
-use super::centres;
 use super::problem::{Problem, blocking};
 use super::services::Services;
+use super::{centres, nodes};
 use crate::router::Explanation;
 use crate::sample::Sample;
 use crate::status::{PAGE_POLICY, page_file, summary};
@@ -28,30 +26,13 @@ pub(super) async fn page(uri: Uri) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, media_type), (header::CONTENT_SECURITY_POLICY, PAGE_POLICY)], text)
 }
 
-/// The totals of a counter, by the value of one of its labels.
-fn by_label(counter: &IntCounterVec, label: &str) -> Map<String, Value> {
-    let mut totals = Map::new();
-    for metric in counter.collect().iter().flat_map(|family| family.get_metric()) {
-        for pair in metric.get_label().iter().filter(|pair| pair.name() == label) {
-            let total = totals.entry(pair.value()).or_insert(0.into());
-            *total = (total.as_u64().unwrap_or(0) + metric.get_counter().get_value() as u64).into();
-        }
-    }
-    totals
-}
-
 pub(super) async fn status(State(services): State<Arc<Services>>) -> Json<Value> {
     let Services { metrics, memory, node, routing, .. } = &*services;
     let mut status = summary(node, &metrics.wire.lock().clone(), memory);
     let (alarms, known) = (services.alarms(), routing.router.centres.known.load());
     let first_line = |cause: &String| without_folders(cause.lines().next().unwrap_or_default().to_owned());
     status["process"] = "control".into();
-    status["calls"] = json!({
-        "ended": by_label(&metrics.outcomes, "outcome"),
-        "default_routed": metrics.default_routed.get(),
-        "in_progress": metrics.active.get(),
-        "held": metrics.held.get(),
-    });
+    nodes::add_to(&mut status, &services);
     status["centres"] = known.values().map(|route| json!(centres::listed(&services, route))).collect();
     status["alarms"] = alarms.keys().copied().collect();
     status["alarm_causes"] = alarms.iter().map(|(name, cause)| (*name, first_line(cause))).collect();

@@ -1,6 +1,7 @@
 //! Starts the parts of the control process, and stops them.
 
 mod event_loop;
+mod member;
 mod state;
 
 use std::collections::HashMap;
@@ -11,15 +12,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use bluelight_cluster::Cluster;
 use bluelight_mapping::http::Client;
 use bluelight_policy::{EventLog, Identity};
-use bluelight_records::{Recorder, Search};
-use bluelight_relay::{CentreSettings, Now, Parts, Relay, Resumable, Tracing};
+use bluelight_records::{Database, Recorder, Search};
+use bluelight_relay::{CentreSettings, Now, Parts, Relay, Resumable, RouteKey, Tracing};
 use bluelight_sip::{Destination, Interfaces};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use self::event_loop::EventLoop;
+use self::member::ThisNode;
 use crate::error::StartError;
 use crate::fair_share::FairShare;
 use crate::http::{self, Services};
@@ -71,7 +74,8 @@ impl Process {
         let log = start_log(&options, tls.log_client.clone())?;
         router.centres.log = log.clone();
 
-        let key = state::route_key(options.state.as_deref())?;
+        let secret = state::route_key(options.state.as_deref())?;
+        let key = RouteKey::new(&secret);
         let Listeners { udp, streams: stream_listeners, mut addresses } =
             Listeners::bind(&options.sip, &options.sip_tls)?;
         if let Some(server) = Destination::of(default_route.as_str()).and_then(|route| route.literal())
@@ -132,6 +136,12 @@ impl Process {
             relay.trace(if log.holds_personal_data() { Tracing::All } else { Tracing::Texts });
         }
         peers.test_calls.into_iter().for_each(|call| relay.schedule_test(call));
+        let cluster = peers.database.map(|address| Arc::new(Cluster::new(address, Arc::clone(&recorder))));
+        match cluster {
+            Some(_) => relay.join_cluster(),
+            // A file that can't be written has its own alarm.
+            None => drop(recorder.write(Database::stop_shipping)),
+        }
         unfinished.into_iter().for_each(|(record, resumable)| relay.restore(record, resumable));
 
         let routing =
@@ -146,6 +156,7 @@ impl Process {
             ),
             routing: Arc::clone(&routing),
             recorder: Arc::clone(&recorder),
+            cluster: cluster.clone(),
             metrics: Arc::clone(&metrics),
             memory: Arc::clone(&memory),
             node: element.clone(),
@@ -171,9 +182,16 @@ impl Process {
         let signals = [hang_up?, interrupt?, terminate?];
         drop(inside);
 
-        let report = move |serial| match serial {
-            Some(serial) => handle.run(move |relay| relay.stored(serial)),
-            None => handle.run(Relay::distrust_storage),
+        if let Some(cluster) = &cluster {
+            let member = Arc::new(ThisNode(Arc::clone(&services)));
+            cluster.start(member, options.retention, secret).map_err(StartError::system)?;
+        }
+        let report = move |serial| {
+            match serial {
+                Some(serial) => handle.run(move |relay| relay.stored(serial)),
+                None => handle.run(Relay::distrust_storage),
+            }
+            cluster.iter().for_each(|cluster| cluster.committed());
         };
         recorder.start(options.retention, report).map_err(StartError::system)?;
         let (client, resolver) = (tls.client.clone(), Resolver::new(options.name_servers));
@@ -214,6 +232,9 @@ impl Process {
                             alive();
                         }
                         services.recorder.backlog();
+                        if let Some(cluster) = &services.cluster {
+                            services.metrics.note_cluster(&cluster.lag(), &cluster.nodes());
+                        }
                         tokio::task::spawn_blocking(move || services.reloader.reload_if_changed());
                     }
                 }
@@ -222,6 +243,7 @@ impl Process {
         self.stop.store(true, Ordering::Relaxed);
         let is_sound = self.relay_thread.join().is_ok();
         self.services.recorder.settle(LAST_WRITES);
+        self.services.cluster.as_ref().map(|cluster| cluster.flush());
         self.services.routing.log.flush();
         self.workers.shutdown_background();
         self.web.shutdown_background();

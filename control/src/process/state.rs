@@ -5,7 +5,6 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
-use bluelight_relay::RouteKey;
 use ring::rand::{SystemRandom, generate};
 
 use crate::error::StartError;
@@ -40,13 +39,13 @@ pub(super) fn claim(folder: &Path) -> Result<Option<File>, StartError> {
     }
 }
 
-/// The key that signs Record-Route: the stored one, or a new one.
-pub(super) fn route_key(folder: Option<&Path>) -> Result<RouteKey, StartError> {
+/// The secret that signs Record-Route: the stored one, or a new one.
+pub(super) fn route_key(folder: Option<&Path>) -> Result<Vec<u8>, StartError> {
     let path = folder.map(|folder| folder.join(KEY_FILE));
     if let Some(secret) =
         path.as_ref().and_then(|path| fs::read(path).ok()).filter(|secret| secret.len() >= KEY_BYTES)
     {
-        return Ok(RouteKey::new(&secret));
+        return Ok(secret);
     }
     let secret: [u8; KEY_BYTES] = generate(&SystemRandom::new()).map_err(StartError::system)?.expose();
     let store = |path: &Path| {
@@ -56,5 +55,5 @@ pub(super) fn route_key(folder: Option<&Path>) -> Result<RouteKey, StartError> {
     if let Some(Err(error)) = path.as_deref().map(store) {
         tracing::error!("cannot store {KEY_FILE}, so calls will not survive a restart: {error}");
     }
-    Ok(RouteKey::new(&secret))
+    Ok(secret.into())
 }

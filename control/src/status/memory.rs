@@ -6,7 +6,7 @@ use bluelight_records::{Kind, Outcome, Record};
 use bluelight_sip::SipUri;
 use jiff::Timestamp;
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 /// How far back the counts go.
 const MINUTES: i64 = 15;
@@ -29,7 +29,7 @@ pub enum Fate {
 
 /// The answer to "are emergency calls getting through?".
 #[derive(Debug, Serialize)]
-pub(super) struct Verdict {
+pub(crate) struct Verdict {
     /// `failing`, `some_failed`, `none_answered`, `ok` or `none_seen`.
     state: &'static str,
     minutes: i64,
@@ -56,17 +56,23 @@ pub(crate) struct LastResult {
 #[derive(Default)]
 pub struct Memory(Mutex<Remembered>);
 
-#[derive(Default)]
-struct Remembered {
+/// The fates of the latest calls: of one node, or of several together.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub(crate) struct Tally {
     /// By the minute since the epoch, and then by [`Fate`].
     counts: BTreeMap<i64, [u64; 4]>,
     latest: [Option<Timestamp>; 4],
+}
+
+#[derive(Default)]
+struct Remembered {
+    tally: Tally,
     totals: [Option<u64>; 4],
     centres: HashMap<String, LastResult>,
     tests: BTreeMap<(String, String), LastResult>,
 }
 
-impl Remembered {
+impl Tally {
     fn count(&mut self, fate: Fate, count: u64, at: Timestamp) {
         self.counts.entry(at.as_second() / 60).or_default()[fate as usize] += count;
         self.latest[fate as usize] = self.latest[fate as usize].max(Some(at));
@@ -75,6 +81,41 @@ impl Remembered {
         }
     }
 
+    pub fn add(&mut self, other: &Self) {
+        for (minute, counts) in &other.counts {
+            let sums = self.counts.entry(*minute).or_default();
+            *sums = std::array::from_fn(|fate| sums[fate].saturating_add(counts[fate]));
+        }
+        self.latest = std::array::from_fn(|fate| self.latest[fate].max(other.latest[fate]));
+    }
+
+    /// A failure stands until a call is answered, however long ago it was.
+    pub fn verdict(&self, now: Timestamp) -> Verdict {
+        let recent = || self.counts.range(now.as_second() / 60 - MINUTES..).map(|(_, counts)| counts);
+        let [answered, failed, abandoned, shed_messages] =
+            std::array::from_fn(|fate| recent().map(|it| it[fate]).sum());
+        let [last_answered, last_failed, ..] = self.latest;
+        let state = match (answered, failed + shed_messages, abandoned) {
+            _ if last_failed > last_answered => "failing",
+            (_, 1.., _) => "some_failed",
+            (1.., ..) => "ok",
+            (.., 1..) => "none_answered",
+            _ => "none_seen",
+        };
+        Verdict {
+            state,
+            minutes: MINUTES,
+            answered,
+            failed,
+            abandoned,
+            shed_messages,
+            last_answered,
+            last_failed,
+        }
+    }
+}
+
+impl Remembered {
     fn hear_of(&mut self, centre: &SipUri, result: LastResult) {
         let has_room = self.centres.len() < MAX_CENTRES;
         match self.centres.get_mut(centre.key()) {
@@ -91,7 +132,7 @@ impl Memory {
         let mut memory = self.0.lock();
         let before = memory.totals[fate as usize].replace(total).unwrap_or(total);
         if total > before {
-            memory.count(fate, total - before, now);
+            memory.tally.count(fate, total - before, now);
         }
     }
 
@@ -104,7 +145,7 @@ impl Memory {
             Outcome::Abandoned => Fate::Abandoned,
             Outcome::Calling | Outcome::Interrupted => return,
         };
-        self.0.lock().count(fate, 1, record.answered.or(record.ended).unwrap_or(record.started));
+        self.0.lock().tally.count(fate, 1, record.answered.or(record.ended).unwrap_or(record.started));
     }
 
     /// Notes how the centres that a call has tried took it.
@@ -136,30 +177,12 @@ impl Memory {
         self.0.lock().tests.clone()
     }
 
-    /// A failure stands until a call is answered, however long ago it was.
+    pub(crate) fn tally(&self) -> Tally {
+        self.0.lock().tally.clone()
+    }
+
     pub(super) fn verdict(&self, now: Timestamp) -> Verdict {
-        let memory = self.0.lock();
-        let recent = || memory.counts.range(now.as_second() / 60 - MINUTES..).map(|(_, counts)| counts);
-        let [answered, failed, abandoned, shed_messages] =
-            std::array::from_fn(|fate| recent().map(|it| it[fate]).sum());
-        let [last_answered, last_failed, ..] = memory.latest;
-        let state = match (answered, failed + shed_messages, abandoned) {
-            _ if last_failed > last_answered => "failing",
-            (_, 1.., _) => "some_failed",
-            (1.., ..) => "ok",
-            (.., 1..) => "none_answered",
-            _ => "none_seen",
-        };
-        Verdict {
-            state,
-            minutes: MINUTES,
-            answered,
-            failed,
-            abandoned,
-            shed_messages,
-            last_answered,
-            last_failed,
-        }
+        self.0.lock().tally.verdict(now)
     }
 }
 

@@ -6,7 +6,7 @@ mod page;
 mod summary;
 
 pub use alone::Standalone;
-pub(crate) use memory::{Fate, LastResult, Memory, is_retried};
+pub(crate) use memory::{Fate, LastResult, Memory, Tally, is_retried};
 pub use page::PAGE_POLICY;
 pub(crate) use page::page_file;
 pub use summary::Wire;

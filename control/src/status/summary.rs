@@ -69,6 +69,7 @@ pub fn summary(node: &str, wire: &Wire, memory: &Memory) -> Value {
         "test_calls": memory.tests().into_iter().map(test).collect::<Vec<_>>(),
         "calls": { "ended": {}, "default_routed": 0, "in_progress": 0, "held": 0 },
         "centres": [],
+        "nodes": [],
         "alarms": [],
         "alarm_causes": {},
         "tables_loaded": 0,

@@ -1,20 +1,28 @@
-//! `bluelight calls`: reads the records straight from the state folder, whether or not the process is running.
+//! `bluelight calls`: reads the records straight from the state folder or the database, whether or not the process is running.
 
 mod text;
 
 use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::anyhow;
 use bluelight_classifier::ServiceUrn;
-use bluelight_records::{self as records, Database, Exporter, RecordId, Search, Timestamp, parse_time};
+use bluelight_cluster::SharedRecords;
+use bluelight_records::{
+    self as records, Archive, Database, Exporter, RecordId, Search, Timestamp, parse_time,
+};
 use clap::{Args, ValueEnum};
 
 use crate::config::Config;
+use crate::config::control::DatabaseArgs;
 use crate::failure::{Failure, Outcome};
 
 /// The calls in a table, unless `--limit` says otherwise.
 const TABLE_LIMIT: usize = 50;
+
+/// How long the database may take over a page of records.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Args, Debug)]
 pub struct CallsArgs {
@@ -26,10 +34,13 @@ pub struct CallsArgs {
     missed: bool,
 
     /// The control process's state folder
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", conflicts_with = "database")]
     state: Option<PathBuf>,
 
-    /// Take the state folder from this TOML file
+    #[command(flatten)]
+    database: DatabaseArgs,
+
+    /// Take the database, or else the state folder, from this TOML file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
 
@@ -78,13 +89,24 @@ enum Format {
 }
 
 impl CallsArgs {
-    pub fn run(self) -> Outcome {
+    fn open(&self) -> Outcome<Box<dyn Archive>> {
         let config = Config::load(self.config.as_deref())?;
-        let state = config.path(&self.state, &config.control.state);
-        let state = state.ok_or_else(|| {
-            Failure::usage(anyhow!("give --state DIR, the folder that `bluelight control` uses"))
+        if self.state.is_none()
+            && let Some(address) = self.database.address(&config).map_err(Failure::Usage)?
+        {
+            let explain = |error| anyhow!("{error}; --state DIR reads one node's records without it");
+            return Ok(Box::new(SharedRecords::open(&address, PATIENCE).map_err(explain)?));
+        }
+        let state = config.path(&self.state, &config.control.state).ok_or_else(|| {
+            Failure::usage(anyhow!(
+                "give --state DIR, the folder that `bluelight control` uses, or --database URL"
+            ))
         })?;
-        let database = Database::read(&state)?;
+        Ok(Box::new(Database::read(&state)?))
+    }
+
+    pub fn run(self) -> Outcome {
+        let database = self.open()?;
         let Self { id, since, until, caller, centre, call_id, service, outcome, .. } = self;
         let is_table = self.format == Format::Table;
         let limit = self.limit.unwrap_or(if is_table && !self.missed { TABLE_LIMIT } else { usize::MAX });

@@ -1,6 +1,7 @@
 //! The settings of the control process.
 
 mod access;
+mod database;
 mod interworking;
 mod test_calls;
 mod values;
@@ -26,6 +27,8 @@ use super::engine::EngineArgs;
 use super::routing::RoutingArgs;
 use super::{Config, OneOrMany};
 use access::{CentreKeys, TokenKeys};
+pub use database::DatabaseArgs;
+use database::DatabaseUrl;
 pub use interworking::InterworkingKeys;
 use test_calls::ScheduledTest;
 use values::{HostName, Listener, Period};
@@ -124,6 +127,9 @@ pub struct ControlArgs {
     element: Option<HostName>,
 
     #[command(flatten)]
+    pub database: DatabaseArgs,
+
+    #[command(flatten)]
     pub engine: EngineArgs,
 
     #[command(flatten)]
@@ -144,6 +150,8 @@ pub struct ControlKeys {
     tls_fallback: Option<bool>,
     control: Option<PathBuf>,
     pub state: Option<PathBuf>,
+    database: Option<DatabaseUrl>,
+    database_password_file: Option<PathBuf>,
     retention: Option<Period>,
     keep_connection: bool,
     hold_limit: Option<Period>,

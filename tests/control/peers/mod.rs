@@ -2,6 +2,7 @@
 
 mod baresip;
 mod browser;
+mod cluster;
 mod japan;
 mod kamailio;
 mod mutual_tls;

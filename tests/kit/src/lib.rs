@@ -7,6 +7,7 @@
 
 mod daemon;
 mod needs;
+mod postgres;
 pub mod sip;
 pub mod spread;
 pub mod wire;
@@ -14,4 +15,5 @@ pub mod wrappers;
 
 pub use daemon::{Daemon, Kamailio, eventually};
 pub use needs::{corpus, has_program, is_root};
+pub use postgres::Postgres;
 pub use rustix::process::Signal;

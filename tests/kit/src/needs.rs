@@ -27,7 +27,7 @@ pub fn has_program(name: &str) -> bool {
     env::split_paths(&path).any(|folder| folder.join(name).is_file()) || skip(&format!("it needs {name}"))
 }
 
-fn skip(reason: &str) -> bool {
+pub(crate) fn skip(reason: &str) -> bool {
     let thread = std::thread::current();
     let test = thread.name().unwrap_or("a test");
     assert!(env::var_os("BLUELIGHT_NO_SKIP").is_none(), "{test} may not be skipped here, but {reason}");

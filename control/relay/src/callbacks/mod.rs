@@ -54,8 +54,19 @@ impl Callbacks {
             guarded_until: stack.after(stack.settings.line_guard),
             closes: stack.after(stack.settings.callback_window),
         };
+        self.announce(stack, record.id, Box::new(window));
+    }
+
+    /// Opens a window that another node has opened, unless it is known or has closed.
+    pub fn learn(&mut self, stack: &mut Stack, id: RecordId, window: Box<CallbackWindow>) {
+        if window.closes > self.window(id).map_or(stack.timestamp, |known| known.closes) {
+            self.announce(stack, id, window);
+        }
+    }
+
+    fn announce(&mut self, stack: &mut Stack, id: RecordId, window: Box<CallbackWindow>) {
         stack.outputs.extend(announcements_of(stack, &window).into_iter().map(Output::Announce));
-        self.restore(stack, record.id, Box::new(window));
+        self.restore(stack, id, window);
     }
 
     pub fn restore(&mut self, stack: &Stack, id: RecordId, window: Box<CallbackWindow>) {

@@ -4,10 +4,12 @@
 mod reconnect;
 
 use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
 
-use bluelight_records::{Happening, Milestone, Record, RecordId};
+use bluelight_records::{Caller, Happening, Milestone, Record, RecordId};
 use bluelight_sip::{Arrival, ClientId, Draft, Event, Message, Name, NextHop, Sdp, ServerId, Stamp, Status};
 
+use crate::dialog::Dialog;
 use crate::leg::Party;
 use crate::new_call::Dialled;
 use crate::proxy::{Call, InDialog, Proxy};
@@ -41,6 +43,20 @@ pub(crate) struct Holding {
 
 fn number_key(record: &Record) -> (String, RecordId) {
     (record.caller.number.clone().unwrap_or_default(), record.id)
+}
+
+/// Whether a new call from a held call's number is its caller's return. It isn't if they now want another emergency
+/// service. A number that nobody vouches for counts only from the address that made the call.
+pub(crate) fn is_return(
+    (record, dialog): (&Record, &Dialog),
+    caller: &Caller,
+    source: IpAddr,
+    dialled: Option<Dialled>,
+) -> bool {
+    let is_same_caller = (caller.verified && record.caller.verified) || dialog.line.flow.peer.ip() == source;
+    // Rejoining would show the centre a caller who now withholds their identity.
+    let fits = |new: Dialled| new.service == record.service && (!new.withholds || dialog.mask.is_some());
+    is_same_caller && dialled.is_none_or(fits)
 }
 
 impl Holding {
@@ -180,7 +196,7 @@ impl Holding {
         }
     }
 
-    /// A call has ended, and so does whatever was under way to bring its caller back.
+    /// A call has ended or gone to another node, and so ends whatever was under way to bring its caller back.
     pub fn ended(&mut self, proxy: &mut Proxy, record: &Record) {
         self.by_number.remove(&number_key(record));
         self.stop_ringing(proxy, record.id, Status::TERMINATED);

@@ -5,7 +5,7 @@ use bluelight_sip::{
     Arrival, ClientId, Draft, Event, Flow, Message, Name, NextHop, Sdp, ServerId, Stamp, Status,
 };
 
-use super::{Holding, News, NotHeld, answer_centre, number_key};
+use super::{Holding, News, NotHeld, answer_centre, is_return, number_key};
 use crate::dialog::CALL_LIMIT;
 use crate::leg::{Leg, Party};
 use crate::new_call::{Dialled, identify};
@@ -124,24 +124,16 @@ impl Holding {
         proxy.set_expiry(id, proxy.stack.after(CALL_LIMIT));
     }
 
-    /// The held call of an INVITE's sender, unless they now want another emergency service. A number that nobody
-    /// vouches for counts only from the address that made the call.
+    /// The held call that an INVITE's sender returns to.
     pub fn call_of(&self, proxy: &Proxy, arrival: &Arrival, dialled: Option<Dialled>) -> Option<RecordId> {
         if self.by_number.is_empty() || !arrival.request.is("INVITE") {
             return None;
         }
         let source = arrival.flow.peer.ip();
         let caller = identify(&*proxy.stack.profile, &arrival.request, source, arrival.trusted);
-        let number = caller.number?;
+        let number = caller.number.clone()?;
         let held = self.by_number.range((number.clone(), RecordId(0))..=(number, RecordId(u128::MAX)));
-        let is_theirs = |Call { record, dialog, .. }: &Call| {
-            let is_same_caller =
-                (caller.verified && record.caller.verified) || dialog.line.flow.peer.ip() == source;
-            // Rejoining would show the centre a caller who now withholds their identity.
-            let fits =
-                |new: Dialled| new.service == record.service && (!new.withholds || dialog.mask.is_some());
-            is_same_caller && dialled.is_none_or(fits)
-        };
+        let is_theirs = |call: &Call| is_return((&call.record, &call.dialog), &caller, source, dialled);
         held.rev().take(16).map(|(_, id)| *id).find(|id| proxy.calls.get(*id).is_some_and(is_theirs))
     }
 

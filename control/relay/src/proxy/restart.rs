@@ -1,4 +1,6 @@
-//! Carrying on with the calls of an earlier process.
+//! Carrying on with the calls of an earlier process, or of another node.
+
+use std::time::Duration;
 
 use bluelight_records::{Happening, Milestone, Record, RecordId};
 use bluelight_sip::{Draft, Flow, Message, Name, Status};
@@ -13,6 +15,9 @@ use crate::token::{Token, token_in};
 /// The stored sequence numbers may be behind those sent just before the process died.
 const CSEQ_MARGIN: u32 = 16;
 
+/// No centre answers an interrupted call later than this.
+const LAST_ANSWER: Duration = Duration::from_secs(600);
+
 impl Proxy {
     /// Follows a stored call again. One that had not been answered has no dialog, and its record is closed.
     pub fn restore(&mut self, mut record: Record, dialog: Option<Dialog>) {
@@ -26,8 +31,20 @@ impl Proxy {
             record.note(self.stack.timestamp, Happening::Forgotten);
             record.close(self.stack.timestamp);
             self.stack.save(record.clone(), None, Milestone::Changed);
+            // A node of a cluster inherits such calls for as long as it runs.
+            if self.interrupted.len().is_multiple_of(1024) {
+                let horizon = self.stack.timestamp.checked_sub(LAST_ANSWER).ok();
+                self.interrupted.retain(|_, earlier| earlier.ended > horizon);
+            }
             self.interrupted.insert(record.id, record);
         }
+    }
+
+    /// Stops following a call, and says nothing to its ends: another node has it now.
+    pub fn release(&mut self, id: RecordId) -> Option<Record> {
+        self.timers.cancel(Timer::Ack(id));
+        self.timers.cancel(Timer::Expiry(id));
+        self.calls.remove(id).map(|call| call.record)
     }
 
     /// Forwards a centre's response to an INVITE that an earlier process sent, by the token that it echoes.

@@ -4,6 +4,7 @@
 
 mod callback;
 mod cancel;
+mod cluster;
 mod dialogs;
 mod failover;
 mod fidelity;

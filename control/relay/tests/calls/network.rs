@@ -12,8 +12,8 @@ use bluelight_classifier::{RuleSettings, Rules};
 use bluelight_japan::Japan;
 use bluelight_records::{Record, RecordId, Whereabouts};
 use bluelight_relay::{
-    Announcement, Finding, Interworking, Now, Output, Parts, Reception, Relay, Route, RouteKey, RouteRequest,
-    Settings, Standing, Target,
+    Announcement, Finding, Interworking, Now, Output, Parts, Reception, Relay, Resumable, Route, RouteKey,
+    RouteRequest, Settings, Standing, Target,
 };
 use bluelight_sip::{Flow, Interfaces, Server, Transmit, Transport};
 
@@ -232,9 +232,20 @@ impl Network {
         world.settle();
     }
 
+    /// Another node of a cluster, which is not on the network.
+    pub fn new_node(&self) -> Relay {
+        let world = self.world();
+        let mut relay = new_relay(&world.settings, world.now);
+        relay.join_cluster();
+        relay
+    }
+
+    pub fn stored(&self) -> Vec<(Record, Option<Resumable>)> {
+        self.world().stored.values().map(|json| serde_json::from_str(json).unwrap()).collect()
+    }
+
     pub fn records(&self) -> Vec<Record> {
-        let read = |json: &String| serde_json::from_str::<(Record, serde_json::Value)>(json).unwrap().0;
-        self.world().stored.values().map(read).collect()
+        self.stored().into_iter().map(|(record, _)| record).collect()
     }
 
     /// The only record.

@@ -11,6 +11,7 @@ const whole = (number) => Math.round(number).toLocaleString("en");
 const DIGITS = { year: "numeric", month: "2-digit", day: "2-digit", hour: "2-digit", minute: "2-digit", second: "2-digit" };
 const dated = (time) => new Date(time).toLocaleString("sv-SE", { ...DIGITS, timeZoneName: "short" });
 const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
+const PARTIAL = "The database can't be read, so the lists have only this node's calls.";
 const MOODS = { answered: "good", failed: "bad", busy: "bad", abandoned: "busy", interrupted: "busy", calling: "blue" };
 
 const samples = [];
@@ -106,6 +107,12 @@ function showNode({ node, version, process, calls, alarm_causes }) {
   const alarms = Object.entries(alarm_causes);
   byId("alarms").hidden = !alarms.length;
   fill("alarms", alarms, () => alarms.map(([name, cause]) => element("p", `Alarm, ${name}: ${cause}`)));
+}
+
+function nodeRow({ id, name, version, state, seen, this_node, wire, in_progress, held, alarms }) {
+  const said = element("td", state === "up" ? state : `${state}, last heard ${dated(seen)}`, { up: "good", down: "bad" }[state] ?? "busy");
+  const figures = state === "up" ? [wire, whole(in_progress), whole(held), element("td", alarms.join(", "), "bad")] : ["-", "-", "-", "-"];
+  return row(said, `${name} (${id.slice(0, 6)})${this_node ? ", this one" : ""}`, version, ...figures);
 }
 
 function blankContext(canvas) {
@@ -281,6 +288,7 @@ async function askPrivately(path) {
   const [asker, asked] = [token, query];
   const body = await ask(path);
   if (asker !== token || asked !== query) throw new Error("");
+  if (body.partial || byId("notice").textContent === PARTIAL) byId("notice").textContent = body.partial ? PARTIAL : "";
   return body;
 }
 
@@ -345,6 +353,8 @@ async function refresh() {
   samples.push({ at: performance.now(), messages: status.messages });
   samples.splice(0, samples.length - SECONDS_SHOWN - 1);
   showNode(status);
+  byId("cluster").hidden = !status.nodes.length;
+  fill("nodes", status.nodes, (nodes) => nodes.map(nodeRow));
   showWire(status);
   showVerdict(status.emergency);
   showPlots();
