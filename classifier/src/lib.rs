@@ -35,5 +35,6 @@ pub use flow::{Carrier, Flow, Origin, Transport};
 pub use network::{Network, NetworkError, NetworkSet};
 pub use rules::{Reason, RuleSettings, Rules, Verdict};
 pub use schedule::{Departure, Doubt, Scheduler, Shed, Ticket};
+pub use sdp::first_media_address;
 pub use service_urn::{NotAServiceUrn, ServiceUrn};
 pub use watchlist::{Watched, Watcher, Watchlist};

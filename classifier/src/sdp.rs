@@ -85,6 +85,13 @@ pub(crate) fn endpoints(body: &[u8], mut found: impl FnMut(Medium, SocketAddr)) 
     described
 }
 
+/// The address of the first RTP stream that `body` describes.
+pub fn first_media_address(body: &[u8]) -> Option<SocketAddr> {
+    let mut first = None;
+    endpoints(body, |medium, address| first = first.or((medium == Medium::Rtp).then_some(address)));
+    first
+}
+
 /// The address and port of a path's first URI, such as `msrp://192.0.2.1:2855/session;tcp`.
 fn first_hop(path: &[u8]) -> Option<SocketAddr> {
     let authority = path.split(|byte| b"/;".contains(byte)).nth(2)?;

@@ -131,6 +131,14 @@ impl Version {
     }
 }
 
+impl TlsFiles {
+    /// How to connect to a SIP server, and how to be one if these files have a certificate.
+    pub fn configurations(&self) -> Result<(Arc<ClientConfig>, Option<Arc<ServerConfig>>), Fault> {
+        let version = Version::read(&Sources { own: self.clone(), ..Sources::default() })?;
+        Ok((version.to_centres, version.serving[Listener::Sip as usize].clone()))
+    }
+}
+
 fn server(
     identity: &Arc<CertifiedKey>,
     wanted: ClientCertificate,
