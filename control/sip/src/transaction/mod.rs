@@ -16,10 +16,10 @@ pub use client::{Clients, Event, NextHop, Order, Path, Policy, RINGING_LIMIT, St
 pub use server::{Arrival, ServerId, Servers};
 
 /// The estimate of a round trip, and the first interval between retransmissions.
-const T1: Duration = Duration::from_millis(500);
+pub const T1: Duration = Duration::from_millis(500);
 
 /// The longest interval between retransmissions, except of an INVITE.
-const T2: Duration = Duration::from_secs(4);
+pub const T2: Duration = Duration::from_secs(4);
 
 /// 64 × T1: how long a transaction waits for a response, and stays to absorb retransmissions.
 pub const LIFETIME: Duration = Duration::from_secs(32);

@@ -146,6 +146,16 @@ impl<P: Clone> Clients<P> {
         }
     }
 
+    /// Drops a request that is still open, and sends nothing more for it. Its responses then belong to no transaction.
+    pub fn forget(&mut self, id: ClientId) {
+        let Some(request) = self.table.get(&id).filter(|request| !request.is_over()) else { return };
+        for peer in request.connections() {
+            self.connected.remove(&(peer, id));
+        }
+        self.timers.cancel(id);
+        self.table.remove(&id);
+    }
+
     /// Whether a server has sent a provisional response, and owes the final one.
     pub fn has_responded(&self, id: ClientId) -> bool {
         self.table.get(&id).is_some_and(|request| request.has_responded())
