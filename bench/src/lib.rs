@@ -1,10 +1,12 @@
 //! For load testers: traffic generation, replay, the namespace lab and benchmarks.
 //!
 //! A test takes frames from a [`traffic`] source, sends and receives them on a [`link`], and lets [`measure`]
-//! match the two for a [`report`]. The [`lab`] gives it a closed network with Bluelight in the middle.
+//! match the two for a [`report`]. Or it makes whole [`calls`], from phones that listen. The [`lab`] gives either a
+//! closed network with Bluelight in the middle.
 
 pub mod acceptance;
 pub mod benchmark;
+pub mod calls;
 pub mod demo;
 pub mod lab;
 pub mod link;

@@ -5,11 +5,12 @@ use std::io::stdin;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use bluelight_bench::traffic::{AddressMap, Recorder, Rewrite, Variation};
+use bluelight_bench::traffic::{AddressMap, LabKeys, Recorder, Rewrite, Variation};
 use bluelight_classifier::Network;
 use bluelight_classifier::wire::Dscp;
 
 use crate::failure::Outcome;
+use crate::load_test::lab::LabSetup;
 use crate::load_test::options::{Appliance, Place, Results, Speed};
 use crate::load_test::session::{Session, Traffic};
 
@@ -66,7 +67,7 @@ struct Changes {
 pub fn run(mut args: Args) -> Outcome {
     let config = args.appliance.config()?;
     let (place, changes) = (&args.place, &args.changes);
-    let session = Session::new(place, &args.speed, &args.results, &args.files)?;
+    let session = Session::new("replay", place, &args.speed, &args.results, &args.files)?;
     let framing = session.framing();
     let maps =
         |own: &[Network]| own.iter().copied().map(AddressMap::onto).chain(changes.map_ip.clone()).collect();
@@ -120,7 +121,8 @@ pub fn run(mut args: Args) -> Outcome {
             format!("Replay of {}", files.iter().map(|only| only.display().to_string()).collect::<String>())
         }
     };
-    session.run(Traffic { source, description, limit: None, appliance, scenario: None })
+    let lab = LabSetup { limit: place.limit, arguments: appliance, keys: LabKeys::default() };
+    session.run(Traffic { source, description, lab, scenario: None })
 }
 
 fn dscp(text: &str) -> Result<Dscp, String> {

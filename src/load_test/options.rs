@@ -5,16 +5,21 @@ use std::num::{NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bluelight_bench::link::{Driver, Mac};
+use anyhow::anyhow;
+use bluelight_bench::link::{Driver, Interface, Mac};
 use bluelight_bench::measure::Matching;
 use bluelight_bench::report::Thresholds;
 use bluelight_bench::traffic::{Pace, Plan};
 use clap::{ArgGroup, ValueEnum};
 
-use super::output::Format;
+use super::output::Forms;
+use super::session::refuse_default_route;
 use crate::config::Config;
 use crate::config::engine::EngineArgs;
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
+
+/// How long a frame may take, and a call in a search.
+pub const SHORT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Where the frames go.
 #[derive(clap::Args)]
@@ -29,7 +34,7 @@ pub struct Place {
     pub lab: bool,
 
     /// Send nothing: write the frames to this capture; - is standard output
-    #[arg(short, long, value_name = "FILE", group = "place", conflicts_with_all = ["topspeed", "json", "html"])]
+    #[arg(short, long, value_name = "FILE", group = "place", conflicts_with_all = ["topspeed", "json", "html", "junit"])]
     pub write: Option<PathBuf>,
 
     /// Measure what arrives on this interface, on the far side of the device
@@ -75,6 +80,18 @@ impl Place {
         })
     }
 
+    /// The interface to send on, if there is one and it is safe to.
+    pub fn open_interface(&self) -> Outcome<Option<Interface>> {
+        if self.limit.is_some() && !self.lab {
+            return Err(Failure::usage(anyhow!(
+                "--limit is for the lab's Bluelight: add --lab, or use --count to stop after N frames"
+            )));
+        }
+        let interface = self.interface.as_deref().map(Interface::named).transpose()?;
+        interface.as_ref().filter(|_| !self.allow_default_route).map(refuse_default_route).transpose()?;
+        Ok(interface)
+    }
+
     pub fn is_measured(&self) -> bool {
         self.lab || self.receive.is_some()
     }
@@ -84,8 +101,8 @@ impl Place {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Speed and length", group = ArgGroup::new("pace"))]
 pub struct Speed {
-    /// Send this many frames a second
-    #[arg(short, long, value_name = "N", group = "pace", value_parser = positive)]
+    /// Send this many frames a second, or make this many whole calls
+    #[arg(short, long, visible_alias = "cps", value_name = "N", group = "pace", value_parser = positive)]
     pub pps: Option<f64>,
 
     /// Send this many megabits a second
@@ -108,7 +125,7 @@ pub struct Speed {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub duration: Option<Duration>,
 
-    /// Stop after this many frames
+    /// Stop after this many frames, or whole calls
     #[arg(long, value_name = "N")]
     count: Option<NonZeroU64>,
 
@@ -116,12 +133,17 @@ pub struct Speed {
     #[arg(long, value_name = "MS", value_parser = positive)]
     maxsleep: Option<f64>,
 
-    /// Find the highest rate with no emergency loss, and with no loss at all, up to --pps or top speed
+    /// Find the highest rate with no emergency loss, and with no loss at all, up to --pps if that is given
     #[arg(long, requires = "measured", conflicts_with_all = ["mbps", "multiplier", "laps", "count", "maxsleep"])]
     pub search: bool,
 }
 
 impl Speed {
+    /// The plan of one trial of a search.
+    pub fn trial(&self, pace: Pace) -> Plan {
+        Plan::looped(pace, self.duration.unwrap_or(Duration::from_secs(2)))
+    }
+
     pub fn plan(&self) -> Plan {
         let asked =
             self.pps.map(Pace::Pps).or(self.mbps.map(Pace::Mbps)).or(self.topspeed.then_some(Pace::TopSpeed));
@@ -139,35 +161,27 @@ impl Speed {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Results")]
 pub struct Results {
-    /// The form of the results on standard output
-    #[arg(long, value_enum, default_value_t)]
-    pub format: Format,
-
-    /// Also write the results to this file as JSON
-    #[arg(long, value_name = "FILE")]
-    pub json: Option<PathBuf>,
-
-    /// Also write a page with plots to this file
-    #[arg(long, value_name = "FILE")]
-    pub html: Option<PathBuf>,
+    #[command(flatten)]
+    pub forms: Forms,
 
     /// How arrivals are recognised
     #[arg(long = "match", value_enum, value_name = "BY", default_value_t)]
     matching: MatchingName,
 
-    /// A frame that takes longer than this to arrive is lost
-    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
-    pub timeout: Duration,
+    /// A frame that takes longer to arrive is lost, and so is a call that takes longer to be answered
+    /// [default: 2; for whole calls 32, unless in a search]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
 
-    /// Fail if more than this share of the emergency calls' frames is lost
+    /// Fail if more than this share of the emergency calls' frames is lost, or of whole emergency calls fails
     #[arg(long, value_name = "PERCENT", value_parser = percent, requires = "measured", conflicts_with = "search")]
     max_emergency_loss: Option<f64>,
 
-    /// Fail if more than this share of all frames is lost
+    /// Fail if more than this share of all frames is lost, or of all whole calls fails
     #[arg(long, value_name = "PERCENT", value_parser = percent, requires = "measured", conflicts_with = "search")]
     max_loss: Option<f64>,
 
-    /// Fail if the 99th percentile of emergency signalling's latency is above this
+    /// Fail if the 99th percentile of emergency signalling's latency, or of emergency calls' set-up, is above this
     #[arg(long, value_name = "MS", value_parser = positive, requires = "measured", conflicts_with = "search")]
     max_emergency_latency: Option<f64>,
 
@@ -243,7 +257,7 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write seconds, such as 30 or 0.5, or a time such as 500ms, 10min or 2h")
 }
 
-fn percent(text: &str) -> Result<f64, &'static str> {
+pub fn percent(text: &str) -> Result<f64, &'static str> {
     let number =
         text.trim().trim_end_matches('%').parse().ok().filter(|number| (0.0..=100.0).contains(number));
     number.ok_or("write a percentage from 0 to 100, such as 0 or 0.5%")

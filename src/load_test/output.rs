@@ -7,6 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
+use bluelight_bench::report::{Layout, Presentable};
+use bluelight_formats::escape::printable;
 use clap::ValueEnum;
 use serde::Serialize;
 
@@ -31,6 +33,104 @@ impl Format {
 
 pub fn json(results: &impl Serialize) -> io::Result<String> {
     Ok(serde_json::to_string_pretty(results)? + "\n")
+}
+
+/// The forms that a report is wanted in.
+#[derive(clap::Args)]
+pub struct Forms {
+    /// The form of the results on standard output
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+
+    /// Also write the results to this file as JSON
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+
+    /// Also write them to this file as a page
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+
+    /// Also write them to this file as JUnit XML, for a CI server
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+}
+
+impl Forms {
+    /// `suite` names the test for a CI server. `taken` are the other files that the command reads or writes.
+    pub fn open(&self, suite: String, taken: &[PathBuf]) -> Outcome<Outputs> {
+        let mut taken = taken.to_vec();
+        let mut open = |path: &Option<PathBuf>| {
+            let file = path.as_ref().map(|path| OutputFile::open(path, &taken)).transpose();
+            taken.extend(path.clone());
+            file
+        };
+        let (json, html, junit) = (open(&self.json)?, open(&self.html)?, open(&self.junit)?);
+        Ok(Outputs { format: self.format, suite, json, html, junit })
+    }
+
+    pub fn format(&self) -> Format {
+        self.format
+    }
+}
+
+/// The places for a report that is still to be made.
+pub struct Outputs {
+    format: Format,
+    suite: String,
+    json: Option<OutputFile>,
+    html: Option<OutputFile>,
+    junit: Option<OutputFile>,
+}
+
+/// How a test that has a report came to its end.
+pub enum End<'a> {
+    Finished,
+    Interrupted,
+    /// For this reason its figures mean nothing.
+    Failed(&'a str),
+}
+
+impl Outputs {
+    /// Passes `outcome` on. A failure also goes to the CI server, which would else show the last run's results.
+    pub fn unless_failed<T>(&mut self, outcome: Outcome<T>) -> Outcome<T> {
+        if let Err(Failure::Failed(error) | Failure::Usage(error)) = &outcome
+            && let Some(file) = self.junit.take()
+        {
+            file.write(&Layout::default().junit(&self.suite, Some(&format!("{error:#}"))))?;
+        }
+        outcome
+    }
+
+    /// Writes the report everywhere. Fails if the test did, or if `is_strict` and a limit wasn't kept.
+    pub fn deliver(self, report: &impl Presentable, end: End<'_>, is_strict: bool) -> Outcome {
+        let error = match end {
+            End::Finished => None,
+            End::Interrupted => Some("interrupted"),
+            End::Failed(error) => Some(error),
+        };
+        // The files come first, so that a closed pipe can't lose them, nor hide a threshold that isn't met.
+        let layout = report.layout();
+        self.json.map(|file| file.write(&json(report)?)).transpose()?;
+        self.html.map(|file| file.write(&layout.html())).transpose()?;
+        self.junit.map(|file| file.write(&layout.junit(&self.suite, error))).transpose()?;
+        let printed = match self.format {
+            Format::Table if matches!(end, End::Failed(_)) => Ok(()),
+            Format::Table => write!(stdout(), "{layout}"),
+            Format::Json => stdout().write_all(json(report)?.as_bytes()),
+        };
+        if let End::Failed(error) = end {
+            return Err(anyhow!("{}", printable(error)).into());
+        }
+        if matches!(self.format, Format::Json) {
+            layout.warnings().iter().for_each(|warning| tracing::warn!("{}", printable(warning)));
+        }
+        let failures: Vec<&str> = layout.failures().collect();
+        if is_strict && !failures.is_empty() {
+            return Err(anyhow!("{}", printable(&failures.join("; "))).into());
+        }
+        printed?;
+        error.map_or(Ok(()), |error| Err(anyhow!("{error}").into()))
+    }
 }
 
 /// A file to write when the work is done. It is opened before, so that a wrong path wastes no run, and what

@@ -1,26 +1,29 @@
-//! A load test from end to end, whatever its traffic: open the place, play, report.
+//! A test that counts frames from end to end, whatever its traffic: open the place, play, report.
 
-use std::ffi::OsString;
 use std::io::{self, BufWriter, IsTerminal, Write, stdout};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, ensure};
-use bluelight_bench::lab::{self, Lab, Namespace, Process, RingingCentre};
+use anyhow::anyhow;
+use bluelight_bench::lab::{self, Namespace};
 use bluelight_bench::link::{Interface, Mac, Ring, Sender};
-use bluelight_bench::measure::{Matching, Progress, Receiver, Run, Tester, Trial, search};
-use bluelight_bench::report::{self, Report, grouped};
+use bluelight_bench::measure::{
+    DeviceDelays, Matching, Progress, Receiver, Start, Tester, Trial, search_from,
+};
+use bluelight_bench::report::{self, FrameReport, Report, grouped};
 use bluelight_bench::traffic::{Frame, Framing, Pace, Plan, Player, Scenario, Source};
 use bluelight_capture::Writer;
 use bluelight_classifier::wire::LinkType;
 
-use super::options::{Place, Results, Speed};
-use super::output::{OutputFile, json};
+use super::lab::LabSetup;
+use super::options::{Place, Results, SHORT_TIMEOUT, Speed};
+use super::output::{End, OutputFile, Outputs};
 use super::terminal::{Status, stop_flag};
 use crate::failure::{Failure, Outcome};
 
-const TRIAL: Duration = Duration::from_secs(2);
+/// At the lab's centre calls only ring, since the callers don't listen.
+const RINGING: Duration = Duration::from_secs(3600);
 
 /// A test whose options have been checked, and which has sent nothing yet.
 pub struct Session<'a> {
@@ -29,8 +32,7 @@ pub struct Session<'a> {
     results: &'a Results,
     interface: Option<Interface>,
     capture: Option<OutputFile>,
-    json: Option<OutputFile>,
-    html: Option<OutputFile>,
+    outputs: Outputs,
 }
 
 /// What to send.
@@ -38,17 +40,15 @@ pub struct Traffic<'a> {
     pub source: &'a mut dyn Source,
     /// For the report.
     pub description: String,
-    /// The lab's `--limit`, unless the command line has one.
-    pub limit: Option<std::num::NonZeroU32>,
-    /// More arguments for the lab's `bluelight run`.
-    pub appliance: Vec<OsString>,
-    /// For what else the lab must have.
+    pub lab: LabSetup,
+    /// For the phones that have registered in the lab.
     pub scenario: Option<Scenario>,
 }
 
 impl<'a> Session<'a> {
     /// `inputs` are the files that the command reads.
     pub fn new(
+        command: &str,
         place: &'a Place,
         speed: &'a Speed,
         results: &'a Results,
@@ -56,12 +56,10 @@ impl<'a> Session<'a> {
     ) -> Outcome<Self> {
         let (plan, usage) = (speed.plan(), |message: &str| Err(Failure::usage(anyhow!("{message}"))));
         if place.interface.is_none() && !place.lab && place.write.is_none() {
-            return usage("say where the frames go: --interface IF, --lab or --write FILE");
-        }
-        if place.limit.is_some() && !place.lab {
-            return usage(
-                "--limit is for the lab's Bluelight: add --lab, or use --count to stop after N frames",
-            );
+            let target = if command == "generate" { "--target ADDR:PORT, " } else { "" };
+            return usage(&format!(
+                "say where the traffic goes: {target}--interface IF, --lab or --write FILE"
+            ));
         }
         if place.write.is_some() && plan.is_endless() {
             return usage("--loop 0 would fill the disk: add --duration or --count");
@@ -70,18 +68,15 @@ impl<'a> Session<'a> {
         if to_stdout && stdout().is_terminal() {
             return usage("a capture would garble the terminal: give --write a file, or pipe it on");
         }
-        let interface = place.interface.as_deref().map(Interface::named).transpose()?;
-        interface.as_ref().filter(|_| !place.allow_default_route).map(refuse_default_route).transpose()?;
-
-        let mut taken = inputs.to_vec();
-        let mut open = |path: Option<&PathBuf>| {
-            let file = path.map(|path| OutputFile::open(path, &taken)).transpose();
-            taken.extend(path.cloned());
-            file
-        };
-        let capture = open(place.write.as_ref().filter(|_| !to_stdout))?;
-        let (json, html) = (open(results.json.as_ref())?, open(results.html.as_ref())?);
-        Ok(Self { place, speed, results, interface, capture, json, html })
+        let interface = place.open_interface()?;
+        let capture = place
+            .write
+            .as_ref()
+            .filter(|_| !to_stdout)
+            .map(|path| OutputFile::open(path, inputs))
+            .transpose()?;
+        let outputs = results.forms.open(suite(command, inputs), inputs)?;
+        Ok(Self { place, speed, results, interface, capture, outputs })
     }
 
     /// The addresses and the size of the frames that the tester makes itself.
@@ -108,25 +103,11 @@ impl<'a> Session<'a> {
             return finished(&stop);
         }
         let report = match self.interface.take() {
-            Some(interface) => self.on_interface(interface, &mut traffic, &stop)?,
-            None => self.in_lab(&mut traffic, &stop)?,
+            Some(interface) => self.on_interface(interface, &mut traffic, &stop),
+            None => self.in_lab(&mut traffic, &stop),
         };
-
-        // The files come first, so that a closed pipe can't lose them, nor hide a threshold that isn't met.
-        self.json.map(|file| file.write(&json(&report)?)).transpose()?;
-        self.html.map(|file| file.write(&report.html())).transpose()?;
-        let printed = self.results.format.print(&report);
-        if matches!(self.results.format, super::output::Format::Json) {
-            report.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        }
-        let failed: Vec<String> =
-            report.thresholds.iter().filter(|it| !it.passed).map(|it| it.to_string()).collect();
-        if !failed.is_empty() {
-            return Err(anyhow!(failed.join("; ")).into());
-        }
-        printed?;
-        // Ctrl-C is how an endless run is meant to end.
-        if self.speed.plan().is_endless() { Ok(()) } else { finished(&stop) }
+        let report = self.outputs.unless_failed(report)?;
+        self.outputs.deliver(&report, end(self.speed, &stop), true)
     }
 
     fn on_interface(
@@ -134,7 +115,7 @@ impl<'a> Session<'a> {
         interface: Interface,
         traffic: &mut Traffic<'_>,
         stop: &AtomicBool,
-    ) -> Outcome<Report> {
+    ) -> Outcome<FrameReport> {
         let mut path = format!("Out of {}", interface.name());
         let sender = Sender::open(interface, self.place.driver())?;
         let ring = self.place.receive.as_deref().map(|name| {
@@ -148,38 +129,19 @@ impl<'a> Session<'a> {
         self.measure(sender, ring.transpose()?, self.results.matching(), path, traffic, stop)
     }
 
-    fn in_lab(&self, traffic: &mut Traffic<'_>, stop: &AtomicBool) -> Outcome<Report> {
-        let (lab, limit) = (Lab::new()?, self.place.limit.or(traffic.limit));
-        let state = tempfile::tempdir()?;
-        let mut command = lab.bluelight_run(std::env::current_exe()?);
-        command.arg("--state").arg(state.path()).args(&traffic.appliance);
-        // A socket's path leads out of any network namespace. The one in the user's configuration may belong
-        // to a control process that would put these calls through to real centres.
-        let socket = state.path().join("control.sock");
-        command.arg("--control").arg(&socket);
-        let keys = traffic.scenario.as_ref().map(|scenario| scenario.lab.clone()).unwrap_or_default();
-        let trusted: Vec<String> =
-            keys.trusted.iter().map(|network| format!("--trusted={network}")).collect();
-        command.args(&trusted);
-        let start_centre =
-            || RingingCentre::start(&lab, &std::env::current_exe()?, &socket, state.path(), &trusted);
-        let centre = keys.centre.then(start_centre).transpose()?;
-        command.args(limit.iter().flat_map(|limit| ["--limit".to_owned(), limit.to_string()]));
-        let appliance = Process::ready("the lab's Bluelight", &mut command)?;
+    fn in_lab(&self, traffic: &mut Traffic<'_>, stop: &AtomicBool) -> Outcome<FrameReport> {
+        let running = traffic.lab.start(RINGING)?;
+        let lab = &running.lab;
         traffic.scenario.iter().try_for_each(|scenario| lab.register_phones(scenario))?;
         let sender =
             lab.callers.enter(|| Sender::open(Interface::named(lab::ETH0)?, self.place.driver()))??;
-        let (far_side, matching, place) = match centre {
-            Some(_) => (&lab.centres, Matching::Sip, " to a centre"),
-            None => (&lab.servers, self.results.matching(), ""),
+        let (far_side, matching) = match running.centre {
+            Some(_) => (&lab.centres, Matching::Sip),
+            None => (&lab.servers, self.results.matching()),
         };
         let ring = far_side.enter(|| Ring::open(Interface::named(lab::ETH0)?))??;
-        let limited =
-            limit.map(|limit| format!(", limited to {} SIP messages a second", grouped(limit.get().into())));
-        let path = format!("Through Bluelight in the lab{place}{}", limited.unwrap_or_default());
-        let report = self.measure(sender, Some(ring), matching, path, traffic, stop)?;
-        appliance.check()?;
-        centre.iter().try_for_each(RingingCentre::check)?;
+        let report = self.measure(sender, Some(ring), matching, running.path.clone(), traffic, stop)?;
+        running.check()?;
         Ok(report)
     }
 
@@ -191,36 +153,44 @@ impl<'a> Session<'a> {
         path: String,
         traffic: &mut Traffic<'_>,
         stop: &AtomicBool,
-    ) -> Outcome<Report> {
-        let (driver, timeout) = (sender.driver(), self.results.timeout);
+    ) -> Outcome<FrameReport> {
+        let (driver, timeout) = (sender.driver(), self.results.timeout.unwrap_or(SHORT_TIMEOUT));
         let mut tester = Tester { sender, receiver: ring.map(|ring| Receiver { ring, matching, timeout }) };
         let is_measured = tester.receiver.is_some();
-        let mut play = |label: &str, plan: Plan| -> anyhow::Result<Run> {
+        let mut play = |label: &str, plan: Plan| {
             let mut status = Status::new(label, plan.length(traffic.source.period()));
-            tester.run(traffic.source, plan, stop, |now| {
+            tester.measure(traffic.source, plan, stop, |now| {
                 status.show(now.elapsed, || describe(now, is_measured))
             })
         };
-        let (results, thresholds) = if self.speed.search {
-            let search = search(self.speed.pps, |pace| {
+        let (results, in_device, thresholds) = if self.speed.search {
+            let found = search_from(Start::Ceiling(self.speed.pps), |pace| {
                 let rate =
                     if let Pace::Pps(pps) = pace { format!("{pps:.0} frames/s") } else { "top speed".into() };
-                let run = play(
-                    &format!("trying {rate}"),
-                    Plan::looped(pace, self.speed.duration.unwrap_or(TRIAL)),
-                )?;
-                ensure!(!run.sending.interrupted, "interrupted");
-                Ok(Trial::from(&run))
+                let (run, _) = play(&format!("trying {rate}"), self.speed.trial(pace))?;
+                Ok((!run.sending.interrupted).then(|| Trial::from(&run)))
             })?;
-            (report::Results::Search { search }, Vec::new())
+            (report::Results::Search { search: found.into() }, DeviceDelays::new(), Vec::new())
         } else {
-            let run = play("sending", self.speed.plan())?;
+            let (run, in_device) = play("sending", self.speed.plan())?;
             let thresholds = self.results.thresholds().check(&run);
-            (report::Results::Run(Box::new(run)), thresholds)
+            (report::Results::Run(Box::new(run)), in_device, thresholds)
         };
         let traffic = traffic.description.clone();
-        Ok(Report { version: Report::VERSION, traffic, path, driver, results, thresholds })
+        let report = Report { version: Report::VERSION, traffic, path, driver, results, thresholds };
+        Ok(report.with(in_device, stop.load(Ordering::Relaxed)))
     }
+}
+
+/// The name of a test for a CI server, such as `bluelight.generate.earthquake`.
+pub fn suite(command: &str, inputs: &[PathBuf]) -> String {
+    let name = inputs.first().and_then(|path| path.file_stem()).unwrap_or_default();
+    format!("bluelight.{command}.{}", name.display())
+}
+
+/// How a test ended that had no error. Ctrl-C is how an endless run is meant to end.
+pub fn end(speed: &Speed, stop: &AtomicBool) -> End<'static> {
+    if stop.load(Ordering::Relaxed) && !speed.plan().is_endless() { End::Interrupted } else { End::Finished }
 }
 
 /// Refuses an interface from which a frame could reach the world.

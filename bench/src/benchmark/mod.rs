@@ -2,6 +2,7 @@
 //! median of the ratios of single rounds, so that a machine's moods touch all alike.
 
 mod captures;
+mod dialling;
 mod engine;
 mod flood;
 mod hostile;
@@ -37,11 +38,16 @@ pub const BENCHMARKS: &[Benchmark] = &[
     usual("bulk", "live, 64-byte frames that aren't SIP, beside a bare XDP redirect", live::bulk),
     usual("sip", "live, all SIP, beside a bare AF_XDP forwarder and the Linux bridge", live::sip),
     usual("kamailio", "live, all SIP, one core each, beside a stateless Kamailio", live::kamailio),
-    usual("overload", "emergency calls at ten times the limit, beside Kamailio and HTB", overload::run),
+    usual(
+        "overload",
+        "emergency calls at 10 and 100 times the limit, beside Kamailio and HTB",
+        overload::run,
+    ),
     usual("flood", "plain calls at a hundred times the limit, beside a bare XDP_DROP", flood::run),
     usual("server", "whole calls through an overloaded stateful Kamailio, with --limit auto", server::run),
     usual("classify", "classify on a large capture, beside tshark and cat", captures::run),
     usual("replay", "replay's top speed and accuracy, beside tcpreplay", replay::run),
+    usual("dialling", "generate's whole calls on one core, beside SIPp, and its memory", dialling::run),
     Benchmark { is_usual: false, ..usual("soak", "a long mixed flood, with kills and reloads", soak::run) },
 ];
 
@@ -79,7 +85,7 @@ pub struct Size {
     pub rounds: usize,
     /// The length of a live measurement. One in memory takes a tenth of it.
     pub sample: Duration,
-    /// The calls in the large table.
+    /// The calls in the large table, and those over which memory must stay flat.
     pub calls: u64,
     /// The size of the capture to classify.
     pub capture_bytes: u64,

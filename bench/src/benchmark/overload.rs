@@ -1,4 +1,4 @@
-//! Emergency calls when ten times as much is offered as the servers can take.
+//! Emergency calls when ten or a hundred times as much is offered as the servers can take.
 
 use std::time::Duration;
 
@@ -13,24 +13,25 @@ use crate::measure::{Matching, Receiver, Tester};
 use crate::report::grouped;
 use crate::traffic::{Category, Pace, Plan, Recording};
 
-/// Ten times the first is within a proxy's reach, and ten times the second is not. Both leave the tester time to
-/// spare on one core, so that the delay is the device's and not its own.
-const LIMITS: [u32; 2] = [2000, 8000];
+/// Each limit, and how many times as much is offered. Only the first load is within a proxy's reach.
+const LOADS: [(u32, u32); 3] = [(2000, 10), (8000, 10), (2000, 100)];
 const EMERGENCIES: u32 = 500;
 const DELIVERED: &str = "% of emergency calls delivered";
 const OFFERED: &str = "messages/s offered";
 const DELAY: &str = "ms of emergency delay, p99";
+const IN_DEVICE: &str = "ms of that in the device, p99";
 
 pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     let mut devices = vec![Device::Bluelight, Device::Htb];
     devices.extend(sheet.has_peer("kamailio").then_some(Device::Kamailio));
-    for messages in LIMITS {
+    for (messages, times) in LOADS {
         let mut quiet = workload::surge(0, EMERGENCIES)?;
-        let mut flood = workload::surge(10 * messages - EMERGENCIES, EMERGENCIES)?;
+        let mut flood = workload::surge(times * messages - EMERGENCIES, EMERGENCIES)?;
         let frame_bytes =
             flood.frames().iter().map(|frame| frame.bytes.len()).sum::<usize>() / flood.frames().len();
         let limit = Limit { messages, emergencies: EMERGENCIES, frame_bytes };
-        let name = |device: Device| format!("{} at {}/s", device.name(), grouped(messages.into()));
+        let name =
+            |device: Device| format!("{} at {times} times {}/s", device.name(), grouped(messages.into()));
         bench.take_turns(&mut devices, |&mut device| {
             let rig = Rig::new(bench, device, Some(limit))?;
             sample(bench, sheet, &name(device), &rig, [&mut quiet, &mut flood]).with_context(|| device.name())
@@ -49,16 +50,20 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
             sheet.judge(
                 &format!("{name}: load offered over the limit"),
                 load,
-                is_ours.then_some(AtLeast(9.0)),
+                is_ours.then_some(AtLeast(0.9 * f64::from(times))),
             );
             let ratio = sheet.ratio(DELAY, &name, &format!("{name}, unloaded")).unwrap_or(f64::NAN);
-            sheet.judge(&format!("{name}: p99 over unloaded p99"), ratio, is_ours.then_some(AtMost(3.0)));
+            sheet.judge(
+                &format!("{name}: p99 over unloaded p99"),
+                ratio,
+                (is_ours && times == 10).then_some(AtMost(3.0)),
+            );
         }
     }
     sheet.notes.push(
         "All calls are IPv4, unfragmented and marked by their request line, as HTB's filters need.".into(),
     );
-    sheet.notes.push("Delay counts from the schedule, so it includes any lag of the generator.".into());
+    sheet.notes.push("Delay counts from the schedule, so it includes any lag of the generator. The device's part counts from the departure.".into());
     Ok(())
 }
 
@@ -74,12 +79,13 @@ fn sample(
     let (mut tester, _cores) =
         (Tester { sender: rig.sender()?, receiver: Some(receiver) }, Pin::to_other_cores()?);
     let mut play = |recording: &mut Recording, time| {
-        tester.run(recording, Plan::looped(Pace::Multiplier(1.0), time), bench.stop, |_| ())
+        tester.measure(recording, Plan::looped(Pace::Multiplier(1.0), time), bench.stop, |_| ())
     };
     let [quiet, flood] = traffic;
     // The first calls touch new memory.
     play(quiet, bench.size.sample / 4)?;
-    let (unloaded, loaded) = (play(quiet, bench.size.sample)?, play(flood, bench.size.sample)?);
+    let ((unloaded, _), (loaded, in_device)) =
+        (play(quiet, bench.size.sample)?, play(flood, bench.size.sample)?);
     bench.go_on()?;
 
     let [before, during] = [&unloaded, &loaded].map(|run| run.classes.get(&Category::Emergency));
@@ -87,6 +93,11 @@ fn sample(
     let p99 = before.latency_ms.context("no emergency call arrived, even with no load")?.p99;
     sheet.record(&format!("{name}, unloaded"), DELAY, p99);
     sheet.record(name, DELAY, during.latency_ms.map_or(f64::INFINITY, |latency| latency.p99));
+    sheet.record(
+        name,
+        IN_DEVICE,
+        in_device.get(&Category::Emergency).map_or(f64::INFINITY, |delay| delay.p99),
+    );
     sheet.record(name, DELIVERED, during.delivered_percent());
     sheet.record(name, OFFERED, loaded.sending.pps);
     let delivered: u64 = loaded.classes.values().map(|counts| counts.delivered).sum();

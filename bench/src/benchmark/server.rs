@@ -1,27 +1,25 @@
 //! Whole calls through a real stateful Kamailio at many times its capacity, with `--limit auto` in front of it.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
-
-use anyhow::Context;
+use std::time::Duration;
 
 use super::Target::{AtLeast, AtMost};
 use super::metrics::{self, Metrics};
 use super::peers::start_kamailio;
 use super::{Bench, Sheet};
-use crate::demo::{Answerer, Callers, Outcome};
-use crate::lab::{ETH0, Lab, Process, SERVER};
-use crate::link::{Interface, Sender};
+use crate::calls::{Dialler, Numbers, Outcome, Record, Settings, Watcher};
+use crate::lab::{Lab, Process, SERVER};
 use crate::measure::Delays;
-use crate::traffic::{Arrivals, Kind, Scenario};
+use crate::traffic::{Kind, Plan, Scenario};
 
 /// What each request costs Kamailio.
 const COST: Duration = Duration::from_millis(2);
 /// INVITE, ACK and BYE.
 const MESSAGES_A_CALL: f64 = 3.0;
+/// A caller sends each request four times in this long.
+const PATIENCE: Duration = Duration::from_millis(7500);
 const EMERGENCIES: f64 = 10.0;
 /// Kamailio alone is offered these parts of what `COST` would allow, and its best is kept.
 const NEAR_CAPACITY: [f64; 4] = [0.75, 0.82, 0.89, 0.96];
@@ -38,34 +36,67 @@ const ALONE: &str = "Kamailio alone, at its best";
 const HALVING: &str = "its capacity halves";
 
 /// What became of the calls of one flood.
+#[derive(Default)]
 struct Flood {
-    start: Instant,
-    /// Each call's kind and time, and what became of it.
-    calls: Vec<(Kind, Duration, Outcome)>,
+    calls: Vec<Ended>,
     /// The limit, every so often.
     limits: Vec<(Duration, f64)>,
+}
+
+struct Ended {
+    kind: Kind,
+    dialled: Duration,
+    setup: Option<Duration>,
+    /// When its BYE was answered.
+    completed: Option<Duration>,
 }
 
 impl Flood {
     /// The calls a second of one kind that ended in a 200 to their BYE between two times.
     fn whole_calls(&self, kind: Kind, from: Duration, to: Duration) -> f64 {
-        let ends = self.calls.iter().filter(|call| call.0 == kind).filter_map(|call| call.2.hung_up);
-        ends.filter(|&end| (from..to).contains(&(end - self.start))).count() as f64
-            / (to - from).as_secs_f64()
+        let ends = self.calls.iter().filter(|call| call.kind == kind).filter_map(|call| call.completed);
+        ends.filter(|end| (from..to).contains(end)).count() as f64 / (to - from).as_secs_f64()
     }
 
     /// Of the emergency calls that were made before `end`.
     fn record_emergencies(&self, sheet: &mut Sheet, name: &str, end: Duration) {
-        let calls = self.calls.iter().filter(|&&(kind, at, _)| kind == Kind::Emergency && at < end);
+        let calls = self.calls.iter().filter(|call| call.kind == Kind::Emergency && call.dialled < end);
         let mut delays = Delays::default();
-        for (_, at, outcome) in calls.clone() {
-            delays.record(
-                outcome.answered.map_or(Duration::from_secs(32), |answered| answered - (self.start + *at)),
-            );
-        }
-        let completed = calls.clone().filter(|call| call.2.hung_up.is_some()).count();
+        calls.clone().for_each(|call| delays.record(call.setup.unwrap_or(Duration::from_secs(32))));
+        let completed = calls.clone().filter(|call| call.completed.is_some()).count();
         sheet.record(name, COMPLETED, 100.0 * completed as f64 / calls.count().max(1) as f64);
         sheet.record(name, SET_UP, delays.latency().map_or(f64::NAN, |latency| latency.p99));
+    }
+}
+
+/// Follows a flood, and halves the server's capacity in the middle of it if it is to.
+struct Operator<'a> {
+    bench: &'a Bench<'a>,
+    lab: &'a Lab,
+    halves_at: Option<Duration>,
+    has_halved: bool,
+    end: Duration,
+    is_over: &'a AtomicBool,
+    flood: Flood,
+}
+
+impl Watcher for Operator<'_> {
+    fn ended(&mut self, Record { call, outcome, setup, .. }: Record, elapsed: Duration) {
+        // The calls that end once the load is off don't count as completed.
+        let completed = (outcome == Outcome::Completed && elapsed <= self.end).then_some(elapsed);
+        self.flood.calls.push(Ended { kind: call.kind(), dialled: call.at, setup, completed });
+    }
+
+    fn tick(&mut self, elapsed: Duration, _: u64) -> anyhow::Result<()> {
+        if self.halves_at.is_some_and(|at| at <= elapsed) {
+            if !std::mem::replace(&mut self.has_halved, true) {
+                let socket = self.lab.servers.udp((SERVER.v4, 5080))?;
+                socket.send_to(SLOW_DOWN.as_bytes(), SocketAddr::from((SERVER.v4, 5060)))?;
+            }
+            self.flood.limits.push((elapsed, Metrics::of(self.lab)?.sum("bluelight_limit_messages", "")?));
+        }
+        self.is_over.store(elapsed >= self.end, Ordering::Relaxed);
+        self.bench.go_on()
     }
 }
 
@@ -90,42 +121,20 @@ fn flood(
         start_kamailio(&lab.servers, include_str!("peers/stateful.cfg"), &definitions, folder.path())?;
 
     let emergencies = if is_protected { EMERGENCIES } else { 0.0 };
-    let scenario = Scenario::parse(&format!(
+    let end = end + SETTLING;
+    let scenario = Arc::new(Scenario::parse(&format!(
         "duration = {}\n[[traffic]]\nkind = 'emergency'\nrate = {emergencies}\nsources = 5000\ntalk = 0.5\ndial = ['112']\n\
          [[traffic]]\nkind = 'call'\nrate = {rate}\nsources = 100000\ntalk = 0.5",
-        (end + SETTLING).as_secs_f64()
-    ))?;
-    let mut sender = lab.callers.enter(|| Sender::open(Interface::named(ETH0)?, None))??;
-    let (phones, callee) =
-        (lab.callers.udp((Ipv6Addr::UNSPECIFIED, 5060))?, lab.servers.udp((SERVER.v4, 5070))?);
-    let (operator, done) = (lab.servers.udp((SERVER.v4, 5080))?, AtomicBool::new(false));
-    let (mut callers, start, mut placed) = (Callers::new(&mut sender, &phones), Instant::now(), Vec::new());
-    let limits = thread::scope(|scope| {
-        scope.spawn(|| Answerer::new(&callee, SERVER, Duration::ZERO).serve(&done));
-        let watcher = scope.spawn(|| {
-            let mut limits = Vec::new();
-            while halves_at.is_some() && !done.load(Ordering::Relaxed) {
-                limits.push((start.elapsed(), Metrics::of(&lab)?.sum("bluelight_limit_messages", "")?));
-                thread::sleep(Duration::from_millis(100));
-            }
-            anyhow::Ok(limits)
-        });
-        let mut halves_at = halves_at;
-        let dialling = Arrivals::new(Arc::new(scenario), 0).try_for_each(|call| {
-            if halves_at.take_if(|at| *at <= call.at).is_some() {
-                operator.send_to(SLOW_DOWN.as_bytes(), SocketAddr::from((SERVER.v4, 5060)))?;
-            }
-            let dialled = start + call.at;
-            placed.push((call.kind(), call.at, call.id));
-            callers.dial(call, dialled);
-            bench.go_on().and_then(|()| callers.work_until(dialled))
-        });
-        done.store(true, Ordering::Relaxed);
-        dialling.and(watcher.join().ok().context("cannot watch the limit")?)
-    })?;
+        end.as_secs_f64()
+    ))?);
+    let callee = lab.servers.far_end(SERVER, 5070)?.start();
+    let mut dialler =
+        Dialler::new(lab.callers_wire(&scenario, None)?, Settings::new(Numbers::IN_THE_LAB, PATIENCE));
+    let (is_over, flood) = (&AtomicBool::new(false), Flood::default());
+    let mut operator = Operator { bench, lab: &lab, halves_at, has_halved: false, end, is_over, flood };
+    dialler.run(&scenario, 0, Plan::ONCE, is_over, &mut operator)?;
     bluelight.iter().chain([&kamailio]).try_for_each(Process::check)?;
-    let calls = placed.into_iter().map(|(kind, at, id)| (kind, at, callers.outcome(id))).collect();
-    Ok(Flood { start, calls, limits })
+    callee.finish().map(|_| operator.flood)
 }
 
 const SLOW_DOWN: &str = "OPTIONS sip:192.0.2.2 SIP/2.0\r\nVia: SIP/2.0/UDP 192.0.2.2:5080;branch=z9hG4bKslow\r\n\

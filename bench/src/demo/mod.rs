@@ -1,41 +1,31 @@
 //! The demo: a server flooded at ten times its capacity, without and with Bluelight in the wire.
 
-mod answerer;
-mod callers;
 mod results;
 mod window;
 
 use std::fs;
 use std::io::Read;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-pub(crate) use answerer::Answerer;
-use anyhow::{anyhow, ensure};
-pub(crate) use callers::{Callers, Outcome};
-use foldhash::HashMap;
+use anyhow::ensure;
+use bluelight_sip::Uri;
 pub use results::{Calls, Comparison, Round};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
-use rustix::net::{RecvFlags, recvfrom};
 use tempfile::TempDir;
 
-use crate::lab::{APPLIANCE, CENTRE, ETH0, Lab, Namespace, Process, SERVER};
-use crate::link::{Interface, Sender};
+use crate::calls::{Dialler, Numbers, Outcome, Record, Settings, Watcher};
+use crate::lab::{APPLIANCE, CENTRE, Lab, Process, SERVER};
 use crate::measure::Delays;
-use crate::traffic::{Arrivals, Scenario};
+use crate::traffic::{Plan, Scenario};
 
 /// The server's capacity. `flood.toml` offers ten times this.
 const CALLS_A_SECOND: u32 = 200;
 /// INVITE, ACK and BYE.
 const MESSAGES_A_CALL: u32 = 3;
-/// RFC 3261's estimate of a round trip, the first wait before a repeat.
-const T1: Duration = Duration::from_millis(500);
 /// How long a caller waits for a call to be set up.
 pub const PATIENCE: Duration = Duration::from_secs(4);
 /// The longest that a call can take: its set-up, a second and a half of talk, and the repeats of its BYE.
@@ -59,18 +49,9 @@ const DISTRICTS: [District; 2] = [
 /// The demo's lab, with a bridge in the wire at first.
 pub struct Demo {
     processes: Vec<Process>,
-    sender: Sender,
     lab: Lab,
     folder: TempDir,
     scenario: Arc<Scenario>,
-}
-
-/// A call that counts.
-struct Placed {
-    id: u64,
-    stream: usize,
-    dialled: Instant,
-    is_hung_up: bool,
 }
 
 impl Demo {
@@ -78,11 +59,10 @@ impl Demo {
     pub fn new() -> anyhow::Result<Self> {
         let lab = Lab::new()?;
         lab.bridge()?;
-        let sender = lab.callers.enter(|| Sender::open(Interface::named(ETH0)?, None))??;
         let private = fs::Permissions::from_mode(0o700);
         let folder = tempfile::Builder::new().prefix("bluelight-demo-").permissions(private).tempdir()?;
         let scenario = Arc::new(Scenario::parse(include_str!("flood.toml"))?);
-        Ok(Self { processes: Vec::new(), sender, lab, folder, scenario })
+        Ok(Self { processes: Vec::new(), lab, folder, scenario })
     }
 
     /// Replaces the bridge by the fast path and the control process of the program at `binary`.
@@ -131,96 +111,70 @@ impl Demo {
         lap: u64,
         length: Duration,
         stop: &AtomicBool,
-        mut progress: impl FnMut(Duration),
+        progress: impl FnMut(Duration),
     ) -> anyhow::Result<Round> {
-        let any = |namespace: &Namespace, port| namespace.udp((Ipv6Addr::UNSPECIFIED, port));
-        let phones = any(&self.lab.callers, 5060)?;
         let server_cost = Duration::from_secs(1) / (CALLS_A_SECOND * MESSAGES_A_CALL);
-        let mut far_ends = vec![("the server", any(&self.lab.servers, 5060)?, SERVER, server_cost)];
-        for District { centre, port, .. } in DISTRICTS {
-            far_ends.push((centre, any(&self.lab.centres, port)?, CENTRE, Duration::ZERO));
+        let mut far_ends = vec![self.lab.servers.far_end(SERVER, 5060)?.costing(server_cost).start()];
+        for district in DISTRICTS {
+            far_ends.push(self.lab.centres.far_end(CENTRE, district.port)?.start());
         }
+        let wire = self.lab.callers_wire(&self.scenario, None)?;
+        let mut dialler = Dialler::new(wire, Settings::new(Numbers::IN_THE_LAB, PATIENCE));
 
-        let (done, end) = (&AtomicBool::new(false), length + LONGEST_CALL);
-        let (mut callers, mut placed) = (Callers::new(&mut self.sender, &phones), Vec::new());
-        let completions = thread::scope(|scope| {
-            let answerers: Vec<_> = far_ends
-                .iter()
-                .map(|(name, socket, host, cost)| {
-                    (*name, scope.spawn(|| Answerer::new(socket, *host, *cost).serve(done)))
-                })
-                .collect();
-            let start = Instant::now();
-            let mut arrivals =
-                Arrivals::new(Arc::clone(&self.scenario), lap).take_while(|call| call.at < end);
-            let dialling = arrivals.try_for_each(|call| {
-                ensure!(!stop.load(Ordering::Relaxed), "interrupted");
-                self.processes.iter().try_for_each(Process::check)?;
-                let (at, dialled) = (call.at, start + call.at);
-                placed.extend((at < length).then_some(Placed {
-                    id: call.id,
-                    stream: call.stream,
-                    dialled,
-                    is_hung_up: false,
-                }));
-                callers.dial(call, dialled);
-                progress(at);
-                callers.work_until(dialled)
-            });
-            done.store(true, Ordering::Relaxed);
-            dialling?;
-            let finish = |(name, thread): (_, thread::ScopedJoinHandle<'_, anyhow::Result<_>>)| {
-                Ok((name, thread.join().map_err(|_| anyhow!("{name} failed"))??))
-            };
-            answerers.into_iter().map(finish).collect::<anyhow::Result<Vec<_>>>()
-        })?;
-        placed.iter_mut().for_each(|call| call.is_hung_up = callers.outcome(call.id).hung_up.is_some());
-        Ok(Round {
-            messages_per_second: callers.messages as f64 / end.as_secs_f64(),
-            ..count(&placed, &completions)
-        })
+        let (is_over, processes) = (&AtomicBool::new(false), &self.processes[..]);
+        let (round, delays) = Default::default();
+        let mut count = Count { length, stop, is_over, processes, progress, round, delays };
+        let dialling = dialler.run(&self.scenario, lap, Plan::ONCE, is_over, &mut count)?;
+        far_ends.into_iter().try_for_each(|far_end| far_end.finish().map(drop))?;
+        if let Some(error) = dialling.error {
+            anyhow::bail!(error);
+        }
+        let Count { mut round, delays: [emergency, ordinary], .. } = count;
+        (round.emergency.setup_ms, round.ordinary.setup_ms) = (emergency.latency(), ordinary.latency());
+        Ok(Round { messages_per_second: dialling.messages as f64 / dialling.seconds, ..round })
     }
 }
 
-fn count(placed: &[Placed], completions: &[(&'static str, HashMap<u64, Instant>)]) -> Round {
-    let (mut round, mut emergency, mut ordinary) = (Round::default(), Delays::default(), Delays::default());
-    for call in placed {
-        let district = DISTRICTS.get(call.stream);
+/// Counts the calls of one flood, and ends it.
+struct Count<'a, P> {
+    length: Duration,
+    stop: &'a AtomicBool,
+    is_over: &'a AtomicBool,
+    processes: &'a [Process],
+    progress: P,
+    round: Round,
+    /// Of the emergency calls, and of the ordinary ones.
+    delays: [Delays; 2],
+}
+
+impl<P: FnMut(Duration)> Watcher for Count<'_, P> {
+    fn ended(&mut self, record: Record, _: Duration) {
+        if record.call.at >= self.length {
+            return;
+        }
+        let district = DISTRICTS.get(record.call.stream);
         let (calls, delays) = match district {
-            Some(_) => (&mut round.emergency, &mut emergency),
-            None => (&mut round.ordinary, &mut ordinary),
+            Some(_) => (&mut self.round.emergency, &mut self.delays[0]),
+            None => (&mut self.round.ordinary, &mut self.delays[1]),
         };
         calls.placed += 1;
-        let ends = completions
-            .iter()
-            .filter_map(|(name, calls)| Some((*calls.get(&call.id)? - call.dialled, *name)));
-        let Some((delay, answerer)) = ends.min().filter(|(delay, _)| *delay <= PATIENCE) else { continue };
-        calls.answered += 1;
-        if !call.is_hung_up {
-            continue;
-        }
+        calls.answered += u64::from(record.setup.is_some());
+        let (Outcome::Completed, Some(setup)) = (record.outcome, record.setup) else { return };
         calls.completed += 1;
-        delays.record(delay);
+        delays.record(setup);
         if let Some(district) = district {
-            *round.districts.entry(district.name).or_default().entry(answerer).or_default() += 1;
+            let port = record.answered_by.as_deref().and_then(Uri::parse).and_then(|uri| uri.port);
+            let answerer =
+                DISTRICTS.iter().find(|it| Some(it.port) == port).map_or("the server", |it| it.centre);
+            *self.round.districts.entry(district.name).or_default().entry(answerer).or_default() += 1;
         }
     }
-    (round.emergency.setup_ms, round.ordinary.setup_ms) = (emergency.latency(), ordinary.latency());
-    round
-}
 
-/// The next datagram that comes by `deadline`. A socket's own timeout is too coarse for that.
-fn receive(
-    socket: &UdpSocket,
-    buffer: &mut [u8],
-    deadline: Instant,
-) -> anyhow::Result<Option<(usize, SocketAddr)>> {
-    let wait = Timespec::try_from(deadline.saturating_duration_since(Instant::now()))?;
-    let received = poll(&mut [PollFd::new(socket, PollFlags::IN)], Some(&wait))
-        .and_then(|_| recvfrom(socket, buffer, RecvFlags::DONTWAIT));
-    match received {
-        Ok((length, _, peer)) => Ok(peer.and_then(|peer| Some((length, peer.try_into().ok()?)))),
-        Err(Errno::AGAIN | Errno::INTR) => Ok(None),
-        Err(error) => Err(error.into()),
+    fn tick(&mut self, elapsed: Duration, _: u64) -> anyhow::Result<()> {
+        ensure!(!self.stop.load(Ordering::Relaxed), "interrupted");
+        let end = self.length + LONGEST_CALL;
+        self.is_over.store(elapsed >= end, Ordering::Relaxed);
+        (self.progress)(elapsed.min(end));
+        self.processes.iter().try_for_each(Process::check)
     }
 }

@@ -36,11 +36,11 @@ pub struct Round {
 pub struct Calls {
     /// Calls dialled.
     pub placed: u64,
-    /// Calls whose ACK reached the far end before the caller gave up.
+    /// Calls that were answered before the caller gave up.
     pub answered: u64,
     /// Those of them whose BYE was answered too.
     pub completed: u64,
-    /// From dialling to that ACK, for the completed calls.
+    /// From dialling to the answer, for the completed calls.
     pub setup_ms: Option<Latency>,
 }
 

@@ -26,7 +26,7 @@ use std::sync::OnceLock;
 pub use namespace::Namespace;
 pub use process::Process;
 pub(crate) use process::resident_bytes;
-pub use stage::RingingCentre;
+pub use stage::OnlyCentre;
 pub use veth::{End, Veth};
 
 pub use crate::link::Tap;

@@ -1,26 +1,56 @@
-//! What a scenario needs in the lab besides a fast path: phones that have registered, and a centre.
+//! What a scenario needs in the lab besides a fast path: callers, phones that have registered, and a centre.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::{APPLIANCE, CENTRE, ETH0, Lab, NOBODY, Process, SERVER};
-use crate::demo::Answerer;
-use crate::link::Mac;
-use crate::traffic::{Framing, Scenario};
+use super::{APPLIANCE, CALLER, CENTRE, ETH0, Host, Lab, NOBODY, Namespace, Process, SERVER, SUBSCRIBERS};
+use crate::calls::{Answering, FarEnd, Frames, Sockets, Transport};
+use crate::link::{Driver, Interface, Mac, Sender};
+use crate::traffic::{Arrivals, Call, Framing, Scenario};
 
 /// The answers that are sent at once, which is well within a worker's ring.
 const ANSWERS_AT_ONCE: usize = 200;
 
+impl Namespace {
+    /// A far end at this UDP port of the host's two addresses.
+    pub fn far_end(&self, host: Host, port: u16) -> anyhow::Result<FarEnd> {
+        let listeners =
+            [(host.v4, port).into(), (host.v6, port).into()].map(|address| (Transport::Udp, address));
+        Ok(FarEnd::new(self.enter(|| Sockets::listen(&listeners, None))??))
+    }
+}
+
 impl Lab {
+    /// The wire for a scenario's whole calls to the servers. From now on the callers' host leaves the
+    /// [`SUBSCRIBERS`] to the tester, and no longer says that their ports are closed.
+    pub fn callers_wire(&self, scenario: &Arc<Scenario>, driver: Option<Driver>) -> anyhow::Result<Frames> {
+        for range in SUBSCRIBERS {
+            // It fails if an earlier call has done it.
+            let _ = self.callers.ip(&format!("route delete local {range} dev lo"));
+            self.callers.ip(&format!("route replace blackhole {range}"))?;
+        }
+        for trunk in scenario.traffic.iter().filter_map(|stream| stream.address) {
+            let router = if trunk.is_ipv4() { CALLER.v4.to_string() } else { CALLER.v6.to_string() };
+            self.servers.ip(&format!("route replace {trunk} via {router}"))?;
+        }
+        self.callers.enter(|| {
+            Frames::open(
+                Sender::open(Interface::named(ETH0)?, driver)?,
+                scenario,
+                None,
+                Some(Mac(SERVER.mac)),
+            )
+        })?
+    }
+
     /// Has the servers accept a registration of each phone that the scenario says is registered.
     pub fn register_phones(&self, scenario: &Scenario) -> anyhow::Result<()> {
         let (servers, callers) = (self.servers.tap(ETH0)?, self.callers.tap(ETH0)?);
         let framing = Framing { source: Mac(SERVER.mac), destination: Mac(NOBODY), mtu: 1500 };
-        for (number, (phone, server)) in scenario.registered_phones().enumerate() {
+        let scenario = Arc::new(scenario.clone());
+        for (number, Call { caller: phone, server, .. }) in Arrivals::of_registered(&scenario).enumerate() {
             let answer =
                 format!("SIP/2.0 200 OK\r\nCall-ID: {number}@example.net\r\nCSeq: 2 REGISTER\r\n\r\n");
             let mut sent = Ok(());
@@ -34,24 +64,25 @@ impl Lab {
     }
 }
 
-/// A control process that sends every call to one centre, where it rings and is never answered.
-pub struct RingingCentre {
+/// A control process that sends every call to one centre.
+pub struct OnlyCentre {
     control: Process,
-    done: Arc<AtomicBool>,
-    centre: Option<JoinHandle<()>>,
+    /// The centre.
+    pub far_end: Answering,
 }
 
-impl RingingCentre {
+impl OnlyCentre {
     /// `arguments` say whom to trust. The control process listens at `socket`, and keeps its state in `folder`.
+    /// Each call rings for `ringing` before it is answered.
     pub fn start(
         lab: &Lab,
         binary: &Path,
         socket: &Path,
         folder: &Path,
         arguments: &[String],
+        ringing: Duration,
     ) -> anyhow::Result<Self> {
-        let (phones, done) =
-            (lab.centres.udp((Ipv6Addr::UNSPECIFIED, 5060))?, Arc::new(AtomicBool::new(false)));
+        let far_end = lab.centres.far_end(CENTRE, 5060)?.ringing_for(ringing).start();
         let mut command = lab.appliance.command(binary);
         command.args([
             "control",
@@ -65,25 +96,11 @@ impl RingingCentre {
             "the lab's control process",
             command.arg("--control").arg(socket).arg("--state").arg(folder),
         )?;
-        let is_done = Arc::clone(&done);
-        let centre = thread::spawn(move || {
-            if let Err(error) = Answerer::new(&phones, CENTRE, Duration::ZERO).only_ringing().serve(&is_done)
-            {
-                tracing::error!("the lab's centre failed: {error:#}");
-            }
-        });
-        Ok(Self { control, done, centre: Some(centre) })
+        Ok(Self { control, far_end })
     }
 
     /// Fails if the control process has ended.
     pub fn check(&self) -> anyhow::Result<()> {
         self.control.check()
-    }
-}
-
-impl Drop for RingingCentre {
-    fn drop(&mut self) {
-        self.done.store(true, Ordering::Relaxed);
-        self.centre.take().map(JoinHandle::join);
     }
 }

@@ -1,6 +1,6 @@
 //! The `AF_PACKET` socket (packet(7)) under every tap and sender.
 
-#![allow(unsafe_code, reason = "no safe wrapper covers the options of packet sockets")]
+#![allow(unsafe_code, reason = "no safe wrapper binds a packet socket")]
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -8,6 +8,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use anyhow::{Context, anyhow};
 use libc::c_int;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with};
+
+use super::socket_option::{self, check};
 
 /// A packet socket for one interface of the calling thread's namespace.
 #[derive(Debug)]
@@ -65,22 +67,15 @@ impl PacketSocket {
 
     /// Sets a socket option.
     pub fn set<T>(&self, level: c_int, name: c_int, value: &T) -> anyhow::Result<()> {
-        let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
-        // SAFETY: the pointer and the length describe `value`, which the kernel only reads.
-        let status = unsafe { libc::setsockopt(self.fd.as_raw_fd(), level, name, pointer, length) };
-        check(status).with_context(|| format!("cannot set option {name} of a packet socket"))
+        socket_option::set(self, level, name, value)
+            .with_context(|| format!("cannot set option {name} of a packet socket"))
     }
 
     /// The frames that the socket had no room for since the last call.
     pub fn take_drops(&self) -> anyhow::Result<u64> {
-        let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
-        let mut length = size_of_val(&counts) as libc::socklen_t;
-        let (fd, pointer) = (self.fd.as_raw_fd(), (&raw mut counts).cast());
-        // SAFETY: the kernel writes at most `length` bytes to `counts`, and any bytes are valid there.
-        let status =
-            unsafe { libc::getsockopt(fd, libc::SOL_PACKET, libc::PACKET_STATISTICS, pointer, &mut length) };
-        check(status).context("cannot read a packet socket's counters")?;
-        Ok(counts.tp_drops.into())
+        let [_frames, drops] = socket_option::counters(self, libc::SOL_PACKET, libc::PACKET_STATISTICS)
+            .context("cannot read a packet socket's counters")?;
+        Ok(drops.into())
     }
 }
 
@@ -88,8 +83,4 @@ impl AsFd for PacketSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.fd.as_fd()
     }
-}
-
-fn check(status: c_int) -> io::Result<()> {
-    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

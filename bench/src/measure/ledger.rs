@@ -8,6 +8,7 @@ use foldhash::HashMap;
 
 use super::fingerprint::Fingerprint;
 use super::tally::{Delivery, Tally};
+use super::{Delays, DeviceDelays};
 use crate::traffic::Category;
 
 /// A frame as it left.
@@ -17,6 +18,8 @@ pub struct Departure {
     pub category: Category,
     pub due: Duration,
     pub left: Duration,
+    /// See [`Role::opens`](crate::traffic::Role::opens).
+    pub opens: Option<u64>,
 }
 
 #[derive(Debug)]
@@ -46,6 +49,7 @@ pub struct Ledger {
     copies: HashMap<u64, Copies>,
     /// For each category, the highest number delivered.
     furthest: [u64; Category::ALL.len()],
+    in_device: [Delays; Category::ALL.len()],
     pub tally: Tally,
     /// Arrivals that match nothing: other hosts' frames, duplicates, and frames that came too late.
     pub unmatched: u64,
@@ -53,8 +57,8 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn new(timeout: Duration) -> Self {
-        let (lines, copies, furthest, tally) = Default::default();
-        Self { timeout, lines, first: 0, copies, furthest, tally, unmatched: 0 }
+        let (lines, copies, furthest, in_device, tally) = Default::default();
+        Self { timeout, lines, first: 0, copies, furthest, in_device, tally, unmatched: 0 }
     }
 
     pub fn depart(&mut self, departure: Departure) {
@@ -70,20 +74,26 @@ impl Ledger {
         copies.newest = number;
     }
 
-    /// Counts an arrival, and gives its category if it was expected.
-    pub fn arrive(&mut self, print: Fingerprint, at: Duration) -> Option<Category> {
+    /// Counts an arrival, and gives its departure if it was expected.
+    pub fn arrive(&mut self, print: Fingerprint, at: Duration) -> Option<Departure> {
         self.expire(at);
         let Some(number) = self.claim(print.key, at) else {
             self.unmatched += 1;
             return None;
         };
-        let Departure { print: sent, category, due, .. } =
+        let departure @ Departure { print: sent, category, due, left, .. } =
             self.lines[(number - self.first) as usize].departure;
         let furthest = &mut self.furthest[category as usize];
         let new_dscp = (print.dscp != sent.dscp).then_some(print.dscp);
         self.tally.deliver(Delivery { category, due, arrived: at, reordered: number < *furthest, new_dscp });
         *furthest = number.max(*furthest);
-        Some(category)
+        self.in_device[category as usize].record(at.saturating_sub(left));
+        Some(departure)
+    }
+
+    pub fn device_delays(&self) -> DeviceDelays {
+        let delays = Category::ALL.into_iter().zip(&self.in_device);
+        delays.filter_map(|(category, delays)| Some((category, delays.latency()?))).collect()
     }
 
     /// Takes the likeliest copy off its list. Taking simply the oldest would, after one loss, blame every
@@ -151,6 +161,7 @@ mod tests {
                 category: CATEGORY,
                 due,
                 left: due,
+                opens: None,
             });
         }
         for &(key, at) in arrivals {
@@ -178,12 +189,13 @@ mod tests {
     }
 
     #[test]
-    fn latency_counts_from_the_schedule_and_the_timeout_from_the_departure() {
+    fn latency_counts_from_the_schedule_and_the_devices_delay_and_the_timeout_from_the_departure() {
         let (mut ledger, print) = (Ledger::new(Duration::from_secs(1)), Fingerprint { key: 1, dscp: 0 });
         let left = Duration::from_secs(5);
-        ledger.depart(Departure { print, category: CATEGORY, due: Duration::ZERO, left });
-        assert_eq!(ledger.arrive(print, left), Some(CATEGORY));
-        assert_eq!(ledger.tally.classes()[&CATEGORY].latency_ms.unwrap().max, 5000.0);
+        ledger.depart(Departure { print, category: CATEGORY, due: Duration::ZERO, left, opens: None });
+        assert!(ledger.arrive(print, left + Duration::from_millis(2)).is_some());
+        assert_eq!(ledger.tally.classes()[&CATEGORY].latency_ms.unwrap().max, 5002.0);
+        assert_eq!(ledger.device_delays()[&CATEGORY].max, 2.0);
     }
 
     #[test]

@@ -9,14 +9,32 @@ use crossbeam_channel as channel;
 use serde::Serialize;
 
 use super::Matching;
+use super::feed::Feed;
+use super::holding::Holding;
 use super::ledger::Departure;
 use crate::link::Sender;
-use crate::traffic::{Frame, Pace, Plan, Player, Source};
+use crate::traffic::{Frame, Pace, Plan, Role};
 
 /// How closely the rate must be met.
 const TOLERANCE: f64 = 0.02;
 /// Lateness that any busy machine shows now and then.
 const JITTER: Duration = Duration::from_millis(10);
+/// How often held frames are looked at while nothing else is due.
+const HOLDING_TICK: Duration = Duration::from_millis(1);
+
+/// When a run ends at the latest. One that is only a little late may finish its schedule.
+pub fn deadline(plan: Plan) -> Duration {
+    match plan.duration {
+        None => Duration::MAX,
+        Some(end) if plan.pace == Pace::TopSpeed => end,
+        Some(end) => end.saturating_add(end.mul_f64(TOLERANCE) + 10 * JITTER),
+    }
+}
+
+/// Whether a run that took `elapsed` kept to a schedule that took `scheduled`.
+pub fn is_on_schedule(elapsed: Duration, scheduled: Duration) -> bool {
+    elapsed <= scheduled.mul_f64(1.0 + TOLERANCE) + JITTER
+}
 
 /// What the sender did.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -57,72 +75,112 @@ pub(super) struct Transmission<'a> {
     pub sent: &'a AtomicU64,
     /// Where departures are announced, each before its frame leaves.
     pub ledger: Option<(Matching, channel::Sender<Vec<Departure>>)>,
+    pub holding: Option<Holding>,
+    /// Those of the batch that waits.
+    pub departures: Vec<Departure>,
+    pub sending: Sending,
 }
 
 impl Transmission<'_> {
-    pub fn run(mut self, source: &mut dyn Source, plan: Plan) -> anyhow::Result<Sending> {
+    pub fn run(mut self, mut feed: Feed<'_>, plan: Plan) -> anyhow::Result<Sending> {
         // Without this the kernel may add 50 microseconds to every sleep.
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1));
-        let drops_before = self.sender.drops()?;
-        let is_paced = plan.pace != Pace::TopSpeed;
-        // A sender that is only a little late may finish its schedule.
-        let grace =
-            |end: Duration| if is_paced { end.mul_f64(TOLERANCE) + 10 * JITTER } else { Duration::ZERO };
-        let deadline = plan.duration.map_or(Duration::MAX, |end| end.saturating_add(grace(end)));
-
-        let (mut player, mut frame) = (Player::new(source, plan), Frame::default());
-        let (mut sending, mut departures) = (Sending::default(), Vec::new());
+        let (drops_before, is_paced, deadline) =
+            (self.sender.drops()?, plan.pace != Pace::TopSpeed, deadline(plan));
+        let (mut frame, mut batch) = (Frame::default(), 0);
         let (mut now, mut worst_lag) = (self.start.elapsed(), Duration::ZERO);
-        while player.next(&mut frame) {
+        while let Some(role) = feed.next(&mut frame) {
             // The clock is read once a batch while frames are overdue.
-            if frame.at > now || self.sender.is_full() || !self.sender.fits(&frame.bytes) {
-                self.flush(&mut departures, sending.frames)?;
-                now = wait_until(self.start, frame.at, self.stop);
-                sending.interrupted = self.stop.load(Ordering::Relaxed);
-                if sending.interrupted || now >= deadline {
+            if frame.at > now || batch >= Sender::BATCH {
+                (now, batch) = (self.wait_for(frame.at)?, 0);
+                self.sending.interrupted = self.stop.load(Ordering::Relaxed);
+                if self.sending.interrupted || now >= deadline {
                     break;
                 }
             }
+            batch += 1;
             if !self.sender.fits(&frame.bytes) {
-                sending.skipped += 1;
+                self.sending.skipped += 1;
                 continue;
             }
             let due = if is_paced { frame.at } else { now };
-            if let Some(print) = self.ledger.as_ref().and_then(|(matching, _)| matching.print(&frame.bytes)) {
-                departures.push(Departure { print, category: frame.category, due, left: now });
+            (worst_lag, self.sending.last_due) = (worst_lag.max(now.saturating_sub(due)), due);
+            if !self.holding.as_mut().is_some_and(|holding| holding.holds(&frame, role)) {
+                self.push(&frame, role, due)?;
             }
-            self.sender.push(&frame.bytes)?;
-            worst_lag = worst_lag.max(now.saturating_sub(due));
-            sending.frames += 1;
-            sending.bytes += frame.bytes.len() as u64;
-            sending.last_due = due;
+            if feed.is_dry() {
+                self.flush()?;
+                batch = Sender::BATCH;
+            }
         }
-        self.flush(&mut departures, sending.frames)?;
+        self.flush()?;
 
-        let (elapsed, scheduled) = (self.start.elapsed(), sending.last_due);
-        // n frames have n - 1 gaps between them.
-        let gaps = sending.frames.saturating_sub(1) as f64;
+        // The rate is that of the schedule, without the wait for the last held frames. n frames have n - 1 gaps.
+        let (elapsed, scheduled) = (self.start.elapsed(), self.sending.last_due);
+        let gaps = self.sending.frames.saturating_sub(1) as f64;
         let pps = gaps / elapsed.as_secs_f64();
+        while self.is_holding() && !self.stop.load(Ordering::Relaxed) {
+            self.wait_for(self.start.elapsed() + HOLDING_TICK)?;
+        }
+        let sending = self.sending;
         Ok(Sending {
-            seconds: elapsed.as_secs_f64(),
+            seconds: self.start.elapsed().as_secs_f64(),
             asked_pps: (is_paced && !scheduled.is_zero()).then(|| gaps / scheduled.as_secs_f64()),
             pps,
             mbps: pps * sending.bytes as f64 / sending.frames.max(1) as f64 * 8e-6,
-            rate_reached: !is_paced
-                || sending.interrupted
-                || elapsed <= scheduled.mul_f64(1.0 + TOLERANCE) + JITTER,
+            rate_reached: !is_paced || sending.interrupted || is_on_schedule(elapsed, scheduled),
             worst_lag_ms: worst_lag.as_secs_f64() * 1e3,
             dropped: self.sender.drops()?.saturating_sub(drops_before),
             ..sending
         })
     }
 
-    fn flush(&mut self, departures: &mut Vec<Departure>, frames: u64) -> anyhow::Result<()> {
-        if let Some((_, ledger)) = self.ledger.as_ref().filter(|_| !departures.is_empty()) {
-            let batch = std::mem::replace(departures, Vec::with_capacity(departures.len()));
+    fn is_holding(&self) -> bool {
+        self.holding.as_ref().is_some_and(|holding| !holding.is_empty())
+    }
+
+    /// Sends the batch, and then held frames as they are released, until `due`. Gives the time.
+    fn wait_for(&mut self, due: Duration) -> anyhow::Result<Duration> {
+        loop {
+            let now = self.start.elapsed();
+            // An answer isn't due until its request has crossed.
+            while let Some((frame, role)) = self.holding.as_mut().and_then(|holding| holding.release(now)) {
+                self.push(&frame, role, now)?;
+            }
+            self.flush()?;
+            let until = if self.is_holding() { due.min(now + HOLDING_TICK) } else { due };
+            let now = wait_until(self.start, until, self.stop);
+            if now >= due || self.stop.load(Ordering::Relaxed) {
+                return Ok(now);
+            }
+        }
+    }
+
+    fn push(&mut self, frame: &Frame, role: Role, due: Duration) -> anyhow::Result<()> {
+        if self.sender.is_full() {
+            self.flush()?;
+        }
+        let mut opens = None;
+        if let Some(holding) = self.holding.as_mut().filter(|_| role.opens.is_some()) {
+            holding.depart(role, self.start.elapsed());
+            opens = role.opens;
+        }
+        if let Some(print) = self.ledger.as_ref().and_then(|(matching, _)| matching.print(&frame.bytes)) {
+            self.departures.push(Departure { print, category: frame.category, due, left: due, opens });
+        }
+        self.sending.frames += 1;
+        self.sending.bytes += frame.bytes.len() as u64;
+        self.sender.push(&frame.bytes)
+    }
+
+    fn flush(&mut self) -> anyhow::Result<()> {
+        if let Some((_, ledger)) = self.ledger.as_ref().filter(|_| !self.departures.is_empty()) {
+            let (left, room) = (self.start.elapsed(), Vec::with_capacity(self.departures.len()));
+            let mut batch = std::mem::replace(&mut self.departures, room);
+            batch.iter_mut().for_each(|departure| departure.left = left);
             anyhow::ensure!(ledger.send(batch).is_ok(), "the receiver has stopped");
         }
-        self.sent.store(frames, Ordering::Relaxed);
+        self.sent.store(self.sending.frames, Ordering::Relaxed);
         self.sender.flush()
     }
 }

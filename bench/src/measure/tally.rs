@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Delays, Latency};
+use super::{Delays, Intervals, Latency};
 use crate::traffic::Category;
 
-const MOST_INTERVALS: usize = 128;
 const LOAD_LEVELS: u64 = 12;
 
 /// What became of the frames of one class.
@@ -39,6 +38,9 @@ impl Counts {
 
 /// The counts of each class that had frames.
 pub type Classes = BTreeMap<Category, Counts>;
+
+/// For each class, the time from when its delivered frames left the tester to their arrival.
+pub type DeviceDelays = BTreeMap<Category, Latency>;
 
 /// The frames that were due in one interval of a run.
 #[derive(Clone, Debug, Serialize)]
@@ -119,17 +121,10 @@ pub struct Delivery {
     pub new_dscp: Option<u8>,
 }
 
-/// Counts by the time when frames were due. Intervals grow with the run, so that memory doesn't.
-#[derive(Debug)]
+/// Counts by the time when frames were due.
+#[derive(Debug, Default)]
 pub struct Tally {
-    nanoseconds: u64,
-    rows: Vec<Row>,
-}
-
-impl Default for Tally {
-    fn default() -> Self {
-        Self { nanoseconds: 125_000_000, rows: Vec::new() }
-    }
+    rows: Intervals<Row>,
 }
 
 impl Tally {
@@ -148,41 +143,31 @@ impl Tally {
     }
 
     fn row(&mut self, due: Duration) -> &mut Row {
-        loop {
-            let index = (due.as_nanos() as u64 / self.nanoseconds) as usize;
-            if index < MOST_INTERVALS {
-                self.rows.resize_with(self.rows.len().max(index + 1), Row::default);
-                return &mut self.rows[index];
-            }
-            self.rows = self.rows.chunks(2).map(Row::sum).collect();
-            self.nanoseconds *= 2;
-        }
+        self.rows.at(due, |pair| Row::sum(pair))
     }
 
     pub fn classes(&self) -> Classes {
-        Row::sum(&self.rows).classes()
+        Row::sum(self.rows.all()).classes()
     }
 
     /// The intervals of a run whose last frame was due at `end`.
     pub fn timeline(&self, end: Duration) -> Vec<Interval> {
-        let width = self.nanoseconds as f64 / 1e9;
-        let interval = |(index, row): (usize, &Row)| {
-            let start = index as f64 * width;
-            Interval { start, seconds: (end.as_secs_f64() - start).clamp(0.0, width), classes: row.classes() }
-        };
-        self.rows.iter().enumerate().map(interval).collect()
+        self.rows
+            .until(end)
+            .map(|(start, seconds, row)| Interval { start, seconds, classes: row.classes() })
+            .collect()
     }
 
     /// The intervals, gathered by their load. The last is left out, since the run ended inside it.
     pub fn by_load(&self) -> Vec<LoadLevel> {
-        let whole = self.rows.split_last().map_or(&[][..], |(_, whole)| whole);
+        let whole = self.rows.all().split_last().map_or(&[][..], |(_, whole)| whole);
         let peak = whole.iter().map(Row::offered).max().unwrap_or(0);
         let mut levels = BTreeMap::<u64, Vec<&Row>>::new();
         for row in whole.iter().filter(|row| row.offered() > 0) {
             levels.entry(row.offered() * LOAD_LEVELS / (peak + 1)).or_default().push(row);
         }
         let level = |rows: Vec<&Row>| {
-            let seconds = rows.len() as f64 * self.nanoseconds as f64 / 1e9;
+            let seconds = rows.len() as f64 * self.rows.seconds();
             let sum = Row::sum(rows);
             LoadLevel { offered_pps: sum.offered() as f64 / seconds, classes: sum.classes() }
         };
@@ -193,6 +178,7 @@ impl Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::measure::intervals::MOST_INTERVALS;
 
     #[test]
     fn a_day_fits_in_few_intervals_and_loses_no_count() {

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{self as channel, RecvTimeoutError, TryRecvError};
 use serde::Serialize;
 
+use super::feed::Feed;
+use super::holding::Holding;
 use super::ledger::{Departure, Ledger};
 use super::sending::Transmission;
-use super::{Classes, Interval, LoadLevel, Matching, Sending};
+use super::{Classes, DeviceDelays, Interval, LoadLevel, Matching, Sending};
 use crate::link::{Ring, Sender};
-use crate::traffic::{Plan, Source};
+use crate::traffic::{Pace, Plan, Source};
 
 /// The two ends of a test.
 #[derive(Debug)]
@@ -90,27 +92,47 @@ impl Tester {
         source: &mut dyn Source,
         plan: Plan,
         stop: &AtomicBool,
-        mut progress: impl FnMut(Progress),
+        progress: impl FnMut(Progress),
     ) -> anyhow::Result<Run> {
+        self.measure(source, plan, stop, progress).map(|(run, _)| run)
+    }
+
+    /// The same as [`run`](Self::run), and also gives the device's own part of the latency.
+    pub fn measure(
+        &mut self,
+        source: &mut dyn Source,
+        plan: Plan,
+        stop: &AtomicBool,
+        mut progress: impl FnMut(Progress),
+    ) -> anyhow::Result<(Run, DeviceDelays)> {
         let Self { sender, receiver } = self;
         let drops_before = receiver.as_mut().map(Receiver::clear).transpose()?.unwrap_or(0);
         let (announce, departures) = channel::unbounded();
         let ledger = receiver.as_ref().map(|receiver| (receiver.matching, announce));
         let gauges = &Gauges::default();
-        // The threads have a moment to start before the first frame is due.
-        let start = Instant::now() + Duration::from_millis(5);
+        // The recorded timing has real answers in their real places.
+        let is_hurried = !matches!(plan.pace, Pace::Multiplier(..=1.0));
+        let (has_crossed, crossed) = channel::unbounded();
+        let holding = (is_hurried && receiver.is_some()).then(|| Holding::new(crossed));
 
         let (sending, ledger) = thread::scope(|scope| {
+            let feed = Feed::new(scope, source, plan);
+            // The threads have a moment to start before the first frame is due.
+            let start = Instant::now() + Duration::from_millis(5);
             // Nothing is ever sent: the channel closes when both threads have ended.
             let (working, ended) = channel::bounded::<()>(0);
             let receiving = receiver.as_mut().map(|receiver| {
                 let working = working.clone();
-                scope.spawn(move || (receiver.listen(departures, start, gauges), drop(working)).0)
+                scope.spawn(move || {
+                    (receiver.listen(departures, &has_crossed, start, gauges), drop(working)).0
+                })
             });
             let sending = scope.spawn(move || {
                 thread::sleep(start.saturating_duration_since(Instant::now()));
-                let transmission = Transmission { sender, start, stop, sent: &gauges.sent, ledger };
-                (transmission.run(source, plan), drop(working)).0
+                let (sent, departures, sending) = (&gauges.sent, Vec::new(), Sending::default());
+                let transmission =
+                    Transmission { sender, start, stop, sent, ledger, holding, departures, sending };
+                (transmission.run(feed, plan), drop(working)).0
             });
             while ended.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
                 progress(gauges.read(start));
@@ -120,20 +142,22 @@ impl Tester {
         // The receiver's error comes first, since it stops the sender too.
         let (ledger, sending) = (ledger.transpose()?, sending?);
 
+        let in_device = ledger.as_ref().map(Ledger::device_delays).unwrap_or_default();
         let (Some(Ledger { tally, unmatched, .. }), Some(receiver)) = (ledger, receiver) else {
             let (classes, timeline, by_load) = Default::default();
-            return Ok(Run { sending, receiving: None, classes, timeline, by_load });
+            return Ok((Run { sending, receiving: None, classes, timeline, by_load }, in_device));
         };
         let (classes, dropped) = (tally.classes(), receiver.ring.drops()?.saturating_sub(drops_before));
         let lost: u64 = classes.values().map(|counts| counts.lost).sum();
         let lost_by_device = lost.saturating_sub(dropped + sending.dropped);
-        Ok(Run {
+        let run = Run {
             receiving: Some(Receiving { dropped, lost_by_device, unmatched }),
             classes,
             timeline: tally.timeline(sending.last_due),
             by_load: tally.by_load(),
             sending,
-        })
+        };
+        Ok((run, in_device))
     }
 }
 
@@ -149,6 +173,7 @@ impl Receiver {
     fn listen(
         &mut self,
         departures: channel::Receiver<Vec<Departure>>,
+        has_crossed: &channel::Sender<u64>,
         start: Instant,
         gauges: &Gauges,
     ) -> anyhow::Result<Ledger> {
@@ -172,7 +197,9 @@ impl Receiver {
                 self.ring.read(|arrived, frame| {
                     let at = arrived.saturating_duration_since(start);
                     match matching.print(frame).and_then(|print| ledger.arrive(print, at)) {
-                        Some(category) => {
+                        Some(Departure { category, opens, .. }) => {
+                            // The sender may have finished, and wait for nothing.
+                            let _ = opens.map(|call| has_crossed.send(call));
                             delivered += 1;
                             emergencies += u64::from(category.is_emergency());
                         }

@@ -1,17 +1,24 @@
-//! The results of a load test: as a table, as JSON and as a page.
+//! The results of a load test: as a table, as JSON, as a page and for a CI server.
 
-mod html;
+mod calls;
+mod comparison;
+mod frame_plots;
+mod frames;
+mod layout;
 mod plot;
+mod search;
 mod table;
-mod text;
 mod threshold;
 
+pub use calls::{CallReport, CallResults};
+pub use comparison::{Comparison, Tolerances};
+pub use layout::{Layout, Presentable};
 use serde::Serialize;
 pub use table::{Table, grouped, milliseconds, percent};
 pub use threshold::{Check, Thresholds};
 
 use crate::link::Driver;
-use crate::measure::{Run, Search};
+use crate::measure::{DeviceDelays, Run, Search};
 
 /// Everything that a load test found. Its JSON form only gains fields while `version` stays the same.
 #[derive(Debug, Serialize)]
@@ -47,4 +54,18 @@ pub enum Results {
 impl Report {
     /// The present [`version`](Self::version).
     pub const VERSION: u32 = 1;
+
+    /// Adds the device's own delays, and whether a signal ended the test.
+    pub fn with(self, device_latency_ms: DeviceDelays, interrupted: bool) -> FrameReport {
+        FrameReport { report: self, device_latency_ms, interrupted }
+    }
+}
+
+/// A [`Report`], and what is known beside it.
+#[derive(Debug, Serialize)]
+pub struct FrameReport {
+    #[serde(flatten)]
+    report: Report,
+    device_latency_ms: DeviceDelays,
+    interrupted: bool,
 }

@@ -1,9 +1,9 @@
 //! Line plots as SVG, with no script: hovering over a point shows its value.
 
+use std::collections::BTreeMap;
 use std::fmt::{self, Write};
 
 use super::grouped;
-use crate::traffic::Category;
 
 const WIDTH: f64 = 560.0;
 const HEIGHT: f64 = 250.0;
@@ -30,7 +30,48 @@ pub struct Plot<'a> {
     pub across: (&'a str, Scale),
     /// The unit of the vertical axis.
     pub up: (&'a str, Scale),
-    pub lines: Vec<(Category, Vec<(f64, f64)>)>,
+    pub lines: Lines,
+}
+
+/// Each class's name, and its points.
+pub type Lines = Vec<(String, Vec<(f64, f64)>)>;
+
+/// A place on the horizontal axis, and the counts of each class there.
+pub type Point<'a, K, C> = (f64, &'a BTreeMap<K, C>);
+
+/// `value` is given the index of each point, and one class's counts.
+pub fn lines<K: Ord + ToString, C>(
+    points: &[Point<'_, K, C>],
+    value: impl Fn(usize, &C) -> Option<f64>,
+) -> Lines {
+    let mut lines = BTreeMap::<&K, Vec<(f64, f64)>>::new();
+    for (index, (at, classes)) in points.iter().enumerate() {
+        for (class, counts) in *classes {
+            lines.entry(class).or_default().extend(value(index, counts).map(|value| (*at, value)));
+        }
+    }
+    lines.into_iter().map(|(class, points)| (class.to_string(), points)).collect()
+}
+
+/// The lengths and the middles of intervals that are given by start and length. A sliver at the end would show as a
+/// wild rate, and is left out.
+pub fn over_time<T>(intervals: impl Iterator<Item = (f64, f64, T)>) -> (Vec<f64>, Vec<(f64, T)>) {
+    let mut intervals = intervals.peekable();
+    let width = intervals.peek().map_or(0.0, |first| first.1);
+    let whole = intervals.filter(|(_, seconds, _)| *seconds >= width / 2.0 && width > 0.0);
+    whole.map(|(start, seconds, counts)| (seconds, (start + seconds / 2.0, counts))).unzip()
+}
+
+/// Plots under one heading and one legend, in HTML; nothing if they have no lines.
+pub fn section<'a>(title: &str, plots: impl IntoIterator<Item = Plot<'a>>) -> String {
+    let plots: Vec<Plot<'_>> = plots.into_iter().collect();
+    let Some(first) = plots.first().filter(|plot| !plot.lines.is_empty()) else { return String::new() };
+    let legend: String =
+        first.lines.iter().map(|(class, _)| format!("<li class=\"{class}\">{class}</li>")).collect();
+    let plots: String = plots.iter().map(Plot::to_string).collect();
+    format!(
+        "<section><h2>{title}</h2><ul class=\"legend\">{legend}</ul><div class=\"plots\">\n{plots}</div></section>\n"
+    )
 }
 
 struct Axis {

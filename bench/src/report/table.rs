@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use bluelight_formats::escape::printable;
+
 /// Rows of text under a heading. Columns of words lean left and columns of numbers right.
 #[derive(Clone, Debug)]
 pub struct Table {
@@ -16,9 +18,9 @@ impl Table {
         table
     }
 
-    /// Adds a row.
+    /// Adds a row. A cell may hold a peer's text, so what would drive a terminal is made visible.
     pub fn row(&mut self, cells: impl IntoIterator<Item = impl ToString>) {
-        self.rows.push(cells.into_iter().map(|cell| cell.to_string()).collect());
+        self.rows.push(cells.into_iter().map(|cell| printable(&cell.to_string()).into_owned()).collect());
     }
 
     pub(super) fn is_numeric(&self, column: usize) -> bool {
@@ -60,6 +62,11 @@ pub fn percent(part: u64, whole: u64) -> String {
         _ if part == whole => "100%".to_owned(),
         _ => format!("{:.2}%", (part as f64 * 100.0 / whole as f64).clamp(0.01, 99.99)),
     }
+}
+
+/// So many a second.
+pub fn rate(rate: f64) -> String {
+    if rate < 100.0 { format!("{rate:.1}") } else { grouped(rate.round() as u64) }
 }
 
 /// A time to three significant figures, or to the microsecond.

@@ -4,10 +4,11 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::calls::{AudioCounts, CallClass, CallRun, Failures};
 use crate::measure::Run;
 use crate::traffic::Category;
 
-/// The limits. One that the run holds no frames to judge is not met.
+/// The limits. One that the run holds no frames or calls to judge is not met.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Thresholds {
     /// The most of the emergency calls' frames that may be lost, in percent.
@@ -46,10 +47,45 @@ impl Thresholds {
         };
         let p99 = run.classes.get(&Category::Emergency).and_then(|counts| Some(counts.latency_ms?.p99));
         let rate = run.sending.asked_pps.map(|asked| run.sending.pps * 100.0 / asked);
+        self.judge(loss(Category::is_emergency), loss(|_| true), p99, rate)
+    }
+
+    /// Judges a run of whole calls: a call that fails is lost, and its latency is its set-up delay.
+    /// `audio_loss` is the most of the calls with audio that may lack it in either direction, in percent.
+    pub fn check_calls(&self, run: &CallRun, audio_loss: Option<f64>) -> Vec<Check> {
+        let emergency = run.calls.get(&CallClass::Emergency);
+        let p99 = emergency.and_then(|counts| Some(counts.setup_ms?.p99));
+        let rate = run.dialling.asked_cps.map(|asked| run.dialling.cps * 100.0 / asked);
+        let mut checks = self.judge(
+            Failures::of(emergency).percent(),
+            Failures::of(run.calls.values()).percent(),
+            p99,
+            rate,
+        );
+        checks.extend(audio_loss.map(|limit| {
+            let measured = AudioCounts::of(run.calls.values()).failures().percent();
+            Check {
+                name: "max-audio-loss",
+                unit: "%",
+                limit,
+                measured,
+                passed: measured.is_some_and(|it| it <= limit),
+            }
+        }));
+        checks
+    }
+
+    fn judge(
+        &self,
+        emergency_loss: Option<f64>,
+        loss: Option<f64>,
+        p99: Option<f64>,
+        rate: Option<f64>,
+    ) -> Vec<Check> {
         let (at_most, at_least) = (f64::le as fn(&f64, &f64) -> bool, f64::ge as fn(&f64, &f64) -> bool);
         [
-            ("max-emergency-loss", "%", self.emergency_loss, loss(Category::is_emergency), at_most),
-            ("max-loss", "%", self.loss, loss(|_| true), at_most),
+            ("max-emergency-loss", "%", self.emergency_loss, emergency_loss, at_most),
+            ("max-loss", "%", self.loss, loss, at_most),
             ("max-emergency-latency", "ms", self.emergency_latency, p99, at_most),
             ("min-rate", "%", self.rate, rate, at_least),
         ]
@@ -69,7 +105,10 @@ impl fmt::Display for Check {
         match measured {
             // Rounded up, so that the smallest loss doesn't read as none.
             Some(value) => write!(f, "--{name} {limit} is {verdict}: {} {unit}", (value * 1e3).ceil() / 1e3),
-            None => write!(f, "--{name} {limit} is {verdict}: the run has no frames to judge it by"),
+            None => write!(
+                f,
+                "--{name} {limit} is {verdict}: the run has no such calls, and no frames to judge it by"
+            ),
         }
     }
 }

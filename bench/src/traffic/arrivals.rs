@@ -37,6 +37,17 @@ impl Arrivals {
         arrivals
     }
 
+    /// A call from each source that has registered before the scenario begins.
+    pub(crate) fn of_registered(scenario: &Arc<Scenario>) -> impl Iterator<Item = Call> {
+        let streams = scenario.streams().enumerate().filter(|(_, (stream, _))| stream.registered);
+        streams.flat_map(move |(index, (stream, first))| {
+            let sources = 0..u64::from(stream.sources.get());
+            sources.map(move |own| {
+                call(scenario, index, first, own, &mut Random::new(scenario.seed, first + own))
+            })
+        })
+    }
+
     fn draw(&mut self, index: usize) {
         let process = &mut self.streams[index];
         let gap = -(1.0 - process.random.fraction()).ln();
@@ -56,21 +67,20 @@ impl Iterator for Arrivals {
         let stream = &self.scenario.traffic[index];
         let Process { random, first_source, .. } = &mut self.streams[index];
         let own = random.below(stream.sources.get().into());
-        let (caller, server) = self.scenario.ends(stream, *first_source + own);
-        let number = stream.numbers.map(|numbers| {
-            let pool = u64::from(numbers.get());
-            *first_source + if numbers <= stream.sources { own % pool } else { random.below(pool) }
-        });
-        let call = Call {
-            at,
-            stream: index,
-            caller,
-            server,
-            number,
-            id: random.bits(),
-            scenario: Arc::clone(&self.scenario),
-        };
+        let call = call(&self.scenario, index, *first_source, own, random);
         self.draw(index);
-        Some(call)
+        Some(Call { at, ..call })
     }
+}
+
+/// A call from source number `own` of a stream.
+fn call(scenario: &Arc<Scenario>, index: usize, first_source: u64, own: u64, random: &mut Random) -> Call {
+    let (stream, source) = (&scenario.traffic[index], first_source + own);
+    let (caller, server) = scenario.ends(stream, source);
+    let number = stream.numbers.map(|numbers| {
+        let pool = u64::from(numbers.get());
+        first_source + if numbers <= stream.sources { own % pool } else { random.below(pool) }
+    });
+    let (at, id, scenario) = (Duration::ZERO, random.bits(), Arc::clone(scenario));
+    Call { at, stream: index, caller, server, source, number, id, scenario }
 }

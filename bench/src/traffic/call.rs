@@ -1,16 +1,23 @@
 //! The messages of one generated call. Subscribers are placeholders: 555-01xx numbers at example.net.
 
+use std::borrow::Cow;
 use std::fmt::Write;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::scenario::{NUMBERS, Stream};
 use super::{Category, Kind, Random, Scenario};
 
-const DOMAIN: &str = "example.net";
+pub const DOMAIN: &str = "example.net";
 const KILOMETRES_A_DEGREE: f64 = 111.2;
 const SDP: &str = "application/sdp";
+
+const BODY_FIELDS: [(&str, &str); 3] = [
+    ("Geolocation", "<cid:l@example.net>"),
+    ("Geolocation-Routing", "yes"),
+    ("Call-Info", "<cid:d@example.net>;purpose=EmergencyCallData.DeviceInfo"),
+];
 
 /// The headers by which makes of phone differ, so that a device can't learn one layout.
 const MAKES: [&str; 4] = [
@@ -37,6 +44,8 @@ pub struct Call {
     pub server: SocketAddr,
     /// The start of its Call-ID, in hexadecimal.
     pub id: u64,
+    /// Which of the scenario's sources the phone is.
+    pub(crate) source: u64,
     /// Which number the caller has, if that is not drawn for each call.
     pub(super) number: Option<u64>,
     pub(super) scenario: Arc<Scenario>,
@@ -65,6 +74,7 @@ enum Detail {
     Timing,
     Media,
     Branch,
+    Patience,
 }
 
 impl Call {
@@ -94,6 +104,13 @@ impl Call {
         Some((ringing, self.table().talk?.get().mul_f64(0.5 + random.fraction())))
     }
 
+    /// How soon the caller hangs up if nobody has answered, if it is one of those who won't wait.
+    pub(crate) fn abandons_after(&self) -> Option<Duration> {
+        let mut random = self.draw(Detail::Patience);
+        (random.fraction() < self.table().abandon.0)
+            .then(|| Duration::from_secs_f64(0.1 + 0.4 * random.fraction()))
+    }
+
     /// The two ends of its audio, and whether any is sent.
     pub fn media(&self) -> (SocketAddr, SocketAddr, bool) {
         let mut random = self.draw(Detail::Media);
@@ -118,17 +135,27 @@ impl Call {
             message += self.make();
             let wideband = "a=rtpmap:9 G722/8000\r\na=rtpmap:0 PCMU/8000\r\n\
                             a=rtpmap:101 telephone-event/8000\r\na=fmtp:101 0-15\r\na=ptime:20\r\na=sendrecv\r\n";
-            return with_body(message, SDP, &(self.offer("9 0 101") + wideband));
+            return with_body(message, SDP, &(self.offer(self.media().0, "9 0 101") + wideband));
         }
-        let _ = write!(message, "Geolocation: <cid:l@{DOMAIN}>\r\nGeolocation-Routing: yes\r\n");
+        for (name, value) in self.body_fields() {
+            message.extend([name, ": ", value, "\r\n"]);
+        }
+        let (media_type, body) = self.body(self.media().0);
+        with_body(message, media_type, &body)
+    }
+
+    /// The body of an INVITE that offers only G.711 at `audio`, and its type.
+    pub(crate) fn body(&self, audio: SocketAddr) -> (&'static str, String) {
+        let offer = self.offer(audio, "0");
+        if self.kind() == Kind::Call {
+            return (SDP, offer);
+        }
         let mut body = format!(
-            "--b1\r\nContent-Type: {SDP}\r\n\r\n{}\r\n\
+            "--b1\r\nContent-Type: {SDP}\r\n\r\n{offer}\r\n\
              --b1\r\nContent-Type: application/pidf+xml\r\nContent-ID: <l@{DOMAIN}>\r\n\r\n{}\r\n",
-            self.offer("0"),
             self.location(),
         );
-        if self.draw(Detail::Size).fraction() < self.table().fragmented.0 {
-            let _ = write!(message, "Call-Info: <cid:d@{DOMAIN}>;purpose=EmergencyCallData.DeviceInfo\r\n");
+        if self.has_device_data() {
             let _ = write!(
                 body,
                 "--b1\r\nContent-Type: application/EmergencyCallData.DeviceInfo+xml\r\n\
@@ -139,7 +166,34 @@ impl Call {
                  <DeviceMfgr>Example</DeviceMfgr></EmergencyCallData.DeviceInfo>\r\n"
             );
         }
-        with_body(message, "multipart/mixed;boundary=b1", &(body + "--b1--\r\n"))
+        ("multipart/mixed;boundary=b1", body + "--b1--\r\n")
+    }
+
+    /// The header fields that point into the [`body`](Self::body).
+    pub(crate) fn body_fields(&self) -> &'static [(&'static str, &'static str)] {
+        match self.kind() {
+            Kind::Call | Kind::Registration => &[],
+            _ if self.has_device_data() => &BODY_FIELDS,
+            _ => &BODY_FIELDS[..2],
+        }
+    }
+
+    fn has_device_data(&self) -> bool {
+        self.draw(Detail::Size).fraction() < self.table().fragmented.0
+    }
+
+    /// The caller's number.
+    pub(crate) fn own_number(&self) -> String {
+        self.number(Detail::Caller)
+    }
+
+    /// The number or the URI that it calls.
+    pub(crate) fn dialled(&self) -> Cow<'_, str> {
+        match self.draw(Detail::Callee).pick(&self.table().dial) {
+            Some(dialled) => dialled.0.as_str().into(),
+            None if self.kind() == Kind::Call => self.number(Detail::Callee).into(),
+            None => "urn:service:sos".into(),
+        }
     }
 
     /// The ACK for the answer.
@@ -195,25 +249,11 @@ impl Call {
     }
 
     fn callee(&self) -> String {
-        let dialled = self.draw(Detail::Callee).pick(&self.table().dial).map(|dialled| dialled.0.as_str());
-        match dialled {
-            Some(uri) if uri.contains(':') => uri.to_owned(),
-            Some(number) => format!("sip:{number}@{DOMAIN};user=phone"),
-            None if self.kind() == Kind::Call => {
-                format!("sip:{}@{DOMAIN};user=phone", self.number(Detail::Callee))
-            }
-            None => "urn:service:sos".to_owned(),
-        }
+        uri_of(&self.dialled(), DOMAIN)
     }
 
-    fn offer(&self, formats: &str) -> String {
-        let ((audio, ..), session) = (self.media(), self.id >> 36);
-        let (host, port) = (audio.ip(), audio.port());
-        let family = if matches!(host, IpAddr::V4(_)) { "IP4" } else { "IP6" };
-        format!(
-            "v=0\r\no=- {session} 1 IN {family} {host}\r\ns=-\r\nc=IN {family} {host}\r\nt=0 0\r\n\
-             m=audio {port} RTP/AVP {formats}\r\n"
-        )
+    pub(crate) fn offer(&self, audio: SocketAddr, formats: &str) -> String {
+        session_description(self.id >> 36, audio, formats)
     }
 
     /// A PIDF-LO with a point (RFC 5491), drawn evenly from the stream's circle.
@@ -253,6 +293,25 @@ impl Call {
     fn draw(&self, detail: Detail) -> Random {
         Random::new(self.id, detail as u64)
     }
+}
+
+/// The URI of what was dialled: a number in `domain`, or a URI already.
+pub fn uri_of(dialled: &str, domain: &str) -> String {
+    if dialled.contains(':') {
+        dialled.to_owned()
+    } else {
+        ["sip:", dialled, "@", domain, ";user=phone"].concat()
+    }
+}
+
+/// A description of one audio stream (RFC 8866).
+pub fn session_description(session: u64, audio: SocketAddr, formats: &str) -> String {
+    let (host, port) = (audio.ip().to_string(), audio.port());
+    let family = if audio.is_ipv4() { "IP4" } else { "IP6" };
+    format!(
+        "v=0\r\no=- {session} 1 IN {family} {host}\r\ns=-\r\nc=IN {family} {host}\r\nt=0 0\r\n\
+         m=audio {port} RTP/AVP {formats}\r\n"
+    )
 }
 
 fn with_body(mut message: String, kind: &str, body: &str) -> String {

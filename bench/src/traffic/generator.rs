@@ -14,7 +14,7 @@ use crate::lab;
 use crate::link::Mac;
 
 /// G.711 in packets of 20 ms (RFC 3551).
-const PACKET_TIME: Duration = Duration::from_millis(20);
+pub const PACKET_TIME: Duration = Duration::from_millis(20);
 const SAMPLES: u32 = 160;
 const CHALLENGE_TIME: Duration = Duration::from_millis(50);
 
@@ -127,7 +127,7 @@ impl Generator {
 }
 
 /// An RTP packet of PCMU (RFC 3550 section 5.1).
-fn silence(call: u64, packet: u32) -> Vec<u8> {
+pub fn silence(call: u64, packet: u32) -> Vec<u8> {
     let (source, start) = (call as u32, (call >> 32) as u32);
     let sequence = start.wrapping_add(packet) as u16;
     let time = start.wrapping_add(packet.wrapping_mul(SAMPLES));

@@ -15,11 +15,15 @@ use std::time::Duration;
 pub use arrivals::Arrivals;
 use bluelight_classifier::Class;
 pub use call::{Call, Dialog};
+pub(crate) use call::{DOMAIN, session_description, uri_of};
 pub use generator::{Framing, Generator};
+pub(crate) use generator::{PACKET_TIME, silence};
+pub(crate) use player::Schedule;
 pub use player::{Pace, Plan, Player};
 pub(crate) use random::Random;
 pub(crate) use recording::lap_stamp;
 pub use recording::{AddressMap, Recorder, Recording, Rewrite, Variation};
+pub(crate) use scenario::Dialled;
 pub use scenario::{Kind, LabKeys, Scenario};
 use serde::{Serialize, Serializer};
 
@@ -113,6 +117,17 @@ pub struct Frame {
     pub bytes: Vec<u8>,
 }
 
+/// What a frame is to a call that has a class. A device learns the class from the call's first request, so no
+/// real answer can come before that has crossed the device.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Role {
+    /// The number of the call whose first request the frame completes. Each lap has other numbers.
+    pub opens: Option<u64>,
+    /// The number of the call of which it carries a later message.
+    pub follows: Option<u64>,
+}
+
 /// Frames in order of time, which can be played again and again.
 pub trait Source: Send {
     /// Begins the next lap, or the first.
@@ -123,6 +138,16 @@ pub trait Source: Send {
 
     /// The time from the start of one lap to the start of the next.
     fn period(&self) -> Duration;
+
+    /// The role of the frame that [`next`](Self::next) gave last.
+    fn role(&self) -> Role {
+        Role::default()
+    }
+
+    /// Whether its frames are in memory already, so that nothing is gained by fetching them ahead of time.
+    fn is_prepared(&self) -> bool {
+        false
+    }
 
     /// All the frames of the next lap.
     fn lap(&mut self) -> Vec<Frame> {

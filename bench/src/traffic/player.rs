@@ -1,16 +1,16 @@
-//! The schedule: when each frame of a source is due, lap after lap.
+//! The schedule: when each frame or call is due, lap after lap.
 
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use super::{Frame, Source};
+use super::{Frame, Role, Source};
 
 /// How fast to play.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pace {
     /// The source's own timing, this many times as fast.
     Multiplier(f64),
-    /// This many frames a second, evenly.
+    /// This many frames or calls a second, evenly.
     Pps(f64),
     /// This many megabits of frames a second, without preamble, check sequence and gap.
     Mbps(f64),
@@ -27,7 +27,7 @@ pub struct Plan {
     pub laps: Option<NonZeroU64>,
     /// How long at most.
     pub duration: Option<Duration>,
-    /// How many frames at most.
+    /// How many frames or calls at most.
     pub frames: Option<u64>,
     /// The longest pause between two frames.
     pub longest_gap: Option<Duration>,
@@ -65,40 +65,41 @@ impl Plan {
     }
 }
 
-/// Gives a source's frames the times at which a plan wants them. Each time is worked out from the start, so
-/// that errors don't add up.
-pub struct Player<'a> {
-    source: &'a mut dyn Source,
+/// Gives frames or calls the times at which a plan wants them. Each time is worked out from the start, so that
+/// errors don't add up.
+#[derive(Debug)]
+pub(crate) struct Schedule {
     plan: Plan,
+    period: Duration,
     lap: u64,
     lap_start: Duration,
-    frames: u64,
+    count: u64,
     bytes: u64,
     previous: Duration,
     skipped: Duration,
 }
 
-impl<'a> Player<'a> {
-    /// No frame is due later than this, whatever a capture's clock says.
+impl Schedule {
+    /// Nothing is due later than this, whatever a capture's clock says.
     const HORIZON: Duration = Duration::from_secs(10 * 365 * 86_400);
-    /// A sparse scenario may draw no call in a lap. A source that gives none in this many has none.
+    /// A sparse scenario may draw no call in a lap. One that gives none in this many has none.
     const MOST_EMPTY_LAPS: usize = 1000;
 
-    /// Starts on the source's next lap.
-    pub fn new(source: &'a mut dyn Source, plan: Plan) -> Self {
-        source.start_lap();
+    pub fn new(plan: Plan, period: Duration) -> Self {
         let zero = Duration::ZERO;
-        Self { source, plan, lap: 1, lap_start: zero, frames: 0, bytes: 0, previous: zero, skipped: zero }
+        Self { plan, period, lap: 1, lap_start: zero, count: 0, bytes: 0, previous: zero, skipped: zero }
     }
 
-    /// Fills in the next frame, or says that the run is over.
-    pub fn next(&mut self, frame: &mut Frame) -> bool {
-        if self.plan.frames.is_some_and(|most| self.frames >= most) || !self.next_of_any_lap(frame) {
-            return false;
+    /// When the next is due, unless the run is over. `draw` is told whether to start a new lap first, and gives
+    /// the next one's time in its lap and its size.
+    pub fn next(&mut self, draw: impl FnMut(bool) -> Option<(Duration, usize)>) -> Option<Duration> {
+        if self.plan.frames.is_some_and(|most| self.count >= most) {
+            return None;
         }
+        let (in_lap, size) = self.next_of_any_lap(draw)?;
         let seconds = match self.plan.pace {
-            Pace::Multiplier(times) => self.lap_start.saturating_add(frame.at).as_secs_f64() / times,
-            Pace::Pps(rate) => self.frames as f64 / rate,
+            Pace::Multiplier(times) => self.lap_start.saturating_add(in_lap).as_secs_f64() / times,
+            Pace::Pps(rate) => self.count as f64 / rate,
             Pace::Mbps(rate) => self.bytes as f64 * 8.0 / (rate * 1e6),
             Pace::TopSpeed => 0.0,
         };
@@ -106,25 +107,54 @@ impl<'a> Player<'a> {
         if let Some(longest) = self.plan.longest_gap {
             self.skipped += at.saturating_sub(self.previous).saturating_sub(longest);
         }
-        (self.previous, frame.at) = (at, at.saturating_sub(self.skipped));
-        self.frames += 1;
-        self.bytes += frame.bytes.len() as u64;
-        self.plan.duration.is_none_or(|end| frame.at < end)
+        self.previous = at;
+        self.count += 1;
+        self.bytes += size as u64;
+        Some(at.saturating_sub(self.skipped)).filter(|&due| self.plan.duration.is_none_or(|end| due < end))
     }
 
-    fn next_of_any_lap(&mut self, frame: &mut Frame) -> bool {
-        for _ in 0..Self::MOST_EMPTY_LAPS {
-            if self.source.next(frame) {
-                return true;
+    fn next_of_any_lap<T>(&mut self, mut draw: impl FnMut(bool) -> Option<T>) -> Option<T> {
+        for empty_laps in 0..Self::MOST_EMPTY_LAPS {
+            if let Some(next) = draw(empty_laps > 0) {
+                return Some(next);
             }
             if self.plan.laps.is_some_and(|laps| self.lap >= laps.get()) {
                 break;
             }
             self.lap += 1;
-            self.lap_start = self.lap_start.saturating_add(self.source.period());
-            self.source.start_lap();
+            self.lap_start = self.lap_start.saturating_add(self.period);
         }
-        false
+        None
+    }
+}
+
+/// A source's frames, each with the time at which a plan wants it.
+pub struct Player<'a> {
+    source: &'a mut dyn Source,
+    schedule: Schedule,
+}
+
+impl<'a> Player<'a> {
+    /// Starts on the source's next lap.
+    pub fn new(source: &'a mut dyn Source, plan: Plan) -> Self {
+        source.start_lap();
+        Self { schedule: Schedule::new(plan, source.period()), source }
+    }
+
+    /// Fills in the next frame, or says that the run is over.
+    pub fn next(&mut self, frame: &mut Frame) -> bool {
+        let due = self.schedule.next(|is_new_lap| {
+            if is_new_lap {
+                self.source.start_lap();
+            }
+            self.source.next(frame).then_some((frame.at, frame.bytes.len()))
+        });
+        due.map(|due| frame.at = due).is_some()
+    }
+
+    /// See [`Source::role`].
+    pub(crate) fn role(&self) -> Role {
+        self.source.role()
     }
 }
 

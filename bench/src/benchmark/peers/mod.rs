@@ -128,7 +128,7 @@ impl Rig {
 pub struct Pin(CpuSet);
 
 impl Pin {
-    fn to_last_core() -> anyhow::Result<Self> {
+    pub fn to_last_core() -> anyhow::Result<Self> {
         Self::to(|core, last| core == last)
     }
 

@@ -21,12 +21,12 @@ pub(crate) use lap::lap_stamp;
 use rewrite::Rewriter;
 pub use rewrite::{AddressMap, Rewrite};
 
-use super::{Category, Frame, Framing, Generator, Scenario, Source};
+use super::{Category, Frame, Framing, Generator, Role, Scenario, Source};
 use crate::lab;
 
 const MOST_BYTES: usize = 4 << 30;
 /// What a frame costs beyond its bytes.
-const OVERHEAD: usize = 160;
+const OVERHEAD: usize = 192;
 /// The pause between files, and between messages that have no time.
 const PAUSE: Duration = Duration::from_millis(1);
 /// A longer jump in a capture's clock is cut to this, so that no sum of jumps overflows.
@@ -38,6 +38,7 @@ pub struct Recorder {
     framing: Framing,
     rewriter: Rewriter,
     frames: Vec<Frame>,
+    roles: Vec<Role>,
     bytes: usize,
 }
 
@@ -45,7 +46,7 @@ impl Recorder {
     /// `framing` gives the MTU, and the Ethernet header of whatever has none.
     pub fn new(framing: Framing, rewrite: Rewrite) -> Self {
         let rewriter = Rewriter { rewrite, in_lab: Default::default() };
-        Self { framing, rewriter, frames: Vec::new(), bytes: 0 }
+        Self { framing, rewriter, frames: Vec::new(), roles: Vec::new(), bytes: 0 }
     }
 
     /// Adds a capture or a text file of SIP messages, and says what the file lacked.
@@ -101,13 +102,14 @@ impl Recorder {
 
     /// Gives each frame the class that `classify` would, and says which ports its SIP is on.
     pub fn classify(&mut self, rules: Rules) -> BTreeSet<u16> {
+        self.roles = classes::roles(&self.frames, rules.clone());
         classes::assign(&mut self.frames, rules)
     }
 
     /// Works out how laps differ.
     pub fn finish(self, variation: Variation) -> anyhow::Result<Recording> {
         ensure!(!self.frames.is_empty(), "there is no frame to send");
-        Ok(Recording::new(self.frames, variation))
+        Ok(Recording { roles: self.roles, ..Recording::new(self.frames, variation) })
     }
 }
 
@@ -117,6 +119,8 @@ pub struct Recording {
     frames: Vec<Frame>,
     /// One for each frame, or none if all laps are alike.
     changes: Vec<Changes>,
+    /// One for each frame, or none if they were not classified.
+    roles: Vec<Role>,
     next: usize,
     /// The laps begun.
     laps: u64,
@@ -132,7 +136,7 @@ impl Recording {
         };
         let changes =
             frames.iter().zip(patches).map(|(frame, its)| Changes::new(&frame.bytes, variation, its));
-        Self { changes: changes.collect(), next: frames.len(), frames, laps: 0 }
+        Self { changes: changes.collect(), roles: Vec::new(), next: frames.len(), frames, laps: 0 }
     }
 
     /// One lap of a scenario, which later laps repeat with new calls. It plays faster than it is generated.
@@ -164,6 +168,16 @@ impl Source for Recording {
             changes.apply(&mut frame.bytes, self.laps - 1);
         }
         self.next += 1;
+        true
+    }
+
+    fn role(&self) -> Role {
+        let Some(role) = self.roles.get(self.next.wrapping_sub(1)) else { return Role::default() };
+        let in_this_lap = |call| self.laps.wrapping_mul(self.frames.len() as u64).wrapping_add(call);
+        Role { opens: role.opens.map(in_this_lap), follows: role.follows.map(in_this_lap) }
+    }
+
+    fn is_prepared(&self) -> bool {
         true
     }
 

@@ -6,14 +6,16 @@ mod values;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
+use std::time::Duration;
 
 use anyhow::Context;
-use bluelight_classifier::Network;
+use bluelight_classifier::{Network, NetworkSet};
 pub(super) use rate::Rate;
 use serde::Deserialize;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, Deserializer, IntoDeserializer, MapAccess, Visitor};
-use values::{Dialled, Kilometres, Position, Range, Seconds, Share};
+pub(crate) use values::Dialled;
+use values::{Kilometres, Position, Range, Seconds, Share};
 
 use super::Random;
 use crate::lab;
@@ -70,6 +72,36 @@ impl Scenario {
         self.addresses = Addresses::default();
     }
 
+    /// Sends every call to `server`, from addresses of its IP version.
+    pub fn aim_at(&mut self, server: SocketAddr) {
+        match server.ip() {
+            IpAddr::V4(address) => self.addresses.server = address,
+            IpAddr::V6(address) => self.addresses.server_ipv6 = address,
+        }
+        self.addresses.port = NonZeroU16::new(server.port()).unwrap_or(self.addresses.port);
+        for stream in &mut self.traffic {
+            stream.ipv6 = Share(server.is_ipv6().into());
+            stream.address.take_if(|address| address.is_ipv6() != server.is_ipv6());
+        }
+    }
+
+    /// The time from its start to its end.
+    pub fn period(&self) -> Duration {
+        self.duration.get()
+    }
+
+    /// Whether any of its calls are emergency calls, real or fake.
+    pub fn has_emergencies(&self) -> bool {
+        self.traffic.iter().any(|stream| matches!(stream.kind, Kind::Emergency | Kind::FakeEmergency))
+    }
+
+    /// The prefixes and the addresses that its callers may have.
+    pub(crate) fn callers(&self) -> NetworkSet {
+        let ranges = [self.addresses.callers.network(), self.addresses.callers_ipv6.network()];
+        let trunks = self.traffic.iter().filter_map(|stream| stream.address).map(Network::host);
+        ranges.into_iter().flatten().chain(trunks).collect()
+    }
+
     /// The phone and the server of the scenario's source with this number, which is one of `stream`'s.
     pub(crate) fn ends(&self, stream: &Stream, source: u64) -> (SocketAddr, SocketAddr) {
         let addresses = &self.addresses;
@@ -88,13 +120,6 @@ impl Scenario {
     pub(crate) fn streams(&self) -> impl Iterator<Item = (&Stream, u64)> {
         self.traffic.iter().scan(0, |sources, stream| {
             Some((stream, std::mem::replace(sources, *sources + u64::from(stream.sources.get()))))
-        })
-    }
-
-    /// Each phone that has registered before the scenario begins, and its server.
-    pub(crate) fn registered_phones(&self) -> impl Iterator<Item = (SocketAddr, SocketAddr)> {
-        self.streams().filter(|(stream, _)| stream.registered).flat_map(move |(stream, first)| {
-            (first..first + u64::from(stream.sources.get())).map(move |source| self.ends(stream, source))
         })
     }
 }
@@ -175,6 +200,8 @@ pub(crate) struct Stream {
     #[serde(default)]
     pub fragmented: Share,
     #[serde(default)]
+    pub abandon: Share,
+    #[serde(default)]
     pub dial: Vec<Dialled>,
     #[serde(default)]
     pub near: Position,
@@ -218,6 +245,8 @@ impl Consistent {
             Err("this table has `rtp` but its calls are never answered: add `talk`, in seconds")
         } else if stream.kind == Kind::Registration && stream.talk.is_some() {
             Err("this table has `talk`, which means nothing for a registration: remove it")
+        } else if stream.kind == Kind::Registration && stream.abandon.0 > 0.0 {
+            Err("this table has `abandon`, which means nothing for a registration: remove it")
         } else if !is_emergency && !stream.dial.is_empty() {
             Err("this table has `dial`, which is for emergency calls: remove it, or change `kind`")
         } else if !is_emergency && stream.fragmented.0 > 0.0 {

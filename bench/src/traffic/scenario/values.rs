@@ -124,6 +124,11 @@ impl Range<6> {
 }
 
 impl<const V: u8> Range<V> {
+    pub fn network(self) -> Option<Network> {
+        let bits = if V == 4 { 32 } else { 128 };
+        Network::new(Ipv6Addr::from_bits(self.first).to_canonical(), (bits - self.host_bits) as u8)
+    }
+
     /// The address of caller number `n`. Callers are scattered over the range, and share no address, nor a
     /// /64 of IPv6, until it is full.
     pub fn address(self, n: u64) -> IpAddr {

@@ -1,24 +1,52 @@
-//! A report in words and tables, which the terminal and the page share.
+//! The words and tables of a test that counts frames.
 
 use std::fmt;
 
-use super::{Report, Results, Table, grouped, milliseconds, percent};
-use crate::measure::{Bound, Classes, Counts, Finding, Latency, Run, Search};
+use super::table::rate;
+use super::{
+    FrameReport, Layout, Presentable, Report, Results, Table, frame_plots, grouped, milliseconds, percent,
+};
+use crate::measure::{Classes, Counts, DeviceDelays, Latency, Run, Search, Tried};
 use crate::traffic::Category;
 
 /// A lag that would show in the latencies.
-const NOTABLE_LAG_MS: f64 = 10.0;
+pub(super) const NOTABLE_LAG_MS: f64 = 10.0;
+
+impl Presentable for FrameReport {
+    fn layout(&self) -> Layout {
+        self.report.layout(&self.device_latency_ms, self.interrupted)
+    }
+}
 
 impl Report {
-    /// The main results, a sentence each.
-    pub(super) fn findings(&self) -> Vec<String> {
+    /// The whole page.
+    pub fn html(&self) -> String {
+        self.layout(&DeviceDelays::new(), false).html()
+    }
+
+    fn layout(&self, in_device: &DeviceDelays, is_interrupted: bool) -> Layout {
+        let mut layout = Layout {
+            title: self.traffic.clone(),
+            subtitle: self.path.clone(),
+            warnings: self.warnings(),
+            verdicts: self.thresholds.iter().map(Into::into).collect(),
+            plots: frame_plots::of(&self.results),
+            footnote: "Counts are of frames. Latency runs from the time when a frame was due to its arrival, for the \
+                       frames that arrived. The device's own part runs from the time when it left.",
+            ..Layout::default()
+        };
         match &self.results {
-            Results::Run(run) => self.findings_of(run),
-            Results::Search { search } => vec![
-                format!("Highest rate with no emergency loss: {}.", describe(search.no_emergency_loss)),
-                format!("Highest rate with no loss at all: {}.", describe(search.no_loss)),
-            ],
+            Results::Run(run) => {
+                layout.tables.extend(run.receiving.map(|_| classes(&run.classes, in_device)));
+                (layout.headlines, layout.findings) = (headlines(run), self.findings_of(run));
+                layout.seconds = run.sending.seconds;
+            }
+            Results::Search { search } => {
+                layout.tables.push(trials(search));
+                layout.add_findings([search.no_emergency_loss, search.no_loss], "frames", is_interrupted);
+            }
         }
+        layout
     }
 
     fn findings_of(&self, run: &Run) -> Vec<String> {
@@ -56,7 +84,7 @@ impl Report {
                 rate(asked),
             )),
             _ if sending.worst_lag_ms > NOTABLE_LAG_MS && run.receiving.is_some() => warnings.push(format!(
-                "The sender fell up to {} behind its schedule; the latencies include that.",
+                "The sender fell up to {} behind its schedule; the latencies include that, and the device's own don't.",
                 milliseconds(sending.worst_lag_ms),
             )),
             _ => {}
@@ -78,30 +106,31 @@ impl Report {
         }
         warnings
     }
-
-    /// The classes of a run, or the trials of a search.
-    pub(super) fn table(&self) -> Option<Table> {
-        match &self.results {
-            Results::Run(run) => run.receiving.map(|_| classes(&run.classes)),
-            Results::Search { search } => Some(trials(search)),
-        }
-    }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // Descriptions and file names come from outside, and must not drive the terminal.
-        let plain = |text: &str| text.replace(char::is_control, " ");
-        writeln!(f, "{}\n{}\n", plain(&self.traffic), plain(&self.path))?;
-        if let Some(table) = self.table() {
-            writeln!(f, "{table}")?;
-        }
-        self.findings().iter().chain(&self.warnings()).try_for_each(|line| writeln!(f, "{line}"))?;
-        self.thresholds.iter().try_for_each(|check| writeln!(f, "{check}"))
+        self.layout(&DeviceDelays::new(), false).fmt(f)
     }
 }
 
-fn classes(classes: &Classes) -> Table {
+fn headlines(run: &Run) -> Vec<(String, String)> {
+    let mut headlines = Vec::new();
+    if let Some(counts) = run.classes.get(&Category::Emergency) {
+        headlines
+            .push((percent(counts.delivered, counts.offered), "of emergency signalling delivered".into()));
+        headlines
+            .extend(counts.latency_ms.map(|latency| (milliseconds(latency.p99), "its latency, p99".into())));
+    }
+    if let Some(counts) = run.classes.get(&Category::Normal) {
+        headlines.push((percent(counts.delivered, counts.offered), "of normal signalling delivered".into()));
+    }
+    let peak = run.by_load.last().map_or(run.sending.pps, |level| level.offered_pps);
+    headlines.push((grouped(peak.round() as u64), "frames/s offered at the peak".into()));
+    headlines
+}
+
+fn classes(classes: &Classes, in_device: &DeviceDelays) -> Table {
     let mut table = Table::new([
         "class",
         "offered",
@@ -114,6 +143,7 @@ fn classes(classes: &Classes) -> Table {
         "p99",
         "p99.9",
         "max",
+        "device p99",
     ]);
     for (category, counts) in classes {
         let Counts { offered, delivered, lost, reordered, marked, latency_ms, .. } = *counts;
@@ -123,6 +153,7 @@ fn classes(classes: &Classes) -> Table {
         row.extend([offered, delivered, lost].map(grouped));
         row.extend([percent(lost, offered), grouped(reordered), grouped(marked)]);
         row.extend(delays.unwrap_or(["-"; 4].map(str::to_owned)));
+        row.push(in_device.get(category).map_or("-".to_owned(), |delay| milliseconds(delay.p99)));
         table.row(row);
     }
     table
@@ -132,34 +163,19 @@ fn trials(search: &Search) -> Table {
     let mut table =
         Table::new(["trial", "frames/s", "emergency loss", "emergency p99", "all loss", "dropped by tester"]);
     for (number, trial) in (1..).zip(&search.trials) {
-        let loss = |matters: fn(Category) -> bool| {
-            let rows = trial.classes.iter().filter(|(category, _)| matters(**category)).map(|(_, row)| row);
-            percent(rows.clone().map(|row| row.lost).sum(), rows.map(|row| row.offered).sum())
+        let loss = |of_emergencies| {
+            let (offered, lost) = trial.losses(of_emergencies);
+            percent(lost, offered)
         };
         let latency = trial.classes.get(&Category::Emergency).and_then(|counts| counts.latency_ms);
         table.row([
             grouped(number),
             rate(trial.offered_pps),
-            loss(Category::is_emergency),
+            loss(true),
             latency.map_or("-".to_owned(), |latency| milliseconds(latency.p99)),
-            loss(|_| true),
+            loss(false),
             grouped(trial.tester_dropped),
         ]);
     }
     table
-}
-
-fn describe(finding: Finding) -> String {
-    match (finding.pps.map(rate), finding.limited_by) {
-        (Some(pps), Bound::Device | Bound::Traffic) => format!("{pps} frames/s"),
-        (Some(pps), Bound::Tester) => format!("at least {pps} frames/s, which is the tester's own limit"),
-        (Some(pps), Bound::Ceiling) => format!("at least {pps} frames/s, the highest that was asked for"),
-        (None, Bound::Traffic) => "unknown, since the traffic holds no such frames".to_owned(),
-        (None, Bound::Tester) => "unknown, since the tester itself dropped frames at every rate".to_owned(),
-        (None, _) => "none, since every trial that held such frames lost some".to_owned(),
-    }
-}
-
-fn rate(pps: f64) -> String {
-    if pps < 100.0 { format!("{pps:.1}") } else { grouped(pps.round() as u64) }
 }

@@ -1,0 +1,307 @@
+//! The far end of the calls: it answers whatever reaches it, and sends audio back to where it came from.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::hash::BuildHasher;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use bluelight_sip::Timers;
+use bluelight_sip::flow::Flow;
+use bluelight_sip::transaction::{LIFETIME, T1, T2};
+use bluelight_sip::{Draft, Message, Name, Sdp, Status};
+use bytes::Bytes;
+use foldhash::HashMap;
+use serde::Serialize;
+
+use super::network::Heard;
+use super::requests::{METHODS, contact};
+use super::{Network, Sockets, audio};
+use crate::report::grouped;
+use crate::traffic::session_description;
+
+/// The requests that wait for a far end of limited capacity: about as many as Linux's default socket buffer holds.
+const BACKLOG: usize = 100;
+/// Past this many calls that ring or lack their ACK, new ones get 503.
+const MOST_UNSETTLED: usize = 200_000;
+const TAG: &str = "answered";
+
+/// What reached the far end.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct FarEndCounts {
+    /// Calls, without their retransmissions.
+    pub calls: u64,
+    /// Calls whose answer was acknowledged.
+    pub acknowledged: u64,
+    /// Calls that were cancelled while they rang.
+    pub cancelled: u64,
+    /// BYEs, with their retransmissions.
+    pub byes: u64,
+    /// Audio packets, which were all sent back.
+    pub audio_packets: u64,
+    /// Messages that it had no room for.
+    pub dropped: u64,
+}
+
+impl fmt::Display for FarEndCounts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [calls, acknowledged, cancelled, byes] =
+            [self.calls, self.acknowledged, self.cancelled, self.byes].map(grouped);
+        writeln!(
+            f,
+            "The far end had {calls} calls: {acknowledged} acknowledged and {cancelled} cancelled, and {byes} BYEs."
+        )
+    }
+}
+
+/// A call until its ACK. After that the far end needs to know nothing of it, so its memory stays flat.
+struct Unsettled {
+    flow: Flow,
+    sequence: u32,
+    /// While it rings.
+    invite: Option<Message>,
+    /// The last that was sent.
+    response: Bytes,
+    is_answered: bool,
+    /// Until that is repeated (RFC 3261 section 13.3.1.4).
+    interval: Duration,
+    expiry: Instant,
+}
+
+/// A far end that has its sockets, and doesn't answer yet.
+pub struct FarEnd {
+    sockets: Sockets,
+    ringing: Duration,
+    cost: Duration,
+    /// Requests, and when each will have been dealt with.
+    backlog: VecDeque<(Instant, Flow, Bytes)>,
+    /// By a hash of the Call-ID and the caller's tag.
+    calls: HashMap<u64, Unsettled>,
+    timers: Timers<u64>,
+    counts: FarEndCounts,
+}
+
+impl FarEnd {
+    /// One that answers at once. The sockets come from [`Sockets::listen`].
+    pub fn new(sockets: Sockets) -> Self {
+        let (ringing, cost, backlog, calls, timers, counts) = Default::default();
+        Self { sockets, ringing, cost, backlog, calls, timers, counts }
+    }
+
+    /// Lets each call ring for this long first.
+    #[must_use]
+    pub fn ringing_for(self, ringing: Duration) -> Self {
+        Self { ringing, ..self }
+    }
+
+    /// Lets each request keep it busy for this long, as a server of limited capacity.
+    #[must_use]
+    pub fn costing(self, cost: Duration) -> Self {
+        Self { cost, ..self }
+    }
+
+    /// Answers on a thread of its own.
+    pub fn start(mut self) -> Answering {
+        let shared = Arc::<Shared>::default();
+        let own = Arc::clone(&shared);
+        Answering { shared, thread: Some(thread::spawn(move || self.serve(&own))) }
+    }
+
+    fn serve(&mut self, shared: &Shared) -> anyhow::Result<FarEndCounts> {
+        let mut heard = Vec::new();
+        while !shared.is_done.load(Ordering::Relaxed) {
+            let deadlines =
+                self.backlog.front().map(|request| request.0).into_iter().chain(self.timers.earliest());
+            self.sockets.receive(deadlines.fold(Instant::now() + T1 / 10, Instant::min), &mut heard)?;
+            let now = Instant::now();
+            for each in heard.drain(..) {
+                self.take_in(each, now)?;
+            }
+            while let Some((_, flow, request)) = self.backlog.pop_front_if(|request| request.0 <= now) {
+                if let Some(request) =
+                    Message::parse(request).ok().filter(|message| message.status().is_none())
+                {
+                    self.handle(flow, request, now)?;
+                }
+            }
+            while let Some(key) = self.timers.pop_due(now) {
+                self.wake(key, now)?;
+            }
+            self.sockets.flush()?;
+            *shared.counts.lock().unwrap_or_else(PoisonError::into_inner) = self.counts;
+        }
+        Ok(FarEndCounts { dropped: self.sockets.drops()?, ..self.counts })
+    }
+
+    fn take_in(&mut self, heard: Heard, now: Instant) -> anyhow::Result<()> {
+        match heard {
+            Heard::Message(flow, request) if self.cost.is_zero() || self.backlog.len() < BACKLOG => {
+                let free = self.backlog.back().map_or(now, |last| last.0);
+                self.backlog.push_back((free + self.cost, flow, request));
+            }
+            Heard::Audio { from, to, packet } if audio::is_rtp(&packet) => {
+                self.counts.audio_packets += 1;
+                self.sockets.send_audio(to, from, &packet)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, flow: Flow, request: Message, now: Instant) -> anyhow::Result<()> {
+        let key = self.calls.hasher().hash_one((request.call_id(), request.tag(Name::From)));
+        let call = self.calls.get(&key).filter(|call| call.sequence == request.cseq().number);
+        let mut response = match request.method() {
+            "INVITE" => match call {
+                Some(call) => return self.sockets.send(&flow, &call.response),
+                None if self.calls.len() < MOST_UNSETTLED => return self.ring(key, flow, request, now),
+                None => Draft::response(&request, Status::OVERLOADED, TAG),
+            },
+            "ACK" => {
+                if call.is_some_and(|call| call.invite.is_none()) {
+                    self.settle(key);
+                }
+                return Ok(());
+            }
+            "CANCEL" if call.is_none() => Draft::response(&request, Status::DOES_NOT_EXIST, TAG),
+            _ => Draft::response(&request, Status::OK, TAG),
+        };
+        match request.method() {
+            "REGISTER" => _ = response.copy(&request, Name::Contact).copy(&request, Name::Expires),
+            "OPTIONS" => _ = response.add(Name::Allow, METHODS),
+            _ => {}
+        }
+        self.sockets.send(&flow, &response.finish())?;
+        if request.is("BYE") {
+            self.counts.byes += 1;
+            // The caller has the answer, though its ACK may be late or lost.
+            if let Some(call) = self.calls.get_mut(&key).filter(|call| call.is_answered) {
+                self.timers.set(key, call.expiry);
+            }
+        } else if request.is("CANCEL") && call.is_some_and(|call| call.invite.is_some()) {
+            self.counts.cancelled += 1;
+            self.conclude(key, Status::TERMINATED, now)?;
+        }
+        Ok(())
+    }
+
+    fn ring(&mut self, key: u64, flow: Flow, invite: Message, now: Instant) -> anyhow::Result<()> {
+        let (is_new, sequence) = (invite.tag(Name::To).is_empty(), invite.cseq().number);
+        let rings = is_new && !self.ringing.is_zero();
+        let response = if rings { self.response(&flow, &invite, Status::RINGING) } else { Bytes::new() };
+        if rings {
+            self.sockets.send(&flow, &response)?;
+            self.timers.set(key, now + self.ringing);
+        }
+        self.counts.calls += u64::from(is_new);
+        let call = Unsettled {
+            flow,
+            sequence,
+            invite: Some(invite),
+            response,
+            is_answered: false,
+            interval: T1,
+            expiry: now,
+        };
+        self.calls.insert(key, call);
+        if rings { Ok(()) } else { self.conclude(key, Status::OK, now) }
+    }
+
+    /// Sends the final response to a call that rings.
+    fn conclude(&mut self, key: u64, status: Status, now: Instant) -> anyhow::Result<()> {
+        let Some(Unsettled { flow, sequence, invite: Some(invite), .. }) = self.calls.remove(&key) else {
+            return Ok(());
+        };
+        let response = self.response(&flow, &invite, status);
+        self.sockets.send(&flow, &response)?;
+        let is_answered = status.is_success() && invite.tag(Name::To).is_empty();
+        let call = Unsettled {
+            flow,
+            sequence,
+            invite: None,
+            response,
+            is_answered,
+            interval: T1,
+            expiry: now + LIFETIME,
+        };
+        self.calls.insert(key, call);
+        self.timers.set(key, now + T1);
+        Ok(())
+    }
+
+    fn response(&self, flow: &Flow, invite: &Message, status: Status) -> Bytes {
+        let mut response = Draft::response(invite, status, TAG);
+        response.copy(invite, Name::RecordRoute).add(Name::Contact, contact("callee", flow));
+        if status.is_success() {
+            let audio = self.sockets.audio_address(flow.local.ip());
+            response.set_body(Sdp::TYPE, session_description(1, audio, "0").into_bytes());
+        }
+        response.finish()
+    }
+
+    fn wake(&mut self, key: u64, now: Instant) -> anyhow::Result<()> {
+        match self.calls.get_mut(&key) {
+            Some(call) if call.invite.is_some() => self.conclude(key, Status::OK, now),
+            Some(call) if now < call.expiry => {
+                call.interval = T2.min(2 * call.interval);
+                self.timers.set(key, now + call.interval);
+                self.sockets.send(&call.flow, &call.response)
+            }
+            _ => {
+                self.calls.remove(&key);
+                Ok(())
+            }
+        }
+    }
+
+    fn settle(&mut self, key: u64) {
+        self.timers.cancel(key);
+        self.counts.acknowledged += u64::from(self.calls.remove(&key).is_some_and(|call| call.is_answered));
+    }
+}
+
+#[derive(Default)]
+struct Shared {
+    is_done: AtomicBool,
+    counts: Mutex<FarEndCounts>,
+}
+
+/// A far end at work. Dropping it stops it.
+pub struct Answering {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<anyhow::Result<FarEndCounts>>>,
+}
+
+impl Answering {
+    /// What has reached it so far.
+    pub fn counts(&self) -> FarEndCounts {
+        *self.shared.counts.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether it has stopped by itself, for a reason that [`finish`](Self::finish) gives.
+    pub fn has_failed(&self) -> bool {
+        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+    }
+
+    /// Stops it, and gives its counts.
+    pub fn finish(mut self) -> anyhow::Result<FarEndCounts> {
+        self.stop().ok_or_else(|| anyhow!("the far end failed"))?
+    }
+
+    fn stop(&mut self) -> Option<anyhow::Result<FarEndCounts>> {
+        self.shared.is_done.store(true, Ordering::Relaxed);
+        self.thread.take()?.join().ok()
+    }
+}
+
+impl Drop for Answering {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.stop() {
+            tracing::error!("the far end failed: {error:#}");
+        }
+    }
+}
