@@ -69,8 +69,10 @@ enum Command {
     Demo(demo::Args),
     /// Send captures through a device, and report what arrives
     Replay(Box<replay::Args>),
-    /// Send a scenario's calls through a device or into a capture, and report what arrives
+    /// Make a scenario's calls to a server, through a device or into a capture, and report what became of them
     Generate(Box<generate::Args>),
+    /// Set two load tests' results side by side
+    Compare(compare::Args),
     /// Check each guarantee of the fast path on spare ports of this machine, and measure its rate
     ///
     /// It takes four ports and two cables: --callers to --access, and --core to --servers.
@@ -116,6 +118,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Replay(args) => replay::run(*args),
         Command::Generate(args) => generate::run(*args),
+        Command::Compare(args) => compare::run(&args),
         Command::Accept(args) => accept::run(&args),
         Command::Bench(args) => bench::run(args),
         Command::Completions { shell } => completions::run(Cli::command(), shell),

@@ -5,6 +5,7 @@ pub mod bench;
 pub mod calls;
 pub mod check;
 pub mod classify;
+pub mod compare;
 pub mod completions;
 pub mod control;
 pub mod demo;
