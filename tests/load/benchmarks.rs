@@ -28,10 +28,10 @@ mod peers {
 
     #[test]
     fn every_peer_takes_part() {
-        if !(is_root() && ["kamailio", "tcpreplay", "tshark"].into_iter().all(has_program)) {
+        if !(is_root() && ["kamailio", "sipp", "tcpreplay", "tshark"].into_iter().all(has_program)) {
             return;
         }
-        for sheet in run("xdp bulk sip kamailio overload flood server classify replay") {
+        for sheet in run("xdp bulk sip kamailio overload flood server classify replay dialling") {
             assert!(sheet["missing"].as_array().unwrap().is_empty(), "{sheet}");
         }
     }

@@ -12,7 +12,7 @@ mod kernel {
     use bluelight_testkit::{Daemon, is_root};
     use tempfile::tempdir;
 
-    use crate::program::{BINARY, bluelight, json, public_captures, total};
+    use crate::program::{BINARY, bluelight, classify, json, public_captures, total};
 
     #[test]
     fn under_overload_emergencies_all_arrive_marked_and_ordinary_calls_are_shed() {
@@ -36,6 +36,19 @@ mod kernel {
         let classes = &report["classes"];
         assert_eq!((total(&report, "lost"), &report["sending"]["skipped"]), (0, &0.into()));
         assert!(classes["emergency"]["dscp"]["40"].as_u64().unwrap() > 250, "{classes}");
+    }
+
+    #[test]
+    fn at_top_speed_every_frame_of_the_public_captures_emergencies_is_marked() {
+        let Some(captures) = public_captures().filter(|_| is_root()) else { return };
+        let folder = tempdir().unwrap();
+        for capture in
+            captures.iter().filter(|it| classify(it).iter().any(|message| message["class"] == "emergency"))
+        {
+            let report = json(bluelight(folder.path(), "replay --lab --topspeed --timeout 30").arg(capture));
+            let emergency = &report["classes"]["emergency"];
+            assert_eq!(emergency["dscp"]["40"], emergency["offered"], "{}", capture.display());
+        }
     }
 
     /// One frame at a time: with minutes pressed into microseconds, a message could overtake the one that

@@ -3,7 +3,9 @@
 #![cfg(test)]
 
 mod benchmarks;
+mod call_peers;
 mod captures;
+mod comparing;
 mod demo;
 mod floods;
 mod in_the_lab;
@@ -11,4 +13,5 @@ mod measuring;
 mod program;
 mod safety;
 mod scenarios;
+mod whole_calls;
 mod witnesses;

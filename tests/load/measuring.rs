@@ -7,11 +7,12 @@ mod kernel {
     use std::time::Duration;
 
     use bluelight_bench::lab::{ACCESS, CORE, ETH0, Lab, Veth};
-    use bluelight_testkit::{Daemon, Signal, is_root};
+    use bluelight_testkit::wire::{Ip, pcap};
+    use bluelight_testkit::{Daemon, Signal, eventually, is_root, sip};
     use serde_json::Value;
     use tempfile::tempdir;
 
-    use crate::program::{across, bluelight, complaint, json, output, total};
+    use crate::program::{across, bluelight, complaint, json, junit, output, read_json, total};
 
     #[test]
     fn a_perfect_link_loses_nothing_through_either_socket() {
@@ -42,7 +43,7 @@ mod kernel {
         let (lab, folder, done) = (Lab::new().unwrap(), tempdir().unwrap(), AtomicBool::new(false));
         lab.callers.sysctl(&format!("ipv6/conf/{ETH0}/disable_ipv6"), "1").unwrap();
         let (inlet, outlet) = (lab.appliance.tap(ACCESS).unwrap(), lab.appliance.tap(CORE).unwrap());
-        let arguments = "generate steady --count 2000 --pps 5000 --timeout 3 --max-emergency-loss 0 --max-loss 10% --json out.json";
+        let arguments = "generate steady --count 2000 --pps 5000 --timeout 3 --max-emergency-loss 0 --max-loss 10% --json out.json --junit out.xml";
         let ended = thread::scope(|scope| {
             scope.spawn(|| {
                 let mut count = 0;
@@ -72,6 +73,10 @@ mod kernel {
         assert_eq!(
             (&report["receiving"]["lost_by_device"], &report["thresholds"][1]["passed"]),
             (&200.into(), &true.into())
+        );
+        assert_eq!(
+            junit(&folder.path().join("out.xml")),
+            ["run passed", "max-emergency-loss failure", "max-loss passed"]
         );
     }
 
@@ -121,6 +126,66 @@ mod kernel {
             serde_json::from_slice(&fs::read(folder.path().join("out.json")).unwrap()).unwrap();
         assert_eq!(report["sending"]["interrupted"], true);
         assert!(report["classes"]["normal"]["latency_ms"]["max"].as_f64().unwrap() > 300.0, "{report}");
+        // The stall may catch one batch after its time was taken, but not the hundreds of frames that were due in it.
+        let p99 = |delays: &Value| delays["p99"].as_f64().unwrap();
+        assert!(
+            p99(&report["device_latency_ms"]["normal"]) < p99(&report["classes"]["normal"]["latency_ms"]),
+            "{report}"
+        );
+    }
+
+    #[test]
+    fn an_interrupted_search_reports_its_trials() {
+        if !is_root() {
+            return;
+        }
+        let (lab, folder) = (Lab::new().unwrap(), tempdir().unwrap());
+        // Nothing joins the two ports, so every trial fails.
+        let arguments =
+            "generate steady --search --pps 4000 --duration 3 --timeout 0.1 --json out.json --junit out.xml";
+        let mut search =
+            Daemon::spawn(across(&lab, folder.path(), arguments).stdout(std::process::Stdio::null()));
+        eventually("a second trial", || {
+            search.log().lines().any(|it| it.starts_with("trying") && !it.contains("4000 f"))
+        });
+        search.signal(Signal::INT);
+        assert_eq!(search.wait().code(), Some(1));
+        let report = read_json(&folder.path().join("out.json"));
+        assert!(
+            report["interrupted"] == true && total(&report["search"]["trials"][0], "lost") > 0,
+            "{report}"
+        );
+        assert_eq!(junit(&folder.path().join("out.xml")), ["run error"]);
+    }
+
+    #[test]
+    fn a_hurried_replay_holds_each_answer_until_its_request_has_crossed() {
+        if !is_root() {
+            return;
+        }
+        let (lab, folder) = (Lab::new().unwrap(), tempdir().unwrap());
+        let (caller, server) = (([198, 18, 0, 1], 5060).into(), ([192, 0, 2, 2], 5060).into());
+        let frames = [
+            Ip::udp(caller, server, sip::emergency("one")),
+            Ip::udp(server, caller, sip::response(200, "INVITE", "one")),
+            Ip::udp(caller, server, sip::in_dialog("BYE", "another")),
+        ];
+        fs::write(folder.path().join("call.pcap"), pcap(&frames.map(|packet| packet.frame()))).unwrap();
+        let (inlet, outlet) = (lab.appliance.tap(ACCESS).unwrap(), lab.appliance.tap(CORE).unwrap());
+        let next = |patience| {
+            inlet.receive_if(patience, |frame| frame.windows(7).any(|text| text == b"SIP/2.0")).unwrap()
+        };
+        for pace in ["--topspeed", "--pps 100000"] {
+            let arguments = format!("replay call.pcap {pace} --timeout 30 --max-loss 0 --junit out.xml");
+            let mut replay =
+                Daemon::spawn(across(&lab, folder.path(), &arguments).stdout(std::process::Stdio::null()));
+            let early = [(); 2].map(|()| next(Duration::from_secs(30)).unwrap());
+            assert!(early[1].windows(7).any(|text| text == b"another"), "{pace}: the answer came first");
+            early.iter().for_each(|frame| outlet.send(frame).unwrap());
+            outlet.send(&next(Duration::from_secs(30)).unwrap()).unwrap();
+            assert!(replay.wait().success());
+            assert_eq!(junit(&folder.path().join("out.xml")), ["run passed", "max-loss passed"]);
+        }
     }
 
     #[test]

@@ -17,12 +17,53 @@ mod kernel {
     use std::io::ErrorKind;
     use std::time::Duration;
 
-    use bluelight_bench::lab::{ACCESS, ETH0, Lab};
+    use bluelight_bench::lab::{ACCESS, ETH0, Lab, SERVER};
     use bluelight_testkit::is_root;
     use socket2::{Domain, SockAddr, Socket, Type};
     use tempfile::tempdir;
 
-    use crate::program::{BINARY, bluelight, complaint, output};
+    use crate::program::{BINARY, CALLS, bluelight, complaint, folder_with, on, output};
+
+    /// The lab's servers stand for a target beyond it: to the tester they are one more address.
+    #[test]
+    fn beyond_loopback_emergency_calls_go_to_the_test_urn_unless_real_numbers_are_allowed() {
+        if !is_root() {
+            return;
+        }
+        let fakes = "[[traffic]]\nkind = 'fake-emergency'\nrate = 20\ndial = ['tel:112']";
+        let (lab, folder) = (Lab::new().unwrap(), folder_with(&format!("{CALLS}{fakes}")));
+        lab.bridge().unwrap();
+        let _far_end = lab.servers.far_end(SERVER, 5060).unwrap().start();
+        let tap = lab.servers.tap(ETH0).unwrap();
+        // What the tester said first, and how many messages of each of the two classes the classifier finds.
+        let call = |options: &str, status| {
+            let arguments = format!("generate calls.toml --log error --timeout 1 --target {options}");
+            let said = complaint(&mut on(&lab.callers, folder.path(), &arguments), status);
+            let frames: Vec<_> = std::iter::from_fn(|| tap.receive(Duration::ZERO).unwrap()).collect();
+            fs::write(folder.path().join("seen.pcap"), bluelight_testkit::wire::pcap(&frames)).unwrap();
+            let seen = crate::program::classify(&folder.path().join("seen.pcap"));
+            let count = |class: &str| seen.iter().filter(|message| message["class"] == class).count();
+            (said.lines().next().unwrap().to_owned(), count("emergency"), count("test"))
+        };
+        for (options, status) in [
+            ("192.0.2.2", 0),
+            ("[2001:db8::2]:5060", 0),
+            ("192.0.2.2 --interface eth0", 0),
+            // These frames do leave, whatever their address says.
+            ("127.0.0.1 --interface eth0 --destination-mac 02:00:00:00:00:02", 1),
+        ] {
+            let (said, real, test) = call(options, status);
+            assert!(
+                said.contains("go to the test URN") && real == 0 && test > 20,
+                "{options}: {said} {real} {test}"
+            );
+        }
+        let (said, real, test) = call("192.0.2.2 --callee 119", 2);
+        assert!(said.contains("is an emergency number") && real + test == 0, "{said}");
+        let (said, real, test) = call("192.0.2.2 --allow-real-numbers", 0);
+        assert!(said.contains("dial real emergency numbers") && real > 20 && test == 0, "{said}");
+        assert!(call("127.0.0.1 --answer 127.0.0.1:5060", 0).0.contains("since the target is on loopback"));
+    }
 
     /// These default routes lead only to the lab's own appliance, which forwards nothing.
     #[test]
