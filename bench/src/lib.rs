@@ -8,6 +8,7 @@ pub mod acceptance;
 pub mod benchmark;
 pub mod calls;
 pub mod demo;
+mod hosts;
 pub mod lab;
 pub mod link;
 pub mod measure;

@@ -11,9 +11,8 @@ use bluelight_bench::lab::Lab;
 use bluelight_bench::link::Interface;
 
 use crate::failure::{Failure, Outcome};
-use crate::load_test::options::seconds;
+use crate::load_test::options::{refuse_default_route, seconds};
 use crate::load_test::output::{OutputFile, json};
-use crate::load_test::session::refuse_default_route;
 use crate::load_test::terminal::stop_flag;
 
 #[derive(clap::Args)]

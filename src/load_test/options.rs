@@ -13,7 +13,6 @@ use bluelight_bench::traffic::{Pace, Plan};
 use clap::{ArgGroup, ValueEnum};
 
 use super::output::Forms;
-use super::session::refuse_default_route;
 use crate::config::Config;
 use crate::config::engine::EngineArgs;
 use crate::failure::{Failure, Outcome};
@@ -95,6 +94,17 @@ impl Place {
     pub fn is_measured(&self) -> bool {
         self.lab || self.receive.is_some()
     }
+}
+
+/// Refuses an interface from which a frame could reach the world.
+pub fn refuse_default_route(interface: &Interface) -> Outcome {
+    let Some(carrier) = interface.default_route()? else { return Ok(()) };
+    let name = interface.name();
+    let through = if carrier == name { String::new() } else { format!(" (through {carrier})") };
+    Err(Failure::usage(anyhow!(
+        "{name} carries a default route{through}, so an emergency call sent on it could reach a real \
+         centre: use an isolated interface or --lab, or add --allow-default-route if you are sure"
+    )))
 }
 
 /// How fast and for how long.

@@ -193,17 +193,6 @@ pub fn end(speed: &Speed, stop: &AtomicBool) -> End<'static> {
     if stop.load(Ordering::Relaxed) && !speed.plan().is_endless() { End::Interrupted } else { End::Finished }
 }
 
-/// Refuses an interface from which a frame could reach the world.
-pub fn refuse_default_route(interface: &Interface) -> Outcome {
-    let Some(carrier) = interface.default_route()? else { return Ok(()) };
-    let name = interface.name();
-    let through = if carrier == name { String::new() } else { format!(" (through {carrier})") };
-    Err(Failure::usage(anyhow!(
-        "{name} carries a default route{through}, so an emergency call sent on it could reach a real \
-         centre: use an isolated interface or --lab, or add --allow-default-route if you are sure"
-    )))
-}
-
 fn finished(stop: &AtomicBool) -> Outcome {
     if stop.load(Ordering::Relaxed) { Err(anyhow!("interrupted").into()) } else { Ok(()) }
 }

@@ -7,7 +7,7 @@ use bluelight_formats::Fault;
 use bluelight_formats::sheet::{Column, Row, Sheet};
 use bluelight_sip::Uri;
 
-use super::requests::is_domain;
+use super::network::is_domain;
 
 const COLUMNS: &[Column] = &[
     Column::required("user", &["username", "account", "number", "extension", "subscriber", "aor", "uri"]),

@@ -1,7 +1,6 @@
 //! The far end of the calls: it answers whatever reaches it, and sends audio back to where it came from.
 
 use std::collections::VecDeque;
-use std::fmt;
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -20,7 +19,6 @@ use serde::Serialize;
 use super::network::Heard;
 use super::requests::{METHODS, contact};
 use super::{Network, Sockets, audio};
-use crate::report::grouped;
 use crate::traffic::session_description;
 
 /// The requests that wait for a far end of limited capacity: about as many as Linux's default socket buffer holds.
@@ -45,17 +43,6 @@ pub struct FarEndCounts {
     pub audio_packets: u64,
     /// Messages that it had no room for.
     pub dropped: u64,
-}
-
-impl fmt::Display for FarEndCounts {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [calls, acknowledged, cancelled, byes] =
-            [self.calls, self.acknowledged, self.cancelled, self.byes].map(grouped);
-        writeln!(
-            f,
-            "The far end had {calls} calls: {acknowledged} acknowledged and {cancelled} cancelled, and {byes} BYEs."
-        )
-    }
 }
 
 /// A call until its ACK. After that the far end needs to know nothing of it, so its memory stays flat.

@@ -43,12 +43,6 @@ impl fmt::Display for CallId {
     }
 }
 
-/// Whether `text` can stand after the `@` of a URI: a host, and perhaps a port.
-pub fn is_domain(text: &str) -> bool {
-    (1..=255).contains(&text.len())
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte))
-}
-
 /// The value of a Contact at our end of `flow`.
 pub fn contact(user: &str, flow: &Flow) -> String {
     let here = Here { flow, advertised: None };

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::io::{self, IoSlice};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, ensure};
 use rustix::io::Errno;
@@ -12,10 +12,8 @@ use serde::Serialize;
 
 use super::Interface;
 use super::packet_socket::PacketSocket;
-use super::xsk::XskSender;
+use super::xsk::{STUCK, XskSender};
 
-/// An interface that takes nothing for this long is broken, not busy.
-pub(super) const STUCK: Duration = Duration::from_secs(10);
 const ETHERNET_HEADER: usize = 14;
 
 /// The kind of socket that sends.

@@ -14,8 +14,8 @@ use rustix::net::SendFlags;
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::sender::STUCK;
-
+/// An interface that takes nothing for this long is broken, not busy.
+pub(super) const STUCK: Duration = Duration::from_secs(10);
 const RING: u32 = 2048;
 const CHUNK: u32 = 4096;
 

@@ -1,6 +1,7 @@
 //! The results of a test that makes whole calls.
 
 use std::cmp::Reverse;
+use std::fmt;
 
 use serde::{Serialize, Serializer};
 use serde_json::json;
@@ -163,6 +164,17 @@ impl CallReport {
             warnings.extend((count > 0).then(|| format!("{fate}: {}.", grouped(count))));
         }
         warnings
+    }
+}
+
+impl fmt::Display for FarEndCounts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [calls, acknowledged, cancelled, byes] =
+            [self.calls, self.acknowledged, self.cancelled, self.byes].map(grouped);
+        writeln!(
+            f,
+            "The far end had {calls} calls: {acknowledged} acknowledged and {cancelled} cancelled, and {byes} BYEs."
+        )
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bluelight_classifier::wire::{Datagram, ethernet_header};
 
 use super::{Arrivals, Call, Category, Frame, Kind, Scenario, Source};
-use crate::lab;
+use crate::hosts;
 use crate::link::Mac;
 
 /// G.711 in packets of 20 ms (RFC 3551).
@@ -31,7 +31,7 @@ pub struct Framing {
 
 impl Default for Framing {
     fn default() -> Self {
-        Self { source: Mac(lab::CALLER.mac), destination: Mac(lab::SERVER.mac), mtu: 1500 }
+        Self { source: Mac(hosts::CALLER.mac), destination: Mac(hosts::SERVER.mac), mtu: 1500 }
     }
 }
 

@@ -20,6 +20,7 @@ pub use challenges::SignIns;
 use foldhash::HashMap;
 
 use super::audio::{self, Audio};
+use super::network::is_domain;
 use super::requests::{self, CallId, Caller};
 use super::{Accounts, CallClass, Numbers, Outcome, Record};
 use crate::traffic::{Call, DOMAIN, PACKET_TIME};
@@ -55,10 +56,7 @@ impl Settings {
 
     /// Sets the domain in the URIs of every caller whose account has none.
     pub fn set_domain(&mut self, domain: &str) -> anyhow::Result<()> {
-        anyhow::ensure!(
-            requests::is_domain(domain),
-            "{domain:?} is not a domain: write one such as example.net"
-        );
+        anyhow::ensure!(is_domain(domain), "{domain:?} is not a domain: write one such as example.net");
         domain.clone_into(&mut self.domain);
         Ok(())
     }

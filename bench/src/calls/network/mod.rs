@@ -14,7 +14,7 @@ use bluelight_sip::flow::Flow;
 use bytes::Bytes;
 pub use frames::Frames;
 pub use sockets::Sockets;
-pub use target::Target;
+pub use target::{Target, is_domain};
 pub use tls::TlsClient;
 
 use crate::traffic::Call;

@@ -7,7 +7,11 @@ use anyhow::{Context, ensure};
 use bluelight_sip::flow::Transport;
 use bluelight_sip::{Host, Uri};
 
-use crate::calls::requests::is_domain;
+/// Whether `text` can stand after the `@` of a URI: a host, and perhaps a port.
+pub fn is_domain(text: &str) -> bool {
+    (1..=255).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_:[]".contains(&byte))
+}
 
 /// A server's address, and what the user called it.
 #[derive(Clone, Debug)]

@@ -22,7 +22,7 @@ use rewrite::Rewriter;
 pub use rewrite::{AddressMap, Rewrite};
 
 use super::{Category, Frame, Framing, Generator, Role, Scenario, Source};
-use crate::lab;
+use crate::hosts as lab;
 
 const MOST_BYTES: usize = 4 << 30;
 /// What a frame costs beyond its bytes.

@@ -18,7 +18,7 @@ pub(crate) use values::Dialled;
 use values::{Kilometres, Position, Range, Seconds, Share};
 
 use super::Random;
-use crate::lab;
+use crate::hosts;
 
 const MOST_STREAMS: usize = 1000;
 /// There are so many placeholder numbers.
@@ -151,8 +151,8 @@ impl Default for Addresses {
         Self {
             callers: Range::BENCHMARKING_V4,
             callers_ipv6: Range::BENCHMARKING_V6,
-            server: lab::SERVER.v4,
-            server_ipv6: lab::SERVER.v6,
+            server: hosts::SERVER.v4,
+            server_ipv6: hosts::SERVER.v6,
             port: const { NonZeroU16::new(5060).expect("not zero") },
         }
     }

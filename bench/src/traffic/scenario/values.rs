@@ -158,7 +158,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::lab::SUBSCRIBERS;
+    use crate::hosts::SUBSCRIBERS;
 
     #[test]
     fn callers_get_addresses_of_their_own_inside_the_range() {
