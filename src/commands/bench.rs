@@ -74,9 +74,11 @@ pub fn run(args: Args) -> Outcome {
     file.map(|file| file.write(&json(&summary)?)).transpose()?;
     args.format.print(&summary)?;
     bench.go_on()?;
-    let faults =
-        summary.benchmarks.iter().filter(|sheet| sheet.error.is_some() || args.check && !sheet.is_passed());
-    match faults.map(|sheet| sheet.name).collect::<Vec<_>>().join(", ") {
+    let faults = summary
+        .benchmarks
+        .iter()
+        .filter(|scores| scores.error.is_some() || args.check && !scores.is_passed());
+    match faults.map(|scores| scores.name).collect::<Vec<_>>().join(", ") {
         none if none.is_empty() => Ok(()),
         names => Err(anyhow!("these benchmarks failed: {names}").into()),
     }

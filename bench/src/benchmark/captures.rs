@@ -12,7 +12,7 @@ use bluelight_classifier::wire::LinkType;
 
 use super::Target::AtLeast;
 use super::workload::FRAMING;
-use super::{Bench, Sheet};
+use super::{Bench, Scorecard};
 use crate::traffic::{Frame, Generator, Plan, Player, Scenario, Source};
 
 const SPEED: &str = "MB/s";
@@ -24,7 +24,7 @@ const SCENARIO: &str = "duration = 3600
 [[traffic]]\nkind = 'registration'\nrate = 500\nsources = 50000
 [[traffic]]\nkind = 'emergency'\nrate = 10\ntalk = 2\nfragmented = 0.3\ndial = ['urn:service:sos', '112']";
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let folder = tempfile::tempdir()?;
     let path = folder.path().join("calls.pcapng");
     write_capture(
@@ -42,19 +42,19 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     };
     let mut contenders =
         vec![("cat", command("cat".as_ref(), &[])), ("Bluelight", command(bench.binary, &["classify"]))];
-    if sheet.has_peer("tshark") {
+    if scores.has_peer("tshark") {
         contenders.push(("tshark", command("tshark".as_ref(), &["-n", "-Y", FILTER, "-r"])));
     }
     bench.take_turns(&mut contenders, |(name, command)| {
         let start = Instant::now();
         let output = command.output().with_context(|| format!("cannot run {name}"))?;
         ensure!(output.status.success(), "{name} failed: {}", String::from_utf8_lossy(&output.stderr));
-        sheet.record(name, SPEED, megabytes / start.elapsed().as_secs_f64());
+        scores.record(name, SPEED, megabytes / start.elapsed().as_secs_f64());
         Ok(())
     })?;
-    sheet.compare(SPEED, "Bluelight", "tshark", Some(AtLeast(100.0)));
-    sheet.compare(SPEED, "Bluelight", "cat", Some(AtLeast(0.25)));
-    sheet.notes.push(format!("The capture has {megabytes:.0} MB, and is read from the page cache."));
+    scores.compare(SPEED, "Bluelight", "tshark", Some(AtLeast(100.0)));
+    scores.compare(SPEED, "Bluelight", "cat", Some(AtLeast(0.25)));
+    scores.notes.push(format!("The capture has {megabytes:.0} MB, and is read from the page cache."));
     Ok(())
 }
 

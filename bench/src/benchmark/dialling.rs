@@ -6,7 +6,7 @@ use std::{fs, thread};
 
 use super::Target::{AtLeast, AtMost};
 use super::peers::Pin;
-use super::{Bench, Sheet};
+use super::{Bench, Scorecard};
 use crate::calls::{Answering, FarEnd, Sockets, Transport};
 use crate::lab::{Namespace, Process};
 
@@ -19,7 +19,7 @@ const GENERATE: &str = "generate calls.toml --target 127.0.0.1:5060 --topspeed -
 /// As many calls at once as this, and as fast as they end. SIPp is measured with each, and its best counts.
 const SIPP_LIMITS: [u32; 3] = [100, 1000, 5000];
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let folder = tempfile::tempdir()?;
     fs::write(folder.path().join("calls.toml"), "duration = 1\n[[traffic]]\nkind = 'call'\nrate = 10000")?;
     let start = |name: &str, program: &OsStr, arguments: &str| {
@@ -32,7 +32,7 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     };
 
     let mut contenders = vec![(OURS.to_owned(), bench.binary.as_os_str(), GENERATE.to_owned())];
-    if sheet.has_peer("sipp") {
+    if scores.has_peer("sipp") {
         contenders.extend(SIPP_LIMITS.map(|limit| {
             let arguments = format!(
                 "-sn uac 127.0.0.1:5060 -i 127.0.0.1 -p 5070 -users {limit} -buff_size 16777216 -nostdin -timeout 600"
@@ -47,13 +47,13 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         let (cpu_before, before, start) = (caller.cpu_time()?, completed(&far_end), Instant::now());
         thread::sleep(bench.size.sample);
         let (calls, seconds) = ((completed(&far_end) - before) as f64, start.elapsed().as_secs_f64());
-        sheet.record(name, RATE, calls / seconds);
-        sheet.record(name, CPU, (caller.cpu_time()?.saturating_sub(cpu_before)).as_secs_f64() * 1e6 / calls);
+        scores.record(name, RATE, calls / seconds);
+        scores.record(name, CPU, (caller.cpu_time()?.saturating_sub(cpu_before)).as_secs_f64() * 1e6 / calls);
         caller.check()
     })?;
-    let peers = sheet.figures.iter().filter(|figure| figure.unit == RATE && figure.of != OURS);
+    let peers = scores.figures.iter().filter(|figure| figure.unit == RATE && figure.of != OURS);
     if let Some(best) = peers.max_by(|a, b| a.median.total_cmp(&b.median)).map(|figure| figure.of.clone()) {
-        sheet.compare(RATE, OURS, &best, Some(AtLeast(3.0)));
+        scores.compare(RATE, OURS, &best, Some(AtLeast(3.0)));
     }
 
     let (caller, far_end) = start(OURS, bench.binary.as_os_str(), GENERATE)?;
@@ -64,10 +64,10 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
             bench.go_on().and_then(|()| caller.check())?;
             thread::sleep(Duration::from_millis(10));
         }
-        sheet.record(name, MEMORY, caller.resident_bytes()? as f64 / f64::from(1 << 20));
+        scores.record(name, MEMORY, caller.resident_bytes()? as f64 / f64::from(1 << 20));
     }
-    sheet.compare(MEMORY, &names[1].0, &names[0].0, Some(AtMost(1.1)));
-    sheet.notes.push(
+    scores.compare(MEMORY, &names[1].0, &names[0].0, Some(AtMost(1.1)));
+    scores.notes.push(
         "A call is an INVITE, an ACK and a BYE over UDP on loopback. The far end has another core.".into(),
     );
     Ok(())

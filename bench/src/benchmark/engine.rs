@@ -13,7 +13,7 @@ use memchr::{memchr_iter, memmem};
 
 use super::Target::{AtLeast, AtMost};
 use super::workload::{FRAMING, invites};
-use super::{Bench, Sheet, hostile};
+use super::{Bench, Scorecard, hostile};
 use crate::lab::resident_bytes;
 use crate::traffic::{Arrivals, Call, Frame, Recording, Scenario, Source, Variation};
 
@@ -99,7 +99,7 @@ fn headers(message: &[u8]) -> &[u8] {
     &message[..memmem::find(message, b"\r\n\r\n").map_or(message.len(), |end| end + 4)]
 }
 
-pub fn typical(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn typical(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     type Work<'a> = Box<dyn FnMut(&[Frame]) -> Duration + 'a>;
     let (mut invites, mut reader) = (invites()?, Reader::new(one_country()?, Vec::new()));
     // Summing the positions makes it find each one; `count` would only count them, which is much less work.
@@ -118,21 +118,23 @@ pub fn typical(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         contenders.push(("rsipstack", Box::new(move |frames| time_of(frames, |whole| whole, parse))));
     }
     #[cfg(not(feature = "rsipstack"))]
-    sheet.missing.push("rsipstack is not built in: `make bench` turns the feature `rsipstack` on".to_owned());
+    scores
+        .missing
+        .push("rsipstack is not built in: `make bench` turns the feature `rsipstack` on".to_owned());
 
     bench.take_turns(&mut contenders, |(name, work)| {
-        sheet.record(name, COST, cost(bench, &mut invites, work));
+        scores.record(name, COST, cost(bench, &mut invites, work));
         Ok(())
     })?;
     drop(contenders);
     ensure!(reader.rulings.sip == reader.engine.counters().frames, "the engine missed some INVITEs");
-    sheet.compare(COST, "Bluelight", "memchr", Some(AtMost(1.2)));
-    sheet.compare(COST, "rsipstack", "Bluelight", None);
+    scores.compare(COST, "Bluelight", "memchr", Some(AtMost(1.2)));
+    scores.compare(COST, "rsipstack", "Bluelight", None);
     let mean = |part: fn(&[u8]) -> &[u8]| {
         invites.frames().iter().map(|frame| part(message(frame)).len()).sum::<usize>()
             / invites.frames().len()
     };
-    sheet.notes.push(format!(
+    scores.notes.push(format!(
         "An INVITE has {} bytes on average, {} of them headers.",
         mean(|it| it),
         mean(headers)
@@ -140,7 +142,7 @@ pub fn typical(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub fn worst(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn worst(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     const TYPICAL: &str = "an ordinary INVITE";
     let mut kinds = hostile::all();
     kinds.insert(0, (TYPICAL, invites()?));
@@ -153,15 +155,15 @@ pub fn worst(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         let cost = cost(bench, recording, |frames| reader.read(frames, Side::Access));
         let after = reader.engine.counters();
         let messages = after.messages.iter().sum::<u64>() - before.messages.iter().sum::<u64>();
-        sheet.record(name, COST, cost);
-        sheet.record(name, EACH, cost / (messages as f64 / (after.frames - before.frames) as f64).max(1.0));
+        scores.record(name, COST, cost);
+        scores.record(name, EACH, cost / (messages as f64 / (after.frames - before.frames) as f64).max(1.0));
         Ok(())
     })?;
     for (unit, target) in [(EACH, Some(AtMost(15.0))), (COST, None)] {
-        let figures = sheet.figures.iter().filter(|figure| figure.unit == unit);
+        let figures = scores.figures.iter().filter(|figure| figure.unit == unit);
         let costliest = figures.max_by(|a, b| a.median.total_cmp(&b.median));
         let costliest = costliest.context("nothing was measured")?.of.clone();
-        sheet.compare(unit, &costliest, TYPICAL, target);
+        scores.compare(unit, &costliest, TYPICAL, target);
     }
     Ok(())
 }
@@ -206,7 +208,7 @@ impl Dialogs {
     }
 }
 
-pub fn calls(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn calls(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let (mut dialogs, laps) = (Dialogs::new()?, bench.size.calls / FEW_CALLS as u64);
     let before = resident_bytes(std::process::id())?;
     let mut large = Reader::new(Country::all().collect(), Vec::new());
@@ -229,17 +231,21 @@ pub fn calls(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
                 dialogs.acks.seek(lap % *laps);
                 reader.read(invites, Side::Access) + reader.read(&dialogs.acks.lap(), Side::Access)
             });
-            sheet.record(name, COST, both / 2.0);
+            scores.record(name, COST, both / 2.0);
             Ok(())
         },
     )?;
-    sheet.compare(COST, "many calls", "few calls", Some(AtMost(2.0)));
-    sheet.judge("bytes of memory a call", bytes as f64 / tracked as f64, Some(AtMost(128.0)));
-    sheet.judge(
+    scores.compare(COST, "many calls", "few calls", Some(AtMost(2.0)));
+    scores.judge("bytes of memory a call", bytes as f64 / tracked as f64, Some(AtMost(128.0)));
+    scores.judge(
         "percent of the calls still known",
         tracked as f64 * 100.0 / bench.size.calls as f64,
         Some(AtLeast(99.0)),
     );
-    sheet.notes.push(format!("Many is {} calls and {} countries.", bench.size.calls, Country::all().count()));
+    scores.notes.push(format!(
+        "Many is {} calls and {} countries.",
+        bench.size.calls,
+        Country::all().count()
+    ));
     Ok(())
 }

@@ -13,7 +13,7 @@ use super::Target::{AtLeast, AtMost};
 use super::metrics::Metrics;
 use super::peers::{Device, Limit, Pin, Rig, TRUSTED};
 use super::workload::{self, FRAMING};
-use super::{Bench, Sheet};
+use super::{Bench, Scorecard};
 use crate::lab::{ETH0, SERVER, Tap};
 use crate::measure::{Run, Tester};
 use crate::traffic::{Pace, Plan, Recording, sip_text};
@@ -73,48 +73,53 @@ fn flood(
     bench.go_on().map(|()| run)
 }
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let mut calls = workload::surge(100 * LIMIT, 0)?;
     bench.take_turns(&mut [()], |()| {
-        shedding(bench, sheet, &mut calls)?;
-        stalling(bench, sheet, &mut calls)
+        shedding(bench, scores, &mut calls)?;
+        stalling(bench, scores, &mut calls)
     })?;
     bench.take_turns(&mut [Device::Bluelight, Device::BareDrop], |&mut device| {
-        sheet.record(device.name(), CPU, cost(bench, device, &mut calls).with_context(|| device.name())?);
+        scores.record(device.name(), CPU, cost(bench, device, &mut calls).with_context(|| device.name())?);
         Ok(())
     })?;
 
-    let median = |sheet: &Sheet, unit| sheet.figure(BLUELIGHT, unit).map_or(f64::NAN, |figure| figure.median);
-    sheet.judge("load offered over the limit", median(sheet, LOAD), Some(AtLeast(90.0)));
-    sheet.judge("percent of frames read by workers", median(sheet, READ), Some(AtMost(5.0)));
-    sheet.judge(
+    let median =
+        |scores: &Scorecard, unit| scores.figure(BLUELIGHT, unit).map_or(f64::NAN, |figure| figure.median);
+    scores.judge("load offered over the limit", median(scores, LOAD), Some(AtLeast(90.0)));
+    scores.judge("percent of frames read by workers", median(scores, READ), Some(AtMost(5.0)));
+    scores.judge(
         "percent by which the limit is missed",
-        (median(sheet, FILLED) - 100.0).abs(),
+        (median(scores, FILLED) - 100.0).abs(),
         Some(AtMost(10.0)),
     );
-    sheet.compare(CPU, BLUELIGHT, Device::BareDrop.name(), Some(AtMost(2.5)));
+    scores.compare(CPU, BLUELIGHT, Device::BareDrop.name(), Some(AtMost(2.5)));
     let bytes = calls.frames().iter().map(|frame| frame.bytes.len()).sum::<usize>() / calls.frames().len();
     let frames_a_nanosecond = 100.0 / 8.0 / (bytes as f64 + ON_THE_WIRE);
-    sheet.judge("cores for 100 GbE, computed", median(sheet, CPU) * frames_a_nanosecond, Some(AtMost(8.0)));
+    scores.judge("cores for 100 GbE, computed", median(scores, CPU) * frames_a_nanosecond, Some(AtMost(8.0)));
     let shares =
-        sheet.figures.iter().filter(|figure| figure.unit == DELIVERED).flat_map(|figure| &figure.samples);
+        scores.figures.iter().filter(|figure| figure.unit == DELIVERED).flat_map(|figure| &figure.samples);
     let least = shares.copied().fold(100.0, f64::min);
-    sheet.judge("percent of emergencies delivered, worst evidence and round", least, Some(AtLeast(100.0)));
-    sheet.notes.push(format!(
+    scores.judge("percent of emergencies delivered, worst evidence and round", least, Some(AtLeast(100.0)));
+    scores.notes.push(format!(
         "A frame has {bytes} bytes. CPU time is that of the kernel's receive path, and of all our threads."
     ));
     Ok(())
 }
 
-fn shedding(bench: &Bench<'_>, sheet: &mut Sheet, calls: &mut Recording) -> anyhow::Result<()> {
+fn shedding(bench: &Bench<'_>, scores: &mut Scorecard, calls: &mut Recording) -> anyhow::Result<()> {
     let rig = Rig::new(bench, Device::Bluelight, limit(LIMIT))?;
     let sent = flood(bench, &rig, calls, Pace::Multiplier(1.0), 3 * bench.size.sample)?.sending;
     // Until the queue has emptied, and the worker has published its counters.
     thread::sleep(5 * STALL);
     let (metrics, allowed) = (Metrics::of(&rig.lab)?, f64::from(LIMIT) * sent.seconds);
-    sheet.record(BLUELIGHT, LOAD, sent.frames as f64 / allowed);
-    sheet.record(BLUELIGHT, READ, 100.0 * metrics.sum("bluelight_received_frames", "")? / sent.frames as f64);
-    sheet.record(BLUELIGHT, FILLED, 100.0 * metrics.sum("bluelight_messages_total", "forwarded")? / allowed);
+    scores.record(BLUELIGHT, LOAD, sent.frames as f64 / allowed);
+    scores.record(
+        BLUELIGHT,
+        READ,
+        100.0 * metrics.sum("bluelight_received_frames", "")? / sent.frames as f64,
+    );
+    scores.record(BLUELIGHT, FILLED, 100.0 * metrics.sum("bluelight_messages_total", "forwarded")? / allowed);
     Ok(())
 }
 
@@ -134,7 +139,7 @@ fn receive_time() -> anyhow::Result<Duration> {
     Ok(Duration::from_millis(10 * hundredths))
 }
 
-fn stalling(bench: &Bench<'_>, sheet: &mut Sheet, calls: &mut Recording) -> anyhow::Result<()> {
+fn stalling(bench: &Bench<'_>, scores: &mut Scorecard, calls: &mut Recording) -> anyhow::Result<()> {
     let (rig, time) = (Rig::new(bench, Device::Bluelight, limit(LIMIT))?, 2 * bench.size.sample);
     let (callers, servers) = (rig.lab.callers.tap(ETH0)?, rig.lab.servers.tap(ETH0)?);
     let sent = thread::scope(|scope| {
@@ -150,14 +155,14 @@ fn stalling(bench: &Bench<'_>, sheet: &mut Sheet, calls: &mut Recording) -> anyh
         );
     }
     let failed_open = Metrics::of(&rig.lab)?.sum("bluelight_xdp_frames_total", "failed_open")?;
-    sheet.notes.extend(
+    scores.notes.extend(
         (failed_open > 0.0).then(|| format!("A stall outlasted the heartbeat, by {failed_open} frames.")),
     );
     ensure!(sent >= EVIDENCE.len(), "too few emergency calls were sent");
     for (kind, [name, ..]) in EVIDENCE.into_iter().enumerate() {
         let calls = (kind..sent).step_by(EVIDENCE.len());
         let delivered = calls.clone().filter(|call| arrived.contains(call)).count();
-        sheet.record(
+        scores.record(
             &format!("emergencies by {name}"),
             DELIVERED,
             100.0 * delivered as f64 / calls.count() as f64,

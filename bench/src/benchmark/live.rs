@@ -10,7 +10,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use super::Target::AtLeast;
 use super::peers::{Device, Pin, Program, Rig};
-use super::{Bench, Sheet, workload};
+use super::{Bench, Scorecard, workload};
 use crate::lab::{ACCESS, ETH0};
 use crate::measure::Tester;
 use crate::traffic::{Pace, Plan, Recording};
@@ -20,29 +20,29 @@ const OFFERED: &str = "frames/s offered";
 const OWN_TIME: &str = "ns of its own CPU time a frame";
 const BLUELIGHT: &str = Device::Bluelight.name();
 
-pub fn bulk(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
-    race(bench, sheet, &mut workload::bulk(), &[Device::Bluelight, Device::BareXdp])?;
-    sheet.compare(FORWARDED, BLUELIGHT, Device::BareXdp.name(), Some(AtLeast(0.95)));
+pub fn bulk(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
+    race(bench, scores, &mut workload::bulk(), &[Device::Bluelight, Device::BareXdp])?;
+    scores.compare(FORWARDED, BLUELIGHT, Device::BareXdp.name(), Some(AtLeast(0.95)));
     Ok(())
 }
 
-pub fn sip(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn sip(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     race(
         bench,
-        sheet,
+        scores,
         &mut workload::surge(9900, 100)?,
         &[Device::Bluelight, Device::BareAfXdp, Device::Bridge],
     )?;
-    sheet.compare(FORWARDED, BLUELIGHT, Device::BareAfXdp.name(), Some(AtLeast(0.9)));
-    sheet.compare(FORWARDED, BLUELIGHT, Device::Bridge.name(), None);
+    scores.compare(FORWARDED, BLUELIGHT, Device::BareAfXdp.name(), Some(AtLeast(0.9)));
+    scores.compare(FORWARDED, BLUELIGHT, Device::Bridge.name(), None);
     Ok(())
 }
 
-pub fn kamailio(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
-    if sheet.has_peer("kamailio") {
-        race(bench, sheet, &mut workload::surge(9900, 100)?, &[Device::Bluelight, Device::Kamailio])?;
-        sheet.compare(FORWARDED, BLUELIGHT, Device::Kamailio.name(), Some(AtLeast(10.0)));
-        sheet
+pub fn kamailio(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
+    if scores.has_peer("kamailio") {
+        race(bench, scores, &mut workload::surge(9900, 100)?, &[Device::Bluelight, Device::Kamailio])?;
+        scores.compare(FORWARDED, BLUELIGHT, Device::Kamailio.name(), Some(AtLeast(10.0)));
+        scores
             .notes
             .push("Kamailio does more: it adds a Via to each message, and sends it as its own.".to_owned());
     }
@@ -58,7 +58,7 @@ struct Sample {
 
 fn race(
     bench: &Bench<'_>,
-    sheet: &mut Sheet,
+    scores: &mut Scorecard,
     traffic: &mut Recording,
     devices: &[Device],
 ) -> anyhow::Result<()> {
@@ -71,13 +71,13 @@ fn race(
     let ((_, alone), devices) = contenders.split_first().context("no contenders")?;
     alone
         .iter()
-        .for_each(|alone| sheet.record(Device::Absent.name(), OFFERED, alone.offered / alone.seconds));
+        .for_each(|alone| scores.record(Device::Absent.name(), OFFERED, alone.offered / alone.seconds));
     for (device, samples) in devices {
         for (sample, alone) in samples.iter().zip(alone) {
             let own = sample.cpu_seconds - sample.offered * alone.cpu_seconds / alone.offered;
-            sheet.record(device.name(), OFFERED, sample.offered / sample.seconds);
-            sheet.record(device.name(), FORWARDED, sample.forwarded / sample.seconds);
-            sheet.record(device.name(), OWN_TIME, own * 1e9 / sample.forwarded);
+            scores.record(device.name(), OFFERED, sample.offered / sample.seconds);
+            scores.record(device.name(), FORWARDED, sample.forwarded / sample.seconds);
+            scores.record(device.name(), OWN_TIME, own * 1e9 / sample.forwarded);
         }
     }
     let keeps_up = |(_, samples): &&(Device, Vec<Sample>)| {
@@ -86,7 +86,7 @@ fn race(
     let held_back: Vec<_> = devices.iter().filter(keeps_up).map(|(device, _)| device.name()).collect();
     if !held_back.is_empty() {
         let names = held_back.join(", ");
-        sheet
+        scores
             .notes
             .push(format!("The generator's core is the limit for these, which forwarded all: {names}."));
     }

@@ -11,8 +11,8 @@ mod metrics;
 mod overload;
 mod peers;
 mod replay;
+mod scorecard;
 mod server;
-mod sheet;
 mod soak;
 mod summary;
 mod threads;
@@ -24,7 +24,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::ensure;
-pub use sheet::{Figure, Goal, Sheet, Target};
+/// The name that [`Scorecard`] had in version 0.1.0.
+pub use scorecard::Scorecard as Sheet;
+pub use scorecard::{Figure, Goal, Scorecard, Target};
 pub use summary::Summary;
 
 /// Every benchmark, in the order of running.
@@ -63,18 +65,18 @@ pub struct Benchmark {
     measure: Measure,
 }
 
-type Measure = fn(&Bench<'_>, &mut Sheet) -> anyhow::Result<()>;
+type Measure = fn(&Bench<'_>, &mut Scorecard) -> anyhow::Result<()>;
 
 const fn usual(name: &'static str, work: &'static str, measure: Measure) -> Benchmark {
     Benchmark { name, work, is_usual: true, measure }
 }
 
 impl Benchmark {
-    /// Measures. An error ends up on the sheet, so that the other benchmarks can still run.
-    pub fn run(&self, bench: &Bench<'_>) -> Sheet {
-        let mut sheet = Sheet::new(self.name, self.work);
-        sheet.error = (self.measure)(bench, &mut sheet).err().map(|error| format!("{error:#}"));
-        sheet
+    /// Measures. An error ends up on the scorecard, so that the other benchmarks can still run.
+    pub fn run(&self, bench: &Bench<'_>) -> Scorecard {
+        let mut scores = Scorecard::new(self.name, self.work);
+        scores.error = (self.measure)(bench, &mut scores).err().map(|error| format!("{error:#}"));
+        scores
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::Context;
 
 use super::Target::{AtLeast, AtMost};
 use super::peers::{Device, Limit, Pin, Rig};
-use super::{Bench, Sheet, workload};
+use super::{Bench, Scorecard, workload};
 use crate::lab::ETH0;
 use crate::link::{Interface, Ring};
 use crate::measure::{Matching, Receiver, Tester};
@@ -21,9 +21,9 @@ const OFFERED: &str = "messages/s offered";
 const DELAY: &str = "ms of emergency delay, p99";
 const IN_DEVICE: &str = "ms of that in the device, p99";
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let mut devices = vec![Device::Bluelight, Device::Htb];
-    devices.extend(sheet.has_peer("kamailio").then_some(Device::Kamailio));
+    devices.extend(scores.has_peer("kamailio").then_some(Device::Kamailio));
     for (messages, times) in LOADS {
         let mut quiet = workload::surge(0, EMERGENCIES)?;
         let mut flood = workload::surge(times * messages - EMERGENCIES, EMERGENCIES)?;
@@ -34,42 +34,43 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
             |device: Device| format!("{} at {times} times {}/s", device.name(), grouped(messages.into()));
         bench.take_turns(&mut devices, |&mut device| {
             let rig = Rig::new(bench, device, Some(limit))?;
-            sample(bench, sheet, &name(device), &rig, [&mut quiet, &mut flood]).with_context(|| device.name())
+            sample(bench, scores, &name(device), &rig, [&mut quiet, &mut flood])
+                .with_context(|| device.name())
         })?;
         for &device in &devices {
             let (name, is_ours) = (name(device), device == Device::Bluelight);
-            let shares = &sheet.figure(&name, DELIVERED).context("nothing was measured")?.samples;
+            let shares = &scores.figure(&name, DELIVERED).context("nothing was measured")?.samples;
             let least = shares.iter().copied().fold(100.0, f64::min);
-            sheet.judge(
+            scores.judge(
                 &format!("{name}: percent delivered, worst round"),
                 least,
                 is_ours.then_some(AtLeast(100.0)),
             );
             let load =
-                sheet.figure(&name, OFFERED).map_or(0.0, |offered| offered.median / f64::from(messages));
-            sheet.judge(
+                scores.figure(&name, OFFERED).map_or(0.0, |offered| offered.median / f64::from(messages));
+            scores.judge(
                 &format!("{name}: load offered over the limit"),
                 load,
                 is_ours.then_some(AtLeast(0.9 * f64::from(times))),
             );
-            let ratio = sheet.ratio(DELAY, &name, &format!("{name}, unloaded")).unwrap_or(f64::NAN);
-            sheet.judge(
+            let ratio = scores.ratio(DELAY, &name, &format!("{name}, unloaded")).unwrap_or(f64::NAN);
+            scores.judge(
                 &format!("{name}: p99 over unloaded p99"),
                 ratio,
                 (is_ours && times == 10).then_some(AtMost(3.0)),
             );
         }
     }
-    sheet.notes.push(
+    scores.notes.push(
         "All calls are IPv4, unfragmented and marked by their request line, as HTB's filters need.".into(),
     );
-    sheet.notes.push("Delay counts from the schedule, so it includes any lag of the generator. The device's part counts from the departure.".into());
+    scores.notes.push("Delay counts from the schedule, so it includes any lag of the generator. The device's part counts from the departure.".into());
     Ok(())
 }
 
 fn sample(
     bench: &Bench<'_>,
-    sheet: &mut Sheet,
+    scores: &mut Scorecard,
     name: &str,
     rig: &Rig,
     traffic: [&mut Recording; 2],
@@ -91,19 +92,19 @@ fn sample(
     let [before, during] = [&unloaded, &loaded].map(|run| run.classes.get(&Category::Emergency));
     let (before, during) = before.zip(during).context("no emergency call was sent")?;
     let p99 = before.latency_ms.context("no emergency call arrived, even with no load")?.p99;
-    sheet.record(&format!("{name}, unloaded"), DELAY, p99);
-    sheet.record(name, DELAY, during.latency_ms.map_or(f64::INFINITY, |latency| latency.p99));
-    sheet.record(
+    scores.record(&format!("{name}, unloaded"), DELAY, p99);
+    scores.record(name, DELAY, during.latency_ms.map_or(f64::INFINITY, |latency| latency.p99));
+    scores.record(
         name,
         IN_DEVICE,
         in_device.get(&Category::Emergency).map_or(f64::INFINITY, |delay| delay.p99),
     );
-    sheet.record(name, DELIVERED, during.delivered_percent());
-    sheet.record(name, OFFERED, loaded.sending.pps);
+    scores.record(name, DELIVERED, during.delivered_percent());
+    scores.record(name, OFFERED, loaded.sending.pps);
     let delivered: u64 = loaded.classes.values().map(|counts| counts.delivered).sum();
-    sheet.record(name, "messages/s let through", delivered as f64 / loaded.sending.seconds);
+    scores.record(name, "messages/s let through", delivered as f64 / loaded.sending.seconds);
     let own_drops = loaded.sending.dropped + loaded.receiving.map_or(0, |receiving| receiving.dropped);
-    sheet
+    scores
         .notes
         .extend((own_drops > 0).then(|| format!("{name}: the tester itself dropped {own_drops} frames.")));
     Ok(())

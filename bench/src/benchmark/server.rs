@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::Target::{AtLeast, AtMost};
 use super::metrics::{self, Metrics};
 use super::peers::start_kamailio;
-use super::{Bench, Sheet};
+use super::{Bench, Scorecard};
 use crate::calls::{Dialler, Numbers, Outcome, Record, Settings, Watcher};
 use crate::lab::{Lab, Process, SERVER};
 use crate::measure::Delays;
@@ -59,13 +59,13 @@ impl Flood {
     }
 
     /// Of the emergency calls that were made before `end`.
-    fn record_emergencies(&self, sheet: &mut Sheet, name: &str, end: Duration) {
+    fn record_emergencies(&self, scores: &mut Scorecard, name: &str, end: Duration) {
         let calls = self.calls.iter().filter(|call| call.kind == Kind::Emergency && call.dialled < end);
         let mut delays = Delays::default();
         calls.clone().for_each(|call| delays.record(call.setup.unwrap_or(Duration::from_secs(32))));
         let completed = calls.clone().filter(|call| call.completed.is_some()).count();
-        sheet.record(name, COMPLETED, 100.0 * completed as f64 / calls.count().max(1) as f64);
-        sheet.record(name, SET_UP, delays.latency().map_or(f64::NAN, |latency| latency.p99));
+        scores.record(name, COMPLETED, 100.0 * completed as f64 / calls.count().max(1) as f64);
+        scores.record(name, SET_UP, delays.latency().map_or(f64::NAN, |latency| latency.p99));
     }
 }
 
@@ -141,8 +141,8 @@ const SLOW_DOWN: &str = "OPTIONS sip:192.0.2.2 SIP/2.0\r\nVia: SIP/2.0/UDP 192.0
                          From: <sip:a@example.net>;tag=1\r\nTo: <sip:a@example.net>\r\nCall-ID: slow\r\n\
                          CSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n";
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
-    if !sheet.has_peer("kamailio") {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
+    if !scores.has_peer("kamailio") {
         return Ok(());
     }
     let length = 3 * bench.size.sample;
@@ -151,36 +151,36 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         let rate = part / COST.as_secs_f64() / MESSAGES_A_CALL;
         best = best.max(flood(bench, rate, false, None, end)?.whole_calls(Kind::Call, SETTLING, end));
     }
-    sheet.record(ALONE, WHOLE, best);
+    scores.record(ALONE, WHOLE, best);
     let unprotected = flood(bench, 10.0 * best, false, None, end)?;
-    sheet.record("Kamailio alone, at 10 times", WHOLE, unprotected.whole_calls(Kind::Call, SETTLING, end));
+    scores.record("Kamailio alone, at 10 times", WHOLE, unprotected.whole_calls(Kind::Call, SETTLING, end));
 
     let names = [10.0, 100.0].map(|times| (format!("at {times} times"), times));
     // Every round takes a minute.
     for _ in 0..bench.size.rounds.min(3) {
         for (name, times) in &names {
             let flood = flood(bench, times * best, true, None, end)?;
-            sheet.record(name, WHOLE, flood.whole_calls(Kind::Call, SETTLING, end));
-            flood.record_emergencies(sheet, name, end);
+            scores.record(name, WHOLE, flood.whole_calls(Kind::Call, SETTLING, end));
+            flood.record_emergencies(scores, name, end);
         }
-        halving(bench, sheet, best, length)?;
+        halving(bench, scores, best, length)?;
     }
 
-    let worst = |sheet: &Sheet, name: &str, unit, pick: fn(f64, f64) -> f64| {
-        sheet
+    let worst = |scores: &Scorecard, name: &str, unit, pick: fn(f64, f64) -> f64| {
+        scores
             .figure(name, unit)
             .and_then(|figure| figure.samples.iter().copied().reduce(pick))
             .unwrap_or(f64::NAN)
     };
     for (name, _) in &names {
-        let completed = worst(sheet, name, COMPLETED, f64::min);
-        sheet.judge(
+        let completed = worst(scores, name, COMPLETED, f64::min);
+        scores.judge(
             &format!("{name}: percent of emergency calls completed"),
             completed,
             Some(AtLeast(100.0)),
         );
-        let share = 100.0 * worst(sheet, name, WHOLE, f64::min) / best;
-        sheet.judge(
+        let share = 100.0 * worst(scores, name, WHOLE, f64::min) / best;
+        scores.judge(
             &format!("{name}: whole ordinary calls, percent of its best"),
             share,
             Some(AtLeast(90.0)),
@@ -191,15 +191,15 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         (BUSY, f64::min, AtLeast(85.0)),
         (SET_UP, f64::max, AtMost(250.0)),
     ] {
-        sheet.judge(&format!("{HALVING}: {unit}"), worst(sheet, HALVING, unit, pick), Some(target));
+        scores.judge(&format!("{HALVING}: {unit}"), worst(scores, HALVING, unit, pick), Some(target));
     }
-    sheet.notes.push(format!(
+    scores.notes.push(format!(
         "Each result is that of the worst round. The {EMERGENCIES} emergency calls a second take their part of its best."
     ));
     Ok(())
 }
 
-fn halving(bench: &Bench<'_>, sheet: &mut Sheet, best: f64, length: Duration) -> anyhow::Result<()> {
+fn halving(bench: &Bench<'_>, scores: &mut Scorecard, best: f64, length: Duration) -> anyhow::Result<()> {
     let halves_at = SETTLING + length / 2;
     let (followed, end) = (halves_at + FOLLOWING, halves_at + FOLLOWING + length);
     let flood = flood(bench, 10.0 * best, true, Some(halves_at), end)?;
@@ -211,10 +211,10 @@ fn halving(bench: &Bench<'_>, sheet: &mut Sheet, best: f64, length: Duration) ->
         .iter()
         .find(has_followed)
         .map_or(f64::INFINITY, |(at, _)| (*at - halves_at).as_secs_f64());
-    sheet.record(HALVING, FOLLOWS, time);
+    scores.record(HALVING, FOLLOWS, time);
     let calls: f64 =
         [Kind::Call, Kind::Emergency].map(|kind| flood.whole_calls(kind, followed, end)).iter().sum();
-    sheet.record(HALVING, BUSY, 100.0 * MESSAGES_A_CALL * calls / capacity);
-    flood.record_emergencies(sheet, HALVING, end);
+    scores.record(HALVING, BUSY, 100.0 * MESSAGES_A_CALL * calls / capacity);
+    flood.record_emergencies(scores, HALVING, end);
     Ok(())
 }

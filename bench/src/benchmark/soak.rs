@@ -11,7 +11,7 @@ use rustix::process::Signal;
 use super::Target::{AtLeast, AtMost};
 use super::metrics::{self, Metrics};
 use super::workload::FRAMING;
-use super::{Bench, Sheet, hostile};
+use super::{Bench, Scorecard, hostile};
 use crate::lab::{ETH0, Lab, Process};
 use crate::link::{Interface, Ring, Sender};
 use crate::measure::{Matching, Receiver, Tester};
@@ -90,7 +90,7 @@ struct Totals {
     memory: Vec<f64>,
 }
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let (lab, folder) = (Lab::new()?, tempfile::tempdir()?);
     // Only the tester's frames may cross, or the accounts couldn't be held against its own.
     for host in [&lab.callers, &lab.servers] {
@@ -163,31 +163,31 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
         tracing::info!("soak: round {} of {rounds}, {} frames so far", round + 1, totals.frames);
         before = after;
     }
-    totals.report(sheet, kills);
+    totals.report(scores, kills);
     Ok(())
 }
 
 impl Totals {
-    fn report(&self, sheet: &mut Sheet, kills: u32) {
-        self.memory.iter().for_each(|&megabytes| sheet.record("Bluelight", "MB resident", megabytes));
+    fn report(&self, scores: &mut Scorecard, kills: u32) {
+        self.memory.iter().for_each(|&megabytes| scores.record("Bluelight", "MB resident", megabytes));
         // Tables are touched as they fill, so the first rounds don't count.
         let settled = &self.memory[(self.memory.len() - 1) / 3..];
         let growth = settled.iter().copied().fold(0.0, f64::max) / settled[0];
-        sheet.judge(
+        scores.judge(
             "most memory, over that after a third of the last process's life",
             growth,
             Some(AtMost(1.05)),
         );
-        sheet.judge("frames still held at rest", self.held, Some(AtMost(0.0)));
-        sheet.judge("frames in, less frames out and counted drops", self.unaccounted, Some(AtMost(0.0)));
-        sheet.judge("emergency frames sent", self.emergencies as f64, Some(AtLeast(1.0)));
-        sheet.judge(
+        scores.judge("frames still held at rest", self.held, Some(AtMost(0.0)));
+        scores.judge("frames in, less frames out and counted drops", self.unaccounted, Some(AtMost(0.0)));
+        scores.judge("emergency frames sent", self.emergencies as f64, Some(AtLeast(1.0)));
+        scores.judge(
             "emergency frames lost across reloads",
             self.emergency_losses[0] as f64,
             Some(AtMost(0.0)),
         );
-        sheet.judge("emergency frames lost across kills", self.emergency_losses[1] as f64, None);
-        sheet.notes.push(format!("{} frames, {kills} kills and {} reloads.", self.frames, self.reloads));
+        scores.judge("emergency frames lost across kills", self.emergency_losses[1] as f64, None);
+        scores.notes.push(format!("{} frames, {kills} kills and {} reloads.", self.frames, self.reloads));
     }
 }
 

@@ -4,7 +4,7 @@ use std::{fmt, fs};
 
 use serde::Serialize;
 
-use super::{Sheet, Size};
+use super::{Scorecard, Size};
 use crate::report::{Table, grouped};
 
 /// All that was measured. Its JSON form only gains fields while `version` stays the same.
@@ -18,7 +18,7 @@ pub struct Summary {
     rounds: usize,
     sample_seconds: f64,
     /// One for each benchmark that ran.
-    pub benchmarks: Vec<Sheet>,
+    pub benchmarks: Vec<Scorecard>,
 }
 
 impl Summary {
@@ -48,26 +48,26 @@ impl fmt::Display for Summary {
             writeln!(f, "These figures are not for quoting: that takes a release build and five rounds.")?;
         }
         let mut goals = Table::new(["benchmark", "result", "value", "target", ""]);
-        for sheet in &self.benchmarks {
-            writeln!(f, "\n{}: {}", sheet.name, sheet.work)?;
+        for scores in &self.benchmarks {
+            writeln!(f, "\n{}: {}", scores.name, scores.work)?;
             let mut figures = Table::new(["", "median", "least", "most", ""]);
-            for figure in &sheet.figures {
+            for figure in &scores.figures {
                 let extreme = |pick| figure.samples.iter().copied().fold(figure.median, pick);
                 let [median, least, most] =
                     [figure.median, extreme(f64::min as fn(_, _) -> _), extreme(f64::max)].map(number);
                 figures.row([&figure.of, &median, &least, &most, figure.unit]);
             }
-            let table = if sheet.figures.is_empty() { String::new() } else { figures.to_string() };
-            let error = sheet.error.as_ref().map(|error| format!("failed: {error}"));
-            let remarks = sheet.notes.iter().chain(&sheet.missing).chain(&error).map(String::as_str);
+            let table = if scores.figures.is_empty() { String::new() } else { figures.to_string() };
+            let error = scores.error.as_ref().map(|error| format!("failed: {error}"));
+            let remarks = scores.notes.iter().chain(&scores.missing).chain(&error).map(String::as_str);
             table.lines().chain(remarks).try_for_each(|line| writeln!(f, "  {line}"))?;
-            for goal in &sheet.goals {
+            for goal in &scores.goals {
                 let target = goal.target.map(|target| target.to_string()).unwrap_or_default();
                 let verdict = goal.met.map_or("", |met| if met { "met" } else { "MISSED" });
-                goals.row([sheet.name, &goal.name, &number(goal.value), &target, verdict]);
+                goals.row([scores.name, &goal.name, &number(goal.value), &target, verdict]);
             }
         }
-        if self.benchmarks.iter().any(|sheet| !sheet.goals.is_empty()) {
+        if self.benchmarks.iter().any(|scores| !scores.goals.is_empty()) {
             write!(f, "\n{goals}")?;
         }
         Ok(())

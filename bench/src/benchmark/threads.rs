@@ -18,7 +18,7 @@ use memchr::memmem;
 use super::Target::AtLeast;
 use super::hostile::{SEQUENCE, TCP_PAYLOAD, as_tcp};
 use super::workload::{FRAMING, invites};
-use super::{Bench, Sheet};
+use super::{Bench, Scorecard};
 use crate::lab::SERVER;
 
 const RATE: &str = "frames/s";
@@ -134,7 +134,7 @@ impl Queue {
     }
 }
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     for (transport, is_tcp) in [("UDP", false), ("TCP", true)] {
         let mut queues = [Queue::new(0, is_tcp)?, Queue::new(1, is_tcp)?];
         for (load, limit) in LIMITS {
@@ -155,19 +155,19 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
                         .collect();
                     threads.into_iter().map(|thread| thread.join().ok()).sum()
                 });
-                sheet.record(name, RATE, rate.context("a thread failed")?);
+                scores.record(name, RATE, rate.context("a thread failed")?);
                 Ok(())
             })?;
             for (name, target) in [(&names[1], Some(AtLeast(1.7))), (&names[2], None)] {
-                sheet.judge(
+                scores.judge(
                     &format!("{name}, over one"),
-                    sheet.ratio(RATE, name, &names[0]).unwrap_or(f64::NAN),
+                    scores.ratio(RATE, name, &names[0]).unwrap_or(f64::NAN),
                     target,
                 );
             }
         }
     }
-    sheet.notes.push(
+    scores.notes.push(
         "Two that share nothing show the most that this machine's second processor can add.".to_owned(),
     );
     Ok(())

@@ -7,12 +7,12 @@ use anyhow::Context;
 use bluelight_classifier::{Rules, Side};
 use bluelight_ebpf::{Policy, Program, now};
 
-use super::{Bench, Sheet, workload};
+use super::{Bench, Scorecard, workload};
 
 /// A test-run's frames arrive on the loopback interface.
 const LOOPBACK: u32 = 1;
 
-pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
+pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let program = |limit| {
         let mut program = Program::load()?;
         program.configure(&Rules::default(), &Policy { limit, ..Policy::default() })?;
@@ -32,10 +32,14 @@ pub fn run(bench: &Bench<'_>, sheet: &mut Sheet) -> anyhow::Result<()> {
     let repeats = u32::try_from(bench.size.sample.as_micros() / 2).unwrap_or(u32::MAX);
     bench.take_turns(&mut kinds, |(name, program, recording)| {
         let frame = recording.frames().first().context("no frame")?;
-        sheet.record(name, "ns a frame", program.test_run(&frame.bytes, repeats)?.duration.as_nanos() as f64);
+        scores.record(
+            name,
+            "ns a frame",
+            program.test_run(&frame.bytes, repeats)?.duration.as_nanos() as f64,
+        );
         Ok(())
     })?;
-    sheet
+    scores
         .notes
         .push("No socket is bound, so SIP takes both ways: to the rings, and on in the kernel.".to_owned());
     Ok(())

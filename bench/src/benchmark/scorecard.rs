@@ -6,7 +6,7 @@ use serde::Serialize;
 
 /// What one benchmark found.
 #[derive(Debug, Serialize)]
-pub struct Sheet {
+pub struct Scorecard {
     /// The benchmark's name.
     pub name: &'static str,
     /// What it measures.
@@ -68,7 +68,7 @@ impl fmt::Display for Target {
     }
 }
 
-impl Sheet {
+impl Scorecard {
     pub(super) fn new(name: &'static str, work: &'static str) -> Self {
         let (figures, goals, notes, missing) = Default::default();
         Self { name, work, figures, goals, notes, missing, error: None }
@@ -119,7 +119,7 @@ impl Sheet {
         self.goals.push(Goal { name: name.to_owned(), value, target, met });
     }
 
-    /// Whether a peer's program is on the `PATH`. If not, the sheet says so.
+    /// Whether a peer's program is on the `PATH`. If not, the scorecard says so.
     pub(super) fn has_peer(&mut self, program: &str) -> bool {
         let path = std::env::var_os("PATH").unwrap_or_default();
         let is_there = std::env::split_paths(&path).any(|folder| folder.join(program).is_file());
@@ -140,17 +140,17 @@ mod tests {
 
     #[test]
     fn a_ratio_pairs_the_samples_of_each_round() {
-        let mut sheet = Sheet::new("", "");
+        let mut scores = Scorecard::new("", "");
         // The machine is ten times slower in the second round, and only we are unlucky in the third.
         for (ours, theirs) in [(2.0, 1.0), (20.0, 10.0), (50.0, 1.0)] {
-            sheet.record("ours", "ns", ours);
-            sheet.record("theirs", "ns", theirs);
+            scores.record("ours", "ns", ours);
+            scores.record("theirs", "ns", theirs);
         }
-        sheet.compare("ns", "ours", "theirs", Some(Target::AtMost(2.0)));
-        sheet.compare("ns", "ours", "absent", Some(Target::AtMost(2.0)));
-        assert_eq!((sheet.figures[0].median, sheet.goals.len(), sheet.goals[0].value), (20.0, 1, 2.0));
-        assert!(sheet.is_passed());
-        sheet.judge("beside a peer that did nothing", f64::INFINITY, Some(Target::AtLeast(10.0)));
-        assert!(!sheet.is_passed());
+        scores.compare("ns", "ours", "theirs", Some(Target::AtMost(2.0)));
+        scores.compare("ns", "ours", "absent", Some(Target::AtMost(2.0)));
+        assert_eq!((scores.figures[0].median, scores.goals.len(), scores.goals[0].value), (20.0, 1, 2.0));
+        assert!(scores.is_passed());
+        scores.judge("beside a peer that did nothing", f64::INFINITY, Some(Target::AtLeast(10.0)));
+        assert!(!scores.is_passed());
     }
 }
