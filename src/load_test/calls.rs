@@ -52,7 +52,7 @@ impl CallTest<'_> {
         let interface = outputs.unless_failed(self.place.open_interface())?;
         if scenario.has_emergencies() {
             // Whatever the level of the log.
-            writeln!(stderr(), "{}", settings.numbers.notice())?;
+            let _ = writeln!(stderr(), "{}", settings.numbers.notice());
         }
         let stop = stop_flag()?;
         let report = match target {

@@ -2,6 +2,7 @@
 
 mod kernel {
     use std::fs::File;
+    use std::path::PathBuf;
     use std::time::Duration;
 
     use bluelight_bench::lab::{ETH0, Lab, NOBODY};
@@ -42,13 +43,15 @@ mod kernel {
     fn at_top_speed_every_frame_of_the_public_captures_emergencies_is_marked() {
         let Some(captures) = public_captures().filter(|_| is_root()) else { return };
         let folder = tempdir().unwrap();
-        for capture in
-            captures.iter().filter(|it| classify(it).iter().any(|message| message["class"] == "emergency"))
-        {
-            let report = json(bluelight(folder.path(), "replay --lab --topspeed --timeout 30").arg(capture));
-            let emergency = &report["classes"]["emergency"];
-            assert_eq!(emergency["dscp"]["40"], emergency["offered"], "{}", capture.display());
-        }
+        let has_emergency =
+            |capture: &&PathBuf| classify(capture).iter().any(|message| message["class"] == "emergency");
+        let captures = captures.iter().filter(has_emergency);
+        let report = json(bluelight(folder.path(), "replay --lab --topspeed --timeout 30").args(captures));
+        let emergency = &report["classes"]["emergency"];
+        assert!(
+            emergency["offered"].as_u64() > Some(250) && emergency["dscp"]["40"] == emergency["offered"],
+            "{emergency}"
+        );
     }
 
     /// One frame at a time: with minutes pressed into microseconds, a message could overtake the one that

@@ -98,7 +98,11 @@ fn a_wrong_target_or_certificate_gives_one_clear_message() {
             "no known authority",
         ),
         (format!("{secure} --transport tls --tls-ca far.pem"), 1, "--tls-name"),
-        (format!("{secure} --transport tls --tls-ca calls.toml"), 2, "cannot use calls.toml"),
+        (
+            format!("{secure} --transport tls --tls-ca calls.toml"),
+            2,
+            "calls.toml: cannot use it as certificates",
+        ),
         (format!("{plain} --accounts calls.toml"), 2, "no column is named \"user\""),
         ("127.0.0.1:99999".to_owned(), 2, "is not a target"),
     ] {

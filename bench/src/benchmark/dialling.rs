@@ -15,48 +15,63 @@ const CPU: &str = "µs of CPU time a call";
 const MEMORY: &str = "MiB resident";
 const OURS: &str = "Bluelight";
 const SERVER: ([u8; 4], u16) = ([127, 0, 0, 1], 5060);
-const GENERATE: &str = "generate calls.toml --target 127.0.0.1:5060 --topspeed --loop 0 --duration 600";
-/// As many calls at once as this, and as fast as they end. SIPp is measured with each, and its best counts.
-const SIPP_LIMITS: [u32; 3] = [100, 1000, 5000];
+const GENERATE: &str =
+    "generate calls.toml --target 127.0.0.1:5060 --topspeed --concurrent 1000 --loop 0 --duration 600";
+/// A thousand calls at once, as fast as they end. SIPp does worse with a hundred, and no better with five thousand.
+const SIPP: &str =
+    "-sn uac 127.0.0.1:5060 -i 127.0.0.1 -p 5070 -users 1000 -buff_size 16777216 -nostdin -timeout 600";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    Udp,
+    /// The interface splits every bundle, and the sender's core then also receives each datagram for the far end.
+    UdpWithoutOffload,
+    Tcp,
+}
+
+const WAYS: [(Way, &str); 3] =
+    [(Way::Udp, "UDP"), (Way::UdpWithoutOffload, "UDP without offload"), (Way::Tcp, "TCP")];
 
 pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     let folder = tempfile::tempdir()?;
     fs::write(folder.path().join("calls.toml"), "duration = 1\n[[traffic]]\nkind = 'call'\nrate = 10000")?;
-    let start = |name: &str, program: &OsStr, arguments: &str| {
+    let start = |who: &str, way: Way| {
         let host = Namespace::new()?;
-        let sockets = host.enter(|| Sockets::listen(&[(Transport::Udp, SERVER.into())], None))??;
+        if way == Way::UdpWithoutOffload {
+            host.ip("link set lo gso_max_segs 1")?;
+        }
+        let listeners = [Transport::Udp, Transport::Tcp].map(|transport| (transport, SERVER.into()));
+        let sockets = host.enter(|| Sockets::listen(&listeners, None))??;
         let far_end = Pin::to_other_cores().map(|_cores| FarEnd::new(sockets).start())?;
+        let (program, arguments, over_tcp) = match who {
+            OURS => (bench.binary.as_os_str(), GENERATE, "--transport=tcp"),
+            _ => (OsStr::new("sipp"), SIPP, "-t t1"),
+        };
         let (mut command, _core) = (host.command(program), Pin::to_last_core()?);
-        let caller = Process::spawn(name, command.args(arguments.split(' ')).current_dir(&folder))?;
-        anyhow::Ok((caller, far_end))
+        command.args(arguments.split(' ')).args(over_tcp.split(' ').filter(|_| way == Way::Tcp));
+        anyhow::Ok((Process::spawn(who, command.current_dir(&folder))?, far_end))
     };
 
-    let mut contenders = vec![(OURS.to_owned(), bench.binary.as_os_str(), GENERATE.to_owned())];
-    if scores.has_peer("sipp") {
-        contenders.extend(SIPP_LIMITS.map(|limit| {
-            let arguments = format!(
-                "-sn uac 127.0.0.1:5060 -i 127.0.0.1 -p 5070 -users {limit} -buff_size 16777216 -nostdin -timeout 600"
-            );
-            (format!("SIPp, {limit} at once"), OsStr::new("sipp"), arguments)
-        }));
-    }
-    bench.take_turns(&mut contenders, |(name, program, arguments)| {
-        let (caller, far_end) = start(name, program, arguments)?;
-        caller.wait_until(|| completed(&far_end) > 0)?;
-        thread::sleep(bench.size.sample / 4);
-        let (cpu_before, before, start) = (caller.cpu_time()?, completed(&far_end), Instant::now());
-        thread::sleep(bench.size.sample);
-        let (calls, seconds) = ((completed(&far_end) - before) as f64, start.elapsed().as_secs_f64());
-        scores.record(name, RATE, calls / seconds);
-        scores.record(name, CPU, (caller.cpu_time()?.saturating_sub(cpu_before)).as_secs_f64() * 1e6 / calls);
-        caller.check()
-    })?;
-    let peers = scores.figures.iter().filter(|figure| figure.unit == RATE && figure.of != OURS);
-    if let Some(best) = peers.max_by(|a, b| a.median.total_cmp(&b.median)).map(|figure| figure.of.clone()) {
-        scores.compare(RATE, OURS, &best, Some(AtLeast(3.0)));
+    let mut contenders = vec![OURS];
+    contenders.extend(scores.has_peer("sipp").then_some("SIPp"));
+    for (way, over) in WAYS {
+        let name = |who: &str| format!("{who}, {over}");
+        bench.take_turns(&mut contenders, |who| {
+            let (caller, far_end) = start(who, way)?;
+            caller.wait_until(|| completed(&far_end) > 0)?;
+            thread::sleep(bench.size.sample / 4);
+            let (cpu_before, before, start) = (caller.cpu_time()?, completed(&far_end), Instant::now());
+            thread::sleep(bench.size.sample);
+            let (calls, seconds) = ((completed(&far_end) - before) as f64, start.elapsed().as_secs_f64());
+            let cpu = caller.cpu_time()?.saturating_sub(cpu_before);
+            scores.record(&name(who), RATE, calls / seconds);
+            scores.record(&name(who), CPU, cpu.as_secs_f64() * 1e6 / calls);
+            caller.check()
+        })?;
+        scores.compare(RATE, &name(OURS), &name("SIPp"), Some(AtLeast(3.0)));
     }
 
-    let (caller, far_end) = start(OURS, bench.binary.as_os_str(), GENERATE)?;
+    let (caller, far_end) = start(OURS, Way::Udp)?;
     let names =
         [bench.size.calls / 10, bench.size.calls].map(|calls| (format!("{OURS} after {calls} calls"), calls));
     for (name, calls) in &names {
@@ -67,9 +82,9 @@ pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
         scores.record(name, MEMORY, caller.resident_bytes()? as f64 / f64::from(1 << 20));
     }
     scores.compare(MEMORY, &names[1].0, &names[0].0, Some(AtMost(1.1)));
-    scores.notes.push(
-        "A call is an INVITE, an ACK and a BYE over UDP on loopback. The far end has another core.".into(),
-    );
+    scores
+        .notes
+        .push("A call is an INVITE, an ACK and a BYE on loopback. The far end has another core.".into());
     Ok(())
 }
 

@@ -44,12 +44,11 @@ impl Accounts {
     pub fn read(path: &Path) -> Result<Self, Fault> {
         let (mut sheet, mut accounts) = (Sheet::open(path, COLUMNS)?, Vec::new());
         sheet.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        let has_passwords = sheet.has(1);
         while let Some(row) = sheet.next_row()? {
             if accounts.len() == MOST_ACCOUNTS {
                 return Err(row.fault(format!("there are more than {MOST_ACCOUNTS} accounts")));
             }
-            accounts.push(account(&row, has_passwords).map_err(|message| row.fault(message))?);
+            accounts.push(account(&row).map_err(|message| row.fault(message))?);
         }
         if accounts.is_empty() {
             return Err(Fault::new(path, "it has no account: add a row with a user and a password"));
@@ -63,16 +62,18 @@ impl Accounts {
     }
 }
 
-fn account(row: &Row<'_>, has_passwords: bool) -> Result<Account, String> {
+fn account(row: &Row<'_>) -> Result<Account, String> {
     let cells @ [address, password, login, domain] = [0, 1, 2, 3].map(|column| row.get(column));
     if cells.iter().any(|cell| cell.len() > LONGEST_CELL || cell.contains(char::is_control)) {
-        return Err(format!("a cell has a line break, or more than {LONGEST_CELL} bytes"));
+        return Err(format!(
+            "a cell has a line break or another control character, or more than {LONGEST_CELL} bytes"
+        ));
     }
     let address = address.strip_prefix("sip:").unwrap_or(address);
     let (user, own_domain) = address.split_once('@').unwrap_or((address, ""));
     let domain = [domain, own_domain].into_iter().find(|domain| !domain.is_empty());
-    if user.is_empty() {
-        return Err("the user is empty".to_owned());
+    if !user.contains(char::is_alphanumeric) {
+        return Err(format!("{user:?} is not a user: write a name or a number"));
     } else if user.to_ascii_uppercase().contains("E+") && user.replace(',', ".").parse::<f64>().is_ok() {
         return Err(format!("a spreadsheet has rounded the user to {user}: format that column as text"));
     } else if let Some(domain) = domain.filter(|domain| !is_domain(domain)) {
@@ -81,7 +82,7 @@ fn account(row: &Row<'_>, has_passwords: bool) -> Result<Account, String> {
     Ok(Account {
         user: Uri::escape(user),
         login: if login.is_empty() { user } else { login }.to_owned(),
-        password: has_passwords.then(|| password.to_owned()),
+        password: (!password.is_empty()).then(|| password.to_owned()),
         domain: domain.map(str::to_owned),
     })
 }
@@ -114,7 +115,7 @@ mod tests {
         for (text, cause) in [
             ("name,password\na,b", "no column is named \"user\""),
             ("user,password\n", "it has no account"),
-            ("user,password\na,b\n,c", "line 3: the user is empty"),
+            ("user,password\na,b\n,c", "line 3: \"\" is not a user"),
             ("user,password\n8.13E+11,c", "line 2: a spreadsheet has rounded"),
             ("user,domain\na,b>;x", "line 2: \"b>;x\" is not a domain"),
             ("user,password\n\"a\nVia: b\",c", "line 2: a cell has a line break"),

@@ -2,8 +2,6 @@
 
 use std::net::SocketAddr;
 
-use bluelight_sip::Message;
-
 use super::requests::CallId;
 use crate::traffic::silence;
 
@@ -18,7 +16,7 @@ pub struct Audio {
 
 impl Audio {
     pub fn next_packet(&mut self, call: CallId) -> Vec<u8> {
-        let (mut packet, name) = (silence(call.run ^ call.serial, self.sent), call.to_bytes());
+        let (mut packet, name) = (silence(call.run ^ call.serial, self.sent), call.to_bits().to_be_bytes());
         let start = packet.len() - name.len();
         packet[start..].copy_from_slice(&name);
         self.sent += 1;
@@ -33,10 +31,5 @@ pub fn is_rtp(datagram: &[u8]) -> bool {
 
 /// The call that sent a packet. A relay may rewrite the header, but only a transcoder changes the samples.
 pub fn sender_of(packet: &[u8]) -> Option<CallId> {
-    packet.last_chunk().filter(|_| is_rtp(packet)).map(CallId::from_bytes)
-}
-
-/// Where the sender of a message wants its audio.
-pub fn address_in(message: &Message) -> Option<SocketAddr> {
-    bluelight_classifier::first_media_address(message.content())
+    packet.last_chunk().filter(|_| is_rtp(packet)).map(|name| CallId::from_bits(u128::from_be_bytes(*name)))
 }

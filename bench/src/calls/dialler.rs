@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use bluelight_sip::Message;
+use bluelight_classifier::sip::Message;
 use bluelight_sip::transaction::Transmit;
 use serde::Serialize;
 
@@ -15,7 +15,7 @@ use crate::measure::{deadline, is_on_schedule};
 use crate::traffic::{Arrivals, Call, Pace, Plan, Scenario, Schedule};
 
 /// The calls that are dialled before the phones listen again, so that a late dialler doesn't miss its answers.
-const BURST: usize = 32;
+const BURST: usize = 64;
 /// Past this many calls in progress the next waits its turn, and the report says that the rate wasn't reached.
 const MOST_IN_PROGRESS: usize = 1_000_000;
 const TICK: Duration = Duration::from_millis(100);
@@ -235,9 +235,9 @@ impl Dialler {
         for heard in self.heard.drain(..) {
             match heard {
                 Heard::Message(flow, bytes) => {
-                    if let Ok(message) = Message::parse(bytes) {
+                    if let Some(message) = Message::parse(&bytes) {
                         self.has_heard = true;
-                        self.callers.hear(&flow, message);
+                        self.callers.hear(&flow, &message);
                     }
                 }
                 Heard::Audio { packet, .. } => self.callers.hear_audio(&packet),

@@ -2,8 +2,11 @@
 
 use std::fmt::Write;
 
-use bluelight_sip::{Message, quoted, split_list};
+use bluelight_classifier::sip::Message;
+use bluelight_sip::{quoted, split_list};
 use md5::{Digest, Md5};
+
+use super::responses::text;
 
 /// Each field that asks for credentials, and the field that gives them.
 const FIELDS: [(&str, &str); 2] =
@@ -20,7 +23,10 @@ impl Hash {
     /// The hash of the parts, joined by colons, in hexadecimal.
     fn of(self, parts: &[&[u8]]) -> String {
         let text = parts.join(&b':');
-        let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+        let hex = |bytes: &[u8]| {
+            let nibbles = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
+            nibbles.filter_map(|nibble| char::from_digit(nibble.into(), 16)).collect()
+        };
         match self {
             Self::Md5 => hex(&Md5::digest(&text)),
             Self::Sha256 => hex(ring::digest::digest(&ring::digest::SHA256, &text).as_ref()),
@@ -58,11 +64,12 @@ pub struct Claim<'a> {
 
 impl Challenge {
     /// For each realm of a 401 or a 407, the first challenge that we can answer, which is the one that it prefers.
-    pub fn all_in(response: &Message) -> Vec<Self> {
+    pub fn all_in(response: &Message<'_>) -> Vec<Self> {
         let mut challenges = Vec::<Self>::new();
-        for field in response.fields() {
-            let answering = FIELDS.iter().find(|(asking, _)| field.spelling.eq_ignore_ascii_case(asking));
-            if let Some(challenge) = answering.and_then(|(_, answering)| Self::parse(answering, field.value))
+        for field in response.headers() {
+            let answering = FIELDS.iter().find(|(asking, _)| field.is(asking));
+            if let Some(challenge) =
+                answering.and_then(|(_, answering)| Self::parse(answering, &text(field.value)))
                 && !challenges.iter().any(|earlier| earlier.is_same_realm(&challenge))
             {
                 challenges.push(challenge);
@@ -72,8 +79,9 @@ impl Challenge {
     }
 
     fn parse(field: &'static str, value: &str) -> Option<Self> {
-        let (_, parameters) =
-            value.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
+        let (_, parameters) = value
+            .split_once(char::is_whitespace)
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Digest"))?;
         let get = |wanted: &str| {
             let mut pairs = split_list(parameters).filter_map(|pair| pair.split_once('='));
             pairs
@@ -164,7 +172,7 @@ mod tests {
     use super::*;
 
     fn challenges(fields: &str) -> Vec<Challenge> {
-        Challenge::all_in(&Message::parse(format!("SIP/2.0 401 No\r\n{fields}\r\n\r\n").into()).unwrap())
+        Challenge::all_in(&Message::parse(format!("SIP/2.0 401 No\r\n{fields}\r\n\r\n").as_bytes()).unwrap())
     }
 
     #[test]

@@ -2,22 +2,24 @@
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
+use bluelight_classifier::sip::{Message, Method};
+use bluelight_sip::Status;
 use bluelight_sip::Timers;
-use bluelight_sip::flow::Flow;
+use bluelight_sip::flow::{Flow, Transport};
 use bluelight_sip::transaction::{LIFETIME, T1, T2};
-use bluelight_sip::{Draft, Message, Name, Sdp, Status};
 use bytes::Bytes;
 use foldhash::HashMap;
 use serde::Serialize;
 
 use super::network::Heard;
-use super::requests::{METHODS, contact};
+use super::responses::{ALLOW, contact, response, to_tag};
 use super::{Network, Sockets, audio};
 use crate::traffic::session_description;
 
@@ -25,7 +27,6 @@ use crate::traffic::session_description;
 const BACKLOG: usize = 100;
 /// Past this many calls that ring or lack their ACK, new ones get 503.
 const MOST_UNSETTLED: usize = 200_000;
-const TAG: &str = "answered";
 
 /// What reached the far end.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Serialize)]
@@ -48,11 +49,12 @@ pub struct FarEndCounts {
 /// A call until its ACK. After that the far end needs to know nothing of it, so its memory stays flat.
 struct Unsettled {
     flow: Flow,
-    sequence: u32,
+    sequence: Option<u32>,
     /// While it rings.
-    invite: Option<Message>,
+    invite: Option<Bytes>,
     /// The last that was sent.
-    response: Bytes,
+    response: Vec<u8>,
+    /// Whether its ACK completes a new call.
     is_answered: bool,
     /// Until that is repeated (RFC 3261 section 13.3.1.4).
     interval: Duration,
@@ -66,17 +68,19 @@ pub struct FarEnd {
     cost: Duration,
     /// Requests, and when each will have been dealt with.
     backlog: VecDeque<(Instant, Flow, Bytes)>,
-    /// By a hash of the Call-ID and the caller's tag.
+    /// By a hash of the Call-ID.
     calls: HashMap<u64, Unsettled>,
     timers: Timers<u64>,
+    /// For each of its own addresses and transports: the Contact, and the session description.
+    introductions: HashMap<(SocketAddr, Transport), (String, String)>,
     counts: FarEndCounts,
 }
 
 impl FarEnd {
     /// One that answers at once. The sockets come from [`Sockets::listen`].
     pub fn new(sockets: Sockets) -> Self {
-        let (ringing, cost, backlog, calls, timers, counts) = Default::default();
-        Self { sockets, ringing, cost, backlog, calls, timers, counts }
+        let (ringing, cost, backlog, calls, timers, introductions, counts) = Default::default();
+        Self { sockets, ringing, cost, backlog, calls, timers, introductions, counts }
     }
 
     /// Lets each call ring for this long first.
@@ -109,11 +113,7 @@ impl FarEnd {
                 self.take_in(each, now)?;
             }
             while let Some((_, flow, request)) = self.backlog.pop_front_if(|request| request.0 <= now) {
-                if let Some(request) =
-                    Message::parse(request).ok().filter(|message| message.status().is_none())
-                {
-                    self.handle(flow, request, now)?;
-                }
+                self.handle(flow, &request, now)?;
             }
             while let Some(key) = self.timers.pop_due(now) {
                 self.wake(key, now)?;
@@ -126,7 +126,8 @@ impl FarEnd {
 
     fn take_in(&mut self, heard: Heard, now: Instant) -> anyhow::Result<()> {
         match heard {
-            Heard::Message(flow, request) if self.cost.is_zero() || self.backlog.len() < BACKLOG => {
+            Heard::Message(flow, request) if self.cost.is_zero() => self.handle(flow, &request, now)?,
+            Heard::Message(flow, request) if self.backlog.len() < BACKLOG => {
                 let free = self.backlog.back().map_or(now, |last| last.0);
                 self.backlog.push_back((free + self.cost, flow, request));
             }
@@ -139,100 +140,89 @@ impl FarEnd {
         Ok(())
     }
 
-    fn handle(&mut self, flow: Flow, request: Message, now: Instant) -> anyhow::Result<()> {
-        let key = self.calls.hasher().hash_one((request.call_id(), request.tag(Name::From)));
-        let call = self.calls.get(&key).filter(|call| call.sequence == request.cseq().number);
-        let mut response = match request.method() {
-            "INVITE" => match call {
-                Some(call) => return self.sockets.send(&flow, &call.response),
-                None if self.calls.len() < MOST_UNSETTLED => return self.ring(key, flow, request, now),
-                None => Draft::response(&request, Status::OVERLOADED, TAG),
-            },
-            "ACK" => {
+    fn handle(&mut self, flow: Flow, bytes: &Bytes, now: Instant) -> anyhow::Result<()> {
+        let Some(request) = Message::parse(bytes) else { return Ok(()) };
+        let Some(method) = request.method() else { return Ok(()) };
+        let (key, sequence) = (self.calls.hasher().hash_one(request.call_id()), request.cseq_number());
+        let call = self.calls.get(&key);
+        let status = match (method, call.filter(|call| call.sequence == sequence)) {
+            (Method::Invite, Some(call)) => return self.sockets.send(&flow, &call.response),
+            (Method::Invite, None) if self.calls.len() >= MOST_UNSETTLED => Status::OVERLOADED,
+            (Method::Invite, None) => {
+                let is_new = to_tag(&request).is_empty();
+                self.counts.calls += u64::from(is_new);
+                let status = if is_new && !self.ringing.is_zero() { Status::RINGING } else { Status::OK };
+                return self.respond_to_invite(key, flow, (bytes, &request), status, now);
+            }
+            (Method::Ack, call) => {
                 if call.is_some_and(|call| call.invite.is_none()) {
                     self.settle(key);
                 }
                 return Ok(());
             }
-            "CANCEL" if call.is_none() => Draft::response(&request, Status::DOES_NOT_EXIST, TAG),
-            _ => Draft::response(&request, Status::OK, TAG),
-        };
-        match request.method() {
-            "REGISTER" => _ = response.copy(&request, Name::Contact).copy(&request, Name::Expires),
-            "OPTIONS" => _ = response.add(Name::Allow, METHODS),
-            _ => {}
-        }
-        self.sockets.send(&flow, &response.finish())?;
-        if request.is("BYE") {
-            self.counts.byes += 1;
-            // The caller has the answer, though its ACK may be late or lost.
-            if let Some(call) = self.calls.get_mut(&key).filter(|call| call.is_answered) {
-                self.timers.set(key, call.expiry);
+            (Method::Cancel, None) => Status::DOES_NOT_EXIST,
+            (Method::Bye, _) => {
+                self.counts.byes += 1;
+                // The caller has the answer, though its ACK may be late or lost.
+                if let Some(call) = call.filter(|call| call.is_answered) {
+                    self.timers.set(key, call.expiry);
+                }
+                Status::OK
             }
-        } else if request.is("CANCEL") && call.is_some_and(|call| call.invite.is_some()) {
+            _ => Status::OK,
+        };
+        let fields = if method == Method::Other { ALLOW } else { "" };
+        self.sockets.send(&flow, &response(&request, status, fields, ""))?;
+        if method == Method::Cancel
+            && status.is_success()
+            && self.stop_ringing(key, Status::TERMINATED, now)?
+        {
             self.counts.cancelled += 1;
-            self.conclude(key, Status::TERMINATED, now)?;
         }
         Ok(())
     }
 
-    fn ring(&mut self, key: u64, flow: Flow, invite: Message, now: Instant) -> anyhow::Result<()> {
-        let (is_new, sequence) = (invite.tag(Name::To).is_empty(), invite.cseq().number);
-        let rings = is_new && !self.ringing.is_zero();
-        let response = if rings { self.response(&flow, &invite, Status::RINGING) } else { Bytes::new() };
-        if rings {
-            self.sockets.send(&flow, &response)?;
-            self.timers.set(key, now + self.ringing);
-        }
-        self.counts.calls += u64::from(is_new);
-        let call = Unsettled {
-            flow,
-            sequence,
-            invite: Some(invite),
-            response,
-            is_answered: false,
-            interval: T1,
-            expiry: now,
-        };
-        self.calls.insert(key, call);
-        if rings { Ok(()) } else { self.conclude(key, Status::OK, now) }
-    }
-
-    /// Sends the final response to a call that rings.
-    fn conclude(&mut self, key: u64, status: Status, now: Instant) -> anyhow::Result<()> {
-        let Some(Unsettled { flow, sequence, invite: Some(invite), .. }) = self.calls.remove(&key) else {
-            return Ok(());
-        };
-        let response = self.response(&flow, &invite, status);
+    fn respond_to_invite(
+        &mut self,
+        key: u64,
+        flow: Flow,
+        (bytes, invite): (&Bytes, &Message<'_>),
+        status: Status,
+        now: Instant,
+    ) -> anyhow::Result<()> {
+        let (contact, description) =
+            self.introductions.entry((flow.local, flow.transport)).or_insert_with(|| {
+                let audio = self.sockets.audio_address(flow.local.ip());
+                (contact("callee", &flow.local.to_string(), &flow), session_description(1, audio, "0"))
+            });
+        let response = response(invite, status, contact, if status.is_success() { description } else { "" });
         self.sockets.send(&flow, &response)?;
-        let is_answered = status.is_success() && invite.tag(Name::To).is_empty();
+        self.timers.set(key, now + if status.is_final() { T1 } else { self.ringing });
         let call = Unsettled {
             flow,
-            sequence,
-            invite: None,
+            sequence: invite.cseq_number(),
+            invite: (!status.is_final()).then(|| bytes.clone()),
             response,
-            is_answered,
+            is_answered: status.is_success() && to_tag(invite).is_empty(),
             interval: T1,
             expiry: now + LIFETIME,
         };
         self.calls.insert(key, call);
-        self.timers.set(key, now + T1);
         Ok(())
     }
 
-    fn response(&self, flow: &Flow, invite: &Message, status: Status) -> Bytes {
-        let mut response = Draft::response(invite, status, TAG);
-        response.copy(invite, Name::RecordRoute).add(Name::Contact, contact("callee", flow));
-        if status.is_success() {
-            let audio = self.sockets.audio_address(flow.local.ip());
-            response.set_body(Sdp::TYPE, session_description(1, audio, "0").into_bytes());
-        }
-        response.finish()
+    /// Sends the final response if the call rings, and says whether it did.
+    fn stop_ringing(&mut self, key: u64, status: Status, now: Instant) -> anyhow::Result<bool> {
+        let ringing =
+            self.calls.get_mut(&key).and_then(|call| Some((call.invite.take()?, call.flow.clone())));
+        let Some((bytes, flow)) = ringing else { return Ok(false) };
+        let Some(invite) = Message::parse(&bytes) else { return Ok(false) };
+        self.respond_to_invite(key, flow, (&bytes, &invite), status, now).map(|()| true)
     }
 
     fn wake(&mut self, key: u64, now: Instant) -> anyhow::Result<()> {
         match self.calls.get_mut(&key) {
-            Some(call) if call.invite.is_some() => self.conclude(key, Status::OK, now),
+            Some(call) if call.invite.is_some() => self.stop_ringing(key, Status::OK, now).map(drop),
             Some(call) if now < call.expiry => {
                 call.interval = T2.min(2 * call.interval);
                 self.timers.set(key, now + call.interval);

@@ -140,13 +140,21 @@ impl Call {
         for (name, value) in self.body_fields() {
             message.extend([name, ": ", value, "\r\n"]);
         }
-        let (media_type, body) = self.body(self.media().0);
+        let (media_type, body) = self.body_with(self.offer(self.media().0, "0"));
         with_body(message, media_type, &body)
     }
 
     /// The body of an INVITE that offers only G.711 at `audio`, and its type.
     pub(crate) fn body(&self, audio: SocketAddr) -> (&'static str, String) {
-        let offer = self.offer(audio, "0");
+        self.body_with(self.offer_of_g711(audio))
+    }
+
+    /// Its session's number always has nine digits, so that like calls have INVITEs of one length.
+    pub(crate) fn offer_of_g711(&self, audio: SocketAddr) -> String {
+        session_description(self.id >> 36 | 1 << 28, audio, "0")
+    }
+
+    fn body_with(&self, offer: String) -> (&'static str, String) {
         if self.kind() == Kind::Call {
             return (SDP, offer);
         }
@@ -252,7 +260,7 @@ impl Call {
         uri_of(&self.dialled(), DOMAIN)
     }
 
-    pub(crate) fn offer(&self, audio: SocketAddr, formats: &str) -> String {
+    fn offer(&self, audio: SocketAddr, formats: &str) -> String {
         session_description(self.id >> 36, audio, formats)
     }
 

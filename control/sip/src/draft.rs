@@ -117,12 +117,6 @@ impl<'a> Draft<'a> {
         self
     }
 
-    /// Adds a field that has no [`Name`], after all others.
-    pub fn add_other(&mut self, spelling: &str, value: impl Display) -> &mut Self {
-        self.fields.push((Name::Other, one_line(format_args!("{spelling}: {value}")).into()));
-        self
-    }
-
     /// Leaves one field of this name, with this value.
     pub fn set(&mut self, name: Name, value: impl Display) -> &mut Self {
         self.set_all(name, [value])

@@ -1,7 +1,8 @@
 //! What a phone does when it is asked for credentials, and what that shows of the accounts.
 
+use bluelight_classifier::sip::Message;
 use bluelight_formats::escape::printable;
-use bluelight_sip::{Message, Status};
+use bluelight_sip::Status;
 
 use super::{Callers, Phone, Stage};
 use crate::calls::digest::Challenge;
@@ -22,7 +23,12 @@ pub struct SignIns {
 
 impl Callers {
     /// Takes a final response, and says whether to send the request again with new credentials.
-    pub(super) fn meet_challenge(&mut self, phone: &mut Phone, response: &Message, status: Status) -> bool {
+    pub(super) fn meet_challenge(
+        &mut self,
+        phone: &mut Phone,
+        response: &Message<'_>,
+        status: Status,
+    ) -> bool {
         let account = self.settings.accounts.of(phone.record.call.source);
         let (sign_ins, known) = (&mut self.sign_ins, &mut phone.caller.challenges);
         let mut reject = |realm: &str| {
@@ -63,7 +69,7 @@ impl Callers {
             known.extend(challenges);
             phone.challenged += 1;
             // A caller who has hung up doesn't call again.
-            return phone.stage == Stage::Calling || phone.answer.is_some();
+            return phone.stage == Stage::Calling || phone.dialog.is_some();
         };
         sign_ins.complaint.get_or_insert_with(|| lack.to_owned());
         false

@@ -1,51 +1,42 @@
 //! The requests that reach a phone: the far end's BYE, and what servers send to keep a call or a registration alive.
 
+use bluelight_classifier::first_media_address;
+use bluelight_classifier::sip::Message;
+use bluelight_sip::Status;
 use bluelight_sip::flow::Flow;
-use bluelight_sip::{Draft, Message, Name, Sdp, Status};
 
 use super::Callers;
-use crate::calls::requests::{METHODS, contact};
-use crate::calls::{Outcome, audio};
+use crate::calls::Outcome;
+use crate::calls::responses::{ALLOW, is, response, to_tag};
 
 impl Callers {
     /// Responds without a transaction: a request that comes again gets the same response again.
-    pub(super) fn serve(&mut self, flow: &Flow, request: &Message) {
-        if request.is("ACK") {
-            return;
-        }
-        let serial = self.serial_of(request);
-        let phone =
-            serial.and_then(|serial| self.phones.get_mut(&serial)).filter(|phone| phone.answer.is_some());
-        let changes_the_session = request.is("INVITE") || request.is("UPDATE");
-        let status = match phone {
-            Some(_) => Status::OK,
-            // Someone calls a phone that has registered.
-            None if request.is("INVITE") && request.tag(Name::To).is_empty() => Status::UNAVAILABLE,
-            None if changes_the_session || request.is("CANCEL") => Status::DOES_NOT_EXIST,
-            None => Status::OK,
-        };
-        let mut response = Draft::response(request, status, "phone");
-        match phone {
+    pub(super) fn serve(&mut self, flow: &Flow, request: &Message<'_>) {
+        let changes_the_session = is(request, "INVITE") || is(request, "UPDATE");
+        let phone = self.id_of(request).and_then(|id| self.phones.get_mut(&id.serial));
+        let plain = |status| response(request, status, "", "");
+        let reply = match phone.filter(|phone| phone.dialog.is_some()) {
+            _ if is(request, "ACK") => return,
             Some(phone) if changes_the_session => {
-                response.add(Name::Contact, contact(&phone.caller.user, &phone.caller.flow));
-                if request.is("INVITE") || !request.body().is_empty() {
-                    response
-                        .set_body(Sdp::TYPE, phone.record.call.offer(phone.caller.audio, "0").into_bytes());
+                if let Some(audio) = &mut phone.audio {
+                    audio.to = first_media_address(request.body()).or(audio.to);
                 }
-                if let Some(own) = &mut phone.audio {
-                    own.to = audio::address_in(request).or(own.to);
-                }
+                let wants_description = is(request, "INVITE") || !request.body().is_empty();
+                let description =
+                    wants_description.then(|| phone.record.call.offer_of_g711(phone.caller.audio));
+                response(request, Status::OK, &phone.caller.contact(), &description.unwrap_or_default())
             }
-            Some(phone) if request.is("BYE") => {
+            Some(phone) if is(request, "BYE") => {
+                phone.record.was_hung_up_on = true;
                 let serial = phone.caller.id.serial;
-                self.with_phone(serial, |callers, mut phone| {
-                    phone.record.was_hung_up_on = true;
-                    callers.end(phone, Outcome::Completed)
-                });
+                self.with_phone(serial, |callers, phone| callers.end(phone, Outcome::Completed));
+                plain(Status::OK)
             }
-            _ if request.is("OPTIONS") => _ = response.add(Name::Allow, METHODS),
-            _ => {}
-        }
-        self.outbox.send(flow, response.finish());
+            // Someone calls a phone that has registered.
+            None if is(request, "INVITE") && to_tag(request).is_empty() => plain(Status::UNAVAILABLE),
+            None if changes_the_session || is(request, "CANCEL") => plain(Status::DOES_NOT_EXIST),
+            _ => response(request, Status::OK, ALLOW, ""),
+        };
+        self.outbox.send(flow, reply.into());
     }
 }

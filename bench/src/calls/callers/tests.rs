@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
-use bluelight_sip::Draft;
+use bluelight_sip::flow::Transport;
 use bluelight_sip::transaction::Transmit;
+use bluelight_sip::{Draft, Message, Name};
+use bytes::Bytes;
 
 use super::*;
 use crate::calls::accounts::Account;
+use crate::calls::{Accounts, Numbers};
 use crate::traffic::{Arrivals, Scenario};
 
 const SERVER: &str = "192.0.2.2:5060";
@@ -59,9 +62,9 @@ impl Rig {
     }
 
     fn respond_as(&mut self, tag: &str, method: &str, status: u16, fields: &[(&str, &str)]) {
-        let mut response = Draft::response(self.last(method), Status::new(status).unwrap(), tag);
-        fields.iter().for_each(|(name, value)| _ = response.add_other(name, value));
-        self.hear(response.finish());
+        let response = Draft::response(self.last(method), Status::new(status).unwrap(), tag).finish();
+        let fields: String = fields.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        self.hear([&response[..response.len() - 2], fields.as_bytes(), b"\r\n"].concat().into());
     }
 
     fn respond(&mut self, method: &str, status: u16, fields: &[(&str, &str)]) {
@@ -69,7 +72,7 @@ impl Rig {
     }
 
     fn hear(&mut self, message: Bytes) {
-        self.callers.hear(&self.flow, Message::parse(message).unwrap());
+        self.callers.hear(&self.flow, &bluelight_classifier::sip::Message::parse(&message).unwrap());
         self.collect();
     }
 
@@ -105,7 +108,7 @@ fn every_lost_message_is_made_up_for() {
     rig.respond("INVITE", 200, &[CONTACT]);
     rig.respond("BYE", 200, &[]);
     let record = rig.end();
-    assert_eq!(rig.log(), "INVITE 0, INVITE 500, INVITE 1500, ACK 1600, BYE 1650, BYE 2150, ACK 2200");
+    assert_eq!(rig.log(), "INVITE 0, INVITE 500, INVITE 1500, ACK 1600, BYE 1620, BYE 2120, ACK 2200");
     assert_eq!((record.outcome, record.setup), (Outcome::Completed, Some(Duration::from_millis(1600))));
     assert_eq!((record.answered_by.unwrap().as_str(), rig.callers.retransmissions), ("sip:b@203.0.113.9", 3));
 }
@@ -126,7 +129,7 @@ fn the_route_set_is_followed_but_never_to_a_host_that_the_user_did_not_name() {
         let mut rig = Rig::dial(CALL, 32);
         rig.respond("INVITE", 200, &[CONTACT, ("Record-Route", recorded)]);
         rig.wait(100);
-        assert_eq!(rig.log(), "INVITE 0, ACK 0, BYE 50");
+        assert_eq!(rig.log(), "INVITE 0, ACK 0, BYE 20");
         for (_, peer, request) in &rig.sent[1..] {
             let found = request.list(Name::Route).collect::<Vec<_>>().join(" ");
             assert_eq!((peer.to_string().as_str(), request.uri(), found.as_str()), (next_hop, uri, routes));
@@ -142,6 +145,11 @@ fn a_redirect_is_a_refusal_and_is_not_followed() {
     (0..2).for_each(|_| rig.respond("INVITE", 302, &[("Contact", "<sip:112@192.0.2.2>")]));
     assert_eq!(rig.end().outcome, Outcome::Refused(Status::new(302).unwrap()));
     assert_eq!(rig.log(), "INVITE 0, ACK 0, ACK 0");
+    let (invite, ack) = (rig.last("INVITE"), rig.last("ACK"));
+    assert_eq!(
+        (ack.uri(), ack.get(Name::Via), ack.tag(Name::To)),
+        (invite.uri(), invite.get(Name::Via), "far")
+    );
 }
 
 #[test]
@@ -188,8 +196,12 @@ fn a_second_answer_from_a_fork_is_hung_up_and_counts_for_nothing() {
         (rig.log().as_str(), rig.last("BYE").tag(Name::To)),
         ("INVITE 0, ACK 0, ACK 0, BYE 0", "other")
     );
+    rig.wait(600);
     rig.respond("BYE", 200, &[]);
-    assert!(rig.callers.ended.is_empty());
+    rig.wait(3000);
+    assert!(rig.callers.ended.is_empty() && rig.log().ends_with("BYE 0, BYE 500"), "{}", rig.log());
+    let branches: std::collections::BTreeSet<_> = rig.sent.iter().map(|sent| sent.2.get(Name::Via)).collect();
+    assert_eq!(branches.len(), 4);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod connection;
 mod frames;
 mod neighbours;
+mod port;
 mod sockets;
 mod target;
 mod tls;

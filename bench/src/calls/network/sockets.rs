@@ -1,7 +1,7 @@
 //! The kernel's sockets, for callers or for a far end. They need no privilege.
 
 use std::collections::BTreeSet;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::mem::MaybeUninit;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::os::fd::{AsFd, OwnedFd};
@@ -10,28 +10,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
 use bluelight_sip::flow::{Flow, Transport};
-use bytes::Bytes;
 use foldhash::HashMap;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, sockopt};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::{ServerConfig, ServerConnection};
 
 use super::connection::Connection;
-use super::{Heard, Network, READS_AT_ONCE, Target, TlsClient, tls};
-use crate::link::socket_option;
+use super::port::Port;
+use super::{Heard, Network, Target, TlsClient, tls};
 use crate::traffic::Call;
 
-const BUFFER_BYTES: usize = 16 << 20;
 /// The least time between two tries to replace a connection, and between two looks at unfinished messages.
 const PAUSE: Duration = Duration::from_millis(100);
 const MOST_ACCEPTED: usize = 10_000;
 
 enum Socket {
-    Sip(UdpSocket, SocketAddr),
-    Audio(UdpSocket, SocketAddr),
+    Port(Port),
     Listener(TcpListener, Option<Arc<ServerConfig>>),
     Connection(Box<Connection>),
 }
@@ -54,14 +50,13 @@ pub struct Sockets {
     /// For callers.
     target: Option<(Target, Option<TlsClient>)>,
     lines: Vec<Line>,
-    /// Connections that may have something to send, and those among them that wait for room.
+    /// Sockets that may have something to send, and those among them that wait for room.
     unflushed: BTreeSet<u64>,
     blocked: BTreeSet<u64>,
     /// What sending has shown.
     news: Vec<Heard>,
     buffer: Vec<u8>,
     next_sweep: Instant,
-    unsent: u64,
 }
 
 impl Sockets {
@@ -71,15 +66,10 @@ impl Sockets {
         let unreachable = |error| anyhow!("cannot reach {target}: {}", tls::explain(&error));
         for _ in 0..if target.transport == Transport::Udp { 1 } else { connections.max(1) } {
             let (token, local) = if target.transport == Transport::Udp {
-                let (socket, local) =
-                    facing(target.address).and_then(|own| bind((own, 0).into())).map_err(unreachable)?;
-                // Without this, only a connected socket learns that nothing listens.
-                let (level, name) = match local {
-                    SocketAddr::V4(_) => (libc::SOL_IP, libc::IP_RECVERR),
-                    SocketAddr::V6(_) => (libc::SOL_IPV6, libc::IPV6_RECVERR),
-                };
-                socket_option::set(&socket, level, name, &1)?;
-                (sockets.add(Socket::Sip(socket, local))?, local)
+                let port = facing(target.address).and_then(|own| Port::bind((own, 0).into(), false));
+                let port = port.and_then(Port::hear_of_errors).map_err(unreachable)?;
+                let local = port.local;
+                (sockets.add(Socket::Port(port))?, local)
             } else {
                 let connection = Connection::open(target, tls.as_ref()).map_err(unreachable)?;
                 let local = connection.flow.local;
@@ -104,7 +94,7 @@ impl Sockets {
                 "the far end gives its address to callers, so it can't be {address}: name one address and port"
             );
             let socket = match transport {
-                Transport::Udp => bind(address).map(|(socket, local)| Socket::Sip(socket, local)),
+                Transport::Udp => Port::bind(address, false).map(Socket::Port),
                 _ => TcpListener::bind(address).and_then(|listener| {
                     listener.set_nonblocking(true)?;
                     Ok(Socket::Listener(listener, tls.filter(|_| transport == Transport::Tls).cloned()))
@@ -136,7 +126,6 @@ impl Sockets {
             news,
             buffer: vec![0; 65_536],
             next_sweep: Instant::now(),
-            unsent: 0,
         })
     }
 
@@ -148,10 +137,10 @@ impl Sockets {
     fn open_audio(&mut self, host: IpAddr) -> io::Result<()> {
         // RTP has even ports, and some relays refuse others (RFC 3550 section 11).
         while self.audio_address(host).port() == 0 {
-            let (socket, local) = bind((host, 0).into())?;
-            if local.port() % 2 == 0 {
-                self.add(Socket::Audio(socket, local))?;
-                self.audio.push(local);
+            let port = Port::bind((host, 0).into(), true)?;
+            if port.local.port() % 2 == 0 {
+                self.audio.push(port.local);
+                self.add(Socket::Port(port))?;
             }
         }
         Ok(())
@@ -160,9 +149,7 @@ impl Sockets {
     fn add(&mut self, socket: Socket) -> io::Result<u64> {
         self.tokens += 1;
         let (fd, ends) = match &socket {
-            Socket::Sip(socket, local) | Socket::Audio(socket, local) => {
-                (socket.as_fd(), Some((*local, None)))
-            }
+            Socket::Port(port) => (port.socket.as_fd(), Some((port.local, None))),
             Socket::Listener(listener, _) => (listener.as_fd(), None),
             Socket::Connection(it) => (it.stream.as_fd(), Some((it.flow.local, Some(it.flow.peer)))),
         };
@@ -196,50 +183,18 @@ impl Sockets {
     }
 
     fn send_datagram(&mut self, from: SocketAddr, to: SocketAddr, payload: &[u8]) {
-        let socket = self.by_ends.get(&(from, None)).and_then(|token| self.sockets.get(token));
-        let Some(Socket::Sip(socket, _) | Socket::Audio(socket, _)) = socket else { return };
-        // The first failure may only be the news of an earlier datagram's fate.
-        for _ in 0..2 {
-            match socket.send_to(payload, to) {
-                Ok(_) => return,
-                Err(error)
-                    if error.kind() == ErrorKind::WouldBlock
-                        || error.raw_os_error() == Some(libc::ENOBUFS) =>
-                {
-                    self.unsent += 1;
-                    return;
-                }
-                Err(error) => self.news.push(unreachable(&error)),
-            }
+        if let Some(&token) = self.by_ends.get(&(from, None))
+            && let Some(Socket::Port(port)) = self.sockets.get_mut(&token)
+        {
+            port.push(to, payload, &mut self.news);
+            self.unflushed.insert(token);
         }
     }
 
     fn read(&mut self, token: u64, flags: EventFlags, heard: &mut Vec<Heard>) {
         let buffer = &mut self.buffer[..];
         match self.sockets.get_mut(&token) {
-            Some(Socket::Sip(socket, local)) => {
-                for _ in 0..READS_AT_ONCE {
-                    heard.push(match socket.recv_from(buffer) {
-                        Ok((length, peer)) => {
-                            let flow = Flow::new(Transport::Udp, *local, peer);
-                            Heard::Message(flow, Bytes::copy_from_slice(&buffer[..length]))
-                        }
-                        Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                        Err(error) => unreachable(&error),
-                    });
-                }
-                // The kernel also keeps a copy of each datagram that failed, in the receive buffer.
-                while flags.contains(EventFlags::ERR)
-                    && rustix::net::recv(&*socket, &mut *buffer, RecvFlags::ERRQUEUE).is_ok()
-                {
-                }
-            }
-            Some(Socket::Audio(socket, to)) => {
-                for _ in 0..READS_AT_ONCE {
-                    let Ok((length, from)) = socket.recv_from(buffer) else { break };
-                    heard.push(Heard::Audio { from, to: *to, packet: buffer[..length].to_vec() });
-                }
-            }
+            Some(Socket::Port(port)) => port.read(buffer, flags.contains(EventFlags::ERR), heard),
             Some(Socket::Listener(listener, tls)) => {
                 if let Ok(connection) = accept(listener, tls.as_ref())
                     && self.sockets.len() < MOST_ACCEPTED
@@ -302,7 +257,14 @@ impl Network for Sockets {
 
     fn flush(&mut self) -> anyhow::Result<()> {
         while let Some(token) = self.unflushed.pop_first() {
-            let Some(Socket::Connection(connection)) = self.sockets.get_mut(&token) else { continue };
+            let connection = match self.sockets.get_mut(&token) {
+                Some(Socket::Connection(connection)) => connection,
+                Some(Socket::Port(port)) => {
+                    port.flush(&mut self.news);
+                    continue;
+                }
+                _ => continue,
+            };
             let wanted = match connection.flush() {
                 Ok(true) if self.blocked.remove(&token) => EventFlags::IN,
                 Ok(false) if self.blocked.insert(token) => EventFlags::IN | EventFlags::OUT,
@@ -343,12 +305,10 @@ impl Network for Sockets {
     }
 
     fn drops(&mut self) -> anyhow::Result<u64> {
-        let mut drops = self.unsent;
+        let mut drops = 0;
         for socket in self.sockets.values() {
-            if let Socket::Sip(socket, _) | Socket::Audio(socket, _) = socket {
-                let [.., overflowed] =
-                    socket_option::counters::<9>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)?;
-                drops += u64::from(overflowed);
+            if let Socket::Port(port) = socket {
+                drops += port.drops()?;
             }
         }
         Ok(drops)
@@ -374,17 +334,6 @@ fn facing(peer: SocketAddr) -> io::Result<IpAddr> {
     Ok(probe.local_addr()?.ip())
 }
 
-fn bind(address: SocketAddr) -> io::Result<(UdpSocket, SocketAddr)> {
-    let socket = UdpSocket::bind(address)?;
-    socket.set_nonblocking(true)?;
-    // Without privilege, the kernel cuts these to net.core.rmem_max and wmem_max.
-    sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES)
-        .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, BUFFER_BYTES))?;
-    sockopt::set_socket_send_buffer_size(&socket, BUFFER_BYTES)?;
-    let local = socket.local_addr()?;
-    Ok((socket, local))
-}
-
 fn accept(listener: &TcpListener, tls: Option<&Arc<ServerConfig>>) -> io::Result<Connection> {
     let (stream, peer) = listener.accept()?;
     let flow =
@@ -392,11 +341,4 @@ fn accept(listener: &TcpListener, tls: Option<&Arc<ServerConfig>>) -> io::Result
     let tls =
         tls.map(|config| ServerConnection::new(Arc::clone(config))).transpose().map_err(io::Error::other)?;
     Connection::new(stream, flow, tls.map(Into::into))
-}
-
-fn unreachable(error: &io::Error) -> Heard {
-    Heard::Unreachable(match error.kind() {
-        ErrorKind::ConnectionRefused => "nothing listens there (connection refused)".to_owned(),
-        _ => error.to_string(),
-    })
 }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use crate::flow::{Destination, Flow};
 pub use branch::ClientId;
 pub use branch::{Branch, LoopMark};
-pub use client::{Clients, Event, NextHop, Order, Path, Policy, RINGING_LIMIT, Stamp};
+pub use client::{ClientTransaction, Clients, Event, NextHop, Order, Path, Policy, RINGING_LIMIT, Stamp};
 pub use server::{Arrival, ServerId, Servers};
 
 /// The estimate of a round trip, and the first interval between retransmissions.

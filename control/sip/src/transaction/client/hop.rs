@@ -52,9 +52,10 @@ enum State {
     Closed,
 }
 
+/// One request's transaction with one server.
 #[derive(Debug)]
-pub(super) struct Hop {
-    pub flow: Flow,
+pub struct Hop {
+    pub(super) flow: Flow,
     method: Method,
     sent: Bytes,
     state: State,
@@ -92,11 +93,12 @@ impl Hop {
         matches!(self.state, State::Calling | State::CancellingBlind(_)) || self.has_responded()
     }
 
+    /// Whether the server has sent a provisional response, and owes the final one.
     pub fn has_responded(&self) -> bool {
         matches!(self.state, State::Proceeding | State::Cancelling(_))
     }
 
-    pub fn is_cancelled(&self) -> bool {
+    pub(super) fn is_cancelled(&self) -> bool {
         matches!(self.state, State::Cancelling(_) | State::CancellingBlind(_))
     }
 
@@ -105,17 +107,19 @@ impl Hop {
         self.has_responded() || (self.is_open() && self.silent_at.is_some())
     }
 
+    /// When to call [`run_timers`](Self::run_timers); never once it is closed.
     pub fn deadline(&self) -> Option<Instant> {
         let earlier = self.resend_at.into_iter().chain(self.silent_at).chain(self.cancel_at);
         self.is_open().then(|| earlier.fold(self.give_up_at, Instant::min))
     }
 
-    pub fn close(&mut self) {
+    pub(super) fn close(&mut self) {
         if self.is_open() {
             (self.state, self.sent) = (State::Closed, Bytes::new());
         }
     }
 
+    /// Takes a provisional response.
     pub fn provisional(&mut self, now: Instant) {
         if !self.is_open() || matches!(self.state, State::Cancelling(_)) {
             return;
@@ -167,6 +171,7 @@ impl Hop {
         cancel
     }
 
+    /// Takes the response to its CANCEL.
     pub fn cancel_answered(&mut self) {
         if self.is_cancelled() {
             self.resend_at = None;

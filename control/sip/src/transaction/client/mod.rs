@@ -17,7 +17,7 @@ use super::{Branch, ClientId, LIFETIME, LINGERING, LoopMark, Outbox, Transmit};
 use crate::Message;
 use crate::flow::{Flow, Here, Interfaces, Server};
 use crate::timers::Timers;
-pub use hop::RINGING_LIMIT;
+pub use hop::{Hop as ClientTransaction, RINGING_LIMIT};
 use hops::Hops;
 pub use hops::{Path, Policy, Stamp};
 pub use order::{Event, NextHop, Order};
@@ -144,16 +144,6 @@ impl<P: Clone> Clients<P> {
             request.cancel();
             self.settle(id, outbox);
         }
-    }
-
-    /// Drops a request that is still open, and sends nothing more for it. Its responses then belong to no transaction.
-    pub fn forget(&mut self, id: ClientId) {
-        let Some(request) = self.table.get(&id).filter(|request| !request.is_over()) else { return };
-        for peer in request.connections() {
-            self.connected.remove(&(peer, id));
-        }
-        self.timers.cancel(id);
-        self.table.remove(&id);
     }
 
     /// Whether a server has sent a provisional response, and owes the final one.
