@@ -72,16 +72,21 @@ pub fn run(bench: &Bench<'_>, scores: &mut Scorecard) -> anyhow::Result<()> {
     }
 
     let (caller, far_end) = start(OURS, Way::Udp)?;
-    let names =
-        [bench.size.calls / 10, bench.size.calls].map(|calls| (format!("{OURS} after {calls} calls"), calls));
-    for (name, calls) in &names {
-        while completed(&far_end) < *calls {
+    // Memory wanders by a fifth with the calls in progress, so each figure is the median of a stretch of calls.
+    let stretch = bench.size.calls / 10;
+    let stretches = [stretch, bench.size.calls].map(|calls| (format!("{OURS} after {calls} calls"), calls));
+    for (name, first) in &stretches {
+        while scores.figure(name, MEMORY).is_none() || completed(&far_end) < first + stretch {
             bench.go_on().and_then(|()| caller.check())?;
-            thread::sleep(Duration::from_millis(10));
+            thread::sleep(Duration::from_millis(50));
+            if completed(&far_end) >= *first {
+                scores.record(name, MEMORY, caller.resident_bytes()? as f64 / f64::from(1 << 20));
+            }
         }
-        scores.record(name, MEMORY, caller.resident_bytes()? as f64 / f64::from(1 << 20));
     }
-    scores.compare(MEMORY, &names[1].0, &names[0].0, Some(AtMost(1.1)));
+    let [early, late] =
+        stretches.map(|(name, _)| scores.figure(&name, MEMORY).map_or(f64::NAN, |it| it.median));
+    scores.judge("memory after ten times the calls, over memory before", late / early, Some(AtMost(1.1)));
     scores
         .notes
         .push("A call is an INVITE, an ACK and a BYE on loopback. The far end has another core.".into());
