@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 
 use bluelight_formats::Fault;
-use bluelight_formats::sheet::{Column, Row, Sheet};
+use bluelight_formats::sheet::{Column, Row, Sheet, is_rounded};
 use bluelight_sip::Uri;
 
 use super::network::is_domain;
@@ -74,7 +74,7 @@ fn account(row: &Row<'_>) -> Result<Account, String> {
     let domain = [domain, own_domain].into_iter().find(|domain| !domain.is_empty());
     if !user.contains(char::is_alphanumeric) {
         return Err(format!("{user:?} is not a user: write a name or a number"));
-    } else if user.to_ascii_uppercase().contains("E+") && user.replace(',', ".").parse::<f64>().is_ok() {
+    } else if is_rounded(user) {
         return Err(format!("a spreadsheet has rounded the user to {user}: format that column as text"));
     } else if let Some(domain) = domain.filter(|domain| !is_domain(domain)) {
         return Err(format!("{domain:?} is not a domain: write one such as example.net"));
