@@ -37,9 +37,11 @@ bench: packages
 	$(SUDO) $(RELEASE) bench $(ROWS)
 	$(if $(ROWS),,$(CARGO) bench --locked --no-fail-fast -p bluelight-mapping -p bluelight-control)
 
-## Formatting, the type check, and clippy on all code. The C program is always built with -Werror.
+## Formatting, circles among modules, the type check, and clippy on all code. The C program is always built with -Werror.
 lint: packages
+	$(PACKAGES) scripts/packages/lint.txt
 	$(CARGO) fmt --all --check
+	scripts/module-circles
 	$(CARGO) check --locked --workspace --all-targets
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 
@@ -79,17 +81,17 @@ test-image: package
 	rm -rf $(TRIAL) && mkdir -p $(TRIAL)
 	ssh-keygen -q -t ed25519 -N '' -C test -f $(TRIAL)/key
 	mv $$(images/package/build $(SHIPPED) $(TRIAL) 2) $(TRIAL)/upgrade.deb
-	$(SUDO) images/disk/build --ssh-key $(TRIAL)/key.pub --config tests/ship/image/etc \
+	$(SUDO) images/disk/build --ssh-key $(TRIAL)/key.pub --config tests/packaging/image/etc \
 		--management 02:00:00:00:02:01 --address 198.51.100.1/24 $(TARGET)/ship/*.deb $(TRIAL)/disk.img
-	$(CARGO) test --locked --test ship $(AS_ROOT) -- --ignored --nocapture --test-threads 1 image::
+	$(CARGO) test --locked --test packaging $(AS_ROOT) -- --ignored --nocapture --test-threads 1 image::
 
 ## Bonds, VLAN devices, emulated cards and the acceptance test, on each of Debian's KERNELS in QEMU.
 test-kernels: KERNELS ?= 6.1 6.12
 test-kernels: TESTS ?= guest:: losses:: packages_capabilities
 test-kernels: packages
 	$(PACKAGES) scripts/packages/guest.txt
-	tests=$$($(CARGO) test --locked --profile $(PROFILE) --test wire --no-run --message-format json | \
-		sed -n '/"name":"wire"/s/.*"executable":"\([^"]*\)".*/\1/p') && [ -n "$$tests" ] && \
+	tests=$$($(CARGO) test --locked --profile $(PROFILE) --test fast_path --no-run --message-format json | \
+		sed -n '/"name":"fast_path"/s/.*"executable":"\([^"]*\)".*/\1/p') && [ -n "$$tests" ] && \
 	for kernel in $(KERNELS); do \
 		tests/guest/boot $$kernel "$$tests --include-ignored --nocapture $(TESTS)" \
 			$$tests $(SHIPPED) $$(command -v setpriv) || exit; \
@@ -102,7 +104,7 @@ test-upgrade: packages
 	git archive $(EARLIER) | tar -x -m -C $(TARGET)/tmp/earlier
 	$(CARGO) build --locked --manifest-path $(TARGET)/tmp/earlier/Cargo.toml --target-dir $(TARGET)/earlier
 	BLUELIGHT_EARLIER=$(abspath $(TARGET))/earlier/debug/bluelight \
-		$(CARGO) test --locked --test wire $(AS_ROOT) -- --ignored an_upgrade_takes_over
+		$(CARGO) test --locked --test fast_path $(AS_ROOT) -- --ignored an_upgrade_takes_over
 
 ## Run the tests of the commit EARLIER, unchanged, against today's code.
 test-release: EARLIER ?= 9886347
@@ -123,4 +125,4 @@ container: package
 ## Build the container on a base that is made here, and run the fast path in it.
 test-container: package
 	$(PACKAGES) scripts/packages/container.txt
-	$(CARGO) test --locked --test ship $(AS_ROOT) -- --ignored --nocapture container::
+	$(CARGO) test --locked --test packaging $(AS_ROOT) -- --ignored --nocapture container::
