@@ -557,3 +557,21 @@ tests:
           - {labels: '{alertname="BluelightCertificateExpiring"}', value: 1}
           - {labels: '{alertname="BluelightCertificateAboutToExpire"}', value: 1}
           - {labels: '{alertname="BluelightClientCertificatesRefused"}', value: 1}
+
+  - name: a database that fails warns until it is back, and so does a node that falls silent, but not one that restarts
+    interval: 15s
+    input_series:
+      - series: 'bluelight_database_failing{instance="a"}'
+        values: 0x3 1x7 0x30
+      - series: 'bluelight_cluster_nodes_up{instance="a"}'
+        values: 2x7 1 1 2x9 1x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{labels: '{alertname="BluelightDatabaseFailing"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 7m
+        exp_samples: [{labels: '{alertname="BluelightClusterNodeDown"}', value: 1}]

@@ -292,6 +292,22 @@ groups:
           summary: "{{ $labels.instance }} cannot store the records of calls."
           description: "Calls go on, but their records may be lost. Check the disk of /var/lib/bluelight."
 
+      - alert: BluelightDatabaseFailing
+        expr: bluelight_database_failing == 1
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is not in step with the cluster's database."
+          description: "Calls go on and their records wait, but another node could not take its newer calls over."
+
+      - alert: BluelightClusterNodeDown
+        expr: bluelight_cluster_nodes_up < max_over_time(bluelight_cluster_nodes_up[1h])
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} hears from fewer nodes than it did within the last hour."
+          description: "The others have inherited the silent node's calls. bluelight status lists the nodes."
+
       - alert: BluelightLogEventsLost
         expr: increase(bluelight_log_events_dropped_total[5m]) > 0
         labels: {severity: warning}
