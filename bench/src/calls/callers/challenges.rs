@@ -10,17 +10,6 @@ use crate::calls::digest::Challenge;
 /// Enough for a proxy and a registrar that each find a nonce stale once.
 const MOST_CHALLENGES: u8 = 4;
 
-/// How challenges have ended.
-#[derive(Clone, Debug, Default)]
-pub struct SignIns {
-    /// Requests whose credentials were taken.
-    pub accepted: u64,
-    /// Requests whose credentials were refused.
-    pub rejected: u64,
-    /// What went wrong first, for the user.
-    pub complaint: Option<String>,
-}
-
 impl Callers {
     /// Takes a final response, and says whether to send the request again with new credentials.
     pub(super) fn meet_challenge(

@@ -15,7 +15,6 @@ use bluelight_classifier::sip::{Message, Method};
 use bluelight_sip::flow::Flow;
 use bluelight_sip::transaction::{ClientTransaction, LIFETIME, Outbox};
 use bluelight_sip::{Status, Timers};
-use challenges::SignIns;
 use foldhash::HashMap;
 use strays::Strays;
 
@@ -69,6 +68,17 @@ pub struct Speech {
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub packet: Vec<u8>,
+}
+
+/// How challenges have ended.
+#[derive(Clone, Debug, Default)]
+pub struct SignIns {
+    /// Requests whose credentials were taken.
+    pub accepted: u64,
+    /// Requests whose credentials were refused.
+    pub rejected: u64,
+    /// What went wrong first, for the user.
+    pub complaint: Option<String>,
 }
 
 /// Every phone that has a call. After each input, take what is in `outbox`, `speech` and `ended`.
