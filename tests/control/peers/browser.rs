@@ -10,7 +10,7 @@ use base64::engine::general_purpose::STANDARD;
 use bluelight_bench::lab::{ETH0, Lab, Namespace, Veth};
 use bluelight_testkit::sip::{emergency, ordinary, response, with_header};
 use bluelight_testkit::wire::Ip;
-use bluelight_testkit::{Daemon, eventually, has_program, is_root};
+use bluelight_testkit::{Daemon, Postgres, eventually, has_program, is_root};
 use serde_json::{Value, json};
 
 use crate::control::{BINARY, EAST, Folder, NOWHERE, OPERATOR, SOS, WEST};
@@ -283,4 +283,28 @@ fn a_fast_path_alone_serves_the_page_and_a_tap_never_claims_to_protect() {
     browser.call("POST", "/url", &json!({ "url": "http://127.0.0.1:8080/" }));
     browser.shows("#protected", "Watching only");
     assert!(status().contains("this is a tap"));
+}
+
+#[test]
+fn the_page_lists_a_clusters_nodes_and_says_when_one_or_the_database_is_down() {
+    let Some(mut database) = (is_root() && has_program("chromedriver")).then(Postgres::new).flatten() else {
+        return;
+    };
+    let host = Namespace::new().unwrap();
+    host.ip("link set lo up").unwrap();
+    let [_first, second] = [0, 1].map(|n| {
+        let folder = Folder::new();
+        let listeners = format!("sip = '127.0.0.1:506{n}'\nhttp = '127.0.0.1:808{n}'");
+        let keys = format!("element = 'esrp{n}.example.net'\ndatabase = '{}'\n{listeners}", database.url());
+        let config = folder.configure(NOWHERE, &keys).path("bluelight.toml");
+        (Daemon::ready(host.command(BINARY).args(["control", "--config"]).arg(config)), folder)
+    });
+    let browser = Browser::open(&host, 8080);
+    browser.shows("#nodes", ", this one");
+    browser.shows("#nodes", "upesrp1.example.net");
+    drop(second);
+    browser.shows("#nodes", "down, last heard 20");
+    browser.photograph("cluster");
+    database.stop();
+    browser.shows("#alarms", "Alarm, database");
 }
