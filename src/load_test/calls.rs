@@ -112,6 +112,7 @@ impl CallTest<'_> {
     fn in_lab(&self, scenario: &Arc<Scenario>, settings: Settings, stop: &AtomicBool) -> Outcome<CallReport> {
         let running = self.lab.start(self.options.ringing())?;
         let server = running.lab.servers.far_end(SERVER, 5060)?.ringing_for(self.options.ringing()).start();
+        running.lab.route_to_tester(scenario)?;
         let dialler = Dialler::new(running.lab.callers_wire(scenario, self.place.driver())?, settings);
         let mut report = self.dial(dialler, scenario, running.path.clone(), stop)?;
         running.check()?;

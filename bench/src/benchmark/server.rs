@@ -127,6 +127,7 @@ fn flood(
          [[traffic]]\nkind = 'call'\nrate = {rate}\nsources = 100000\ntalk = 0.5",
         end.as_secs_f64()
     ))?);
+    lab.route_to_tester(&scenario)?;
     let callee = lab.servers.far_end(SERVER, 5070)?.start();
     let mut dialler =
         Dialler::new(lab.callers_wire(&scenario, None)?, Settings::new(Numbers::IN_THE_LAB, PATIENCE));

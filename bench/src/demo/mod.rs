@@ -62,6 +62,7 @@ impl Demo {
         let private = fs::Permissions::from_mode(0o700);
         let folder = tempfile::Builder::new().prefix("bluelight-demo-").permissions(private).tempdir()?;
         let scenario = Arc::new(Scenario::parse(include_str!("flood.toml"))?);
+        lab.route_to_tester(&scenario)?;
         Ok(Self { processes: Vec::new(), lab, folder, scenario })
     }
 

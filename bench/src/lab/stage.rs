@@ -23,18 +23,22 @@ impl Namespace {
 }
 
 impl Lab {
-    /// The wire for a scenario's whole calls to the servers. From now on the callers' host leaves the
-    /// [`SUBSCRIBERS`] to the tester, and no longer says that their ports are closed.
-    pub fn callers_wire(&self, scenario: &Arc<Scenario>, driver: Option<Driver>) -> anyhow::Result<Frames> {
+    /// Has the callers' host leave the [`SUBSCRIBERS`] to the tester, and no longer say that their ports are closed.
+    /// Gives the servers a way back to the scenario's trunks too.
+    pub fn route_to_tester(&self, scenario: &Scenario) -> anyhow::Result<()> {
         for range in SUBSCRIBERS {
-            // It fails if an earlier call has done it.
-            let _ = self.callers.ip(&format!("route delete local {range} dev lo"));
+            self.callers.ip(&format!("route delete local {range} dev lo"))?;
             self.callers.ip(&format!("route replace blackhole {range}"))?;
         }
         for trunk in scenario.traffic.iter().filter_map(|stream| stream.address) {
             let router = if trunk.is_ipv4() { CALLER.v4.to_string() } else { CALLER.v6.to_string() };
             self.servers.ip(&format!("route replace {trunk} via {router}"))?;
         }
+        Ok(())
+    }
+
+    /// The wire for a scenario's whole calls to the servers, after [`route_to_tester`](Self::route_to_tester).
+    pub fn callers_wire(&self, scenario: &Arc<Scenario>, driver: Option<Driver>) -> anyhow::Result<Frames> {
         self.callers.enter(|| {
             Frames::open(
                 Sender::open(Interface::named(ETH0)?, driver)?,
