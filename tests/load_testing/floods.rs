@@ -8,11 +8,9 @@ mod peers {
     use crate::program::{bluelight, json};
 
     /// For each class, the frames that were delivered and those that were offered.
-    fn run(scenario: &str) -> impl Fn(&str) -> (u64, u64) {
-        let report: Value = json(&mut bluelight(
-            tempdir().unwrap().path(),
-            &format!("generate {scenario} --lab --duration 6"),
-        ));
+    fn run(scenario: &str, pace: &str) -> impl Fn(&str) -> (u64, u64) {
+        let report: Value =
+            json(&mut bluelight(tempdir().unwrap().path(), &format!("generate {scenario} --lab {pace}")));
         move |class| {
             let count = |key| report["classes"][class][key].as_u64().unwrap();
             assert!(count("offered") > 80, "{report}");
@@ -31,7 +29,7 @@ mod peers {
             ("forged-addresses", "emergency", 100),
             ("botnet", "emergency", 99),
         ] {
-            let counts = run(scenario);
+            let counts = run(scenario, "--duration 6");
             let ((real, offered), fake) = (counts(class), counts("fake-emergency"));
             assert!(100 * real >= percent * offered, "{scenario}: {real} of {offered}");
             assert!(fake.0 > 500 && fake.0 < fake.1 / 2, "{scenario}: {fake:?}");
@@ -43,7 +41,8 @@ mod peers {
         if !is_root() {
             return;
         }
-        let counts = run("centre-flooded");
+        // A debug build needs a whole core to refuse the flood at its own pace, and speed is not what is tested.
+        let counts = run("centre-flooded", "--multiplier 0.3");
         let ((real, offered), (fake, _)) = (counts("emergency"), counts("fake-emergency"));
         assert!(real == offered && (1..=100).contains(&fake), "{real} of {offered}, and {fake} fake");
     }
