@@ -106,13 +106,16 @@ test-upgrade: packages
 	BLUELIGHT_EARLIER=$(abspath $(TARGET))/earlier/debug/bluelight \
 		$(CARGO) test --locked --test fast_path $(AS_ROOT) -- --ignored an_upgrade_takes_over
 
-## Run the tests of the commit EARLIER, unchanged, against today's code.
+## Run the tests of the commit EARLIER, unchanged, against today's code. Its standards page comes too, since that names
+## tests. CORRECTED lists the files of expected results in which it was wrong.
+test-release: CORRECTED ?= control/mapping/tests/mapping/outcomes.tsv
 test-release: EARLIER ?= 9886347
 test-release: packages
 	rm -rf $(TARGET)/tmp/release && mkdir -p $(TARGET)/tmp/release
 	git archive HEAD | tar -x -m -C $(TARGET)/tmp/release
 	find $(TARGET)/tmp/release -mindepth 1 -type d -name tests -prune -exec rm -r {} +
-	git archive $(EARLIER) ':(glob)**/tests/**' | tar -x -m -C $(TARGET)/tmp/release
+	git archive $(EARLIER) ':(glob)**/tests/**' docs/standards.md | tar -x -m -C $(TARGET)/tmp/release
+	cp --parents $(CORRECTED) $(TARGET)/tmp/release
 	cd $(TARGET)/tmp/release && $(CARGO) test --workspace --no-fail-fast --target-dir $(abspath $(TARGET)) \
 		$(AS_ROOT) --test '*' -- --skip peers:: --test-threads 1
 
