@@ -30,9 +30,9 @@ const TINY: Capacity = Capacity {
 };
 
 #[derive(Default)]
-struct Ledger(Vec<FrameId>);
+struct Rulings(Vec<FrameId>);
 
-impl Observer for Ledger {
+impl Observer for Rulings {
     fn message(&mut self, seen: &Seen) {
         assert_eq!(seen.rank.is_urgent(), seen.verdict.class.is_urgent());
     }
@@ -45,14 +45,14 @@ impl Observer for Ledger {
 /// Reads frames, each after a pause, and checks that every one comes out exactly once.
 pub fn read_all(frames: impl Iterator<Item = (Side, LinkType, Duration, Vec<u8>)>) {
     let mut engine = Engine::new(Arc::clone(&RULES), Arc::new(Memory::new(&TINY)));
-    let (mut ledger, mut now, mut count) = (Ledger::default(), Duration::ZERO, 0);
+    let (mut rulings, mut now, mut count) = (Rulings::default(), Duration::ZERO, 0);
     for (side, link, pause, bytes) in frames {
         now += pause;
-        engine.expire(now, &mut ledger);
-        engine.read(Frame { id: count, side, link, bytes: &bytes }, now, &mut ledger);
+        engine.expire(now, &mut rulings);
+        engine.read(Frame { id: count, side, link, bytes: &bytes }, now, &mut rulings);
         count += 1;
     }
-    engine.finish(now, &mut ledger);
-    ledger.0.sort_unstable();
-    assert!(ledger.0.into_iter().eq(0..count));
+    engine.finish(now, &mut rulings);
+    rulings.0.sort_unstable();
+    assert!(rulings.0.into_iter().eq(0..count));
 }
