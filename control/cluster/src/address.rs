@@ -3,12 +3,9 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use bluelight_formats::{encoding, text};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
+use bluelight_mapping::http::tls_config;
 use tokio_postgres::Config;
 use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -113,21 +110,8 @@ fn is_this_machine(host: &Host) -> bool {
 
 /// TLS that always checks the server's certificate and name.
 fn tls(authorities: Option<&Path>) -> Result<MakeRustlsConnect, String> {
-    let mut roots = RootCertStore::empty();
-    if let Some(path) = authorities {
-        let fault = |cause: String| format!("the database's sslrootcert, {}: {cause}", path.display());
-        let found = CertificateDer::pem_file_iter(path).map_err(|error| fault(error.to_string()))?;
-        if roots.add_parsable_certificates(found.flatten()).0 == 0 {
-            return Err(fault("it holds no certificate in PEM form".into()));
-        }
-    } else {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    }
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without CMake")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let versions = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let builder = versions.map_err(|error| error.to_string())?;
-    Ok(MakeRustlsConnect::new(builder.with_root_certificates(roots).with_no_client_auth()))
+    let config = tls_config(authorities).map_err(|fault| format!("the database's sslrootcert, {fault}"))?;
+    Ok(MakeRustlsConnect::new(config))
 }
 
 #[cfg(test)]
