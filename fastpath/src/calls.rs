@@ -47,7 +47,9 @@ struct ClassCounts {
 #[derive(Clone)]
 pub(crate) struct CallCounts {
     classes: [ClassCounts; URGENT.len()],
+    /// The emergency calls are in one of these two.
     doubtful: Counts,
+    undoubted: Counts,
     /// Of the emergency calls from the access side.
     servers: Vec<(IpAddr, Counts)>,
     other_servers: Counts,
@@ -68,6 +70,7 @@ impl WireCalls {
         let counts = CallCounts {
             classes: std::array::from_fn(|_| class.clone()),
             doubtful: [0; _],
+            undoubted: [0; _],
             servers: Vec::with_capacity(SERVERS),
             other_servers: [0; _],
             given_up: 0,
@@ -116,7 +119,10 @@ impl CallCounts {
             class.delays[SETUP_BOUNDS.partition_point(|&bound| bound < delay)] += 1;
             class.total_delay += delay;
         }
-        self.doubtful[outcome] += u64::from(note.is_doubtful);
+        if report.class == Class::Emergency {
+            let counts = if note.is_doubtful { &mut self.doubtful } else { &mut self.undoubted };
+            counts[outcome] += 1;
+        }
         if (report.class, note.side) == (Class::Emergency, Side::Access) {
             self.of_server(report, note)[outcome] += 1;
         }
@@ -148,6 +154,9 @@ impl CallCounts {
         classes().for_each(|(label, class)| by_outcome(page, label, &class.outcomes));
         page.family("wire_doubtful_calls_total", "Those of them that were doubtful when they were dialled.");
         by_outcome(page, ("class", Class::Emergency.name()), &self.doubtful);
+        // Prometheus can't work this out from the other two: it extrapolates each counter in its own way.
+        page.family("wire_undoubted_calls_total", "The emergency calls that were not doubtful.");
+        by_outcome(page, ("class", Class::Emergency.name()), &self.undoubted);
         page.family(
             "wire_server_calls_total",
             "The callers' emergency calls, by the last server that each tried.",

@@ -437,6 +437,10 @@ tests:
         values: 0x114 1x20
       - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
         values: 0x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x114 1x20
       - series: 'bluelight_doubtful_messages_total{job="bluelight-run",instance="a",reason="unknown"}'
         values: 0+1500x140
     promql_expr_test:
@@ -458,12 +462,74 @@ tests:
         values: 0+500x140
       - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="unanswered"}'
         values: 0+500x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+1x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="unanswered"}'
+        values: 0x140
       - series: 'bluelight_doubtful_messages_total{job="bluelight-run",instance="a",reason="unknown"}'
         values: 0+1500x140
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{alertname="BluelightDoubtfulCallFlood"}', value: 1}]
+
+  - name: a caller who redials and is answered is no outage to a Prometheus that has just started
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: _x11 9+5x20
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: _x11 4+5x20
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: _x11 5x20
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: _x11 0x20
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: _x11 0x20
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: _x11 0x20
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 1m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 1m15s
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 1m30s
+        exp_samples: []
+
+  - name: the first flood of fakes that fail is no outage when its start leaves the window
+    interval: 7s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+1x100
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x100
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+1x100
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 5000x49 5000+700x50
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x49 0+700x50
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 5000x100
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 7m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 7m15s
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 7m30s
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 7m45s
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing",severity="critical"})
+        eval_time: 8m
+        exp_samples: []
 
   - name: doubtful calls that fail are an outage where there are no others
     interval: 5s
@@ -472,6 +538,8 @@ tests:
         values: 0x110 1+1x20
       - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
         values: 0x110 1+1x20
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x130
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 9m
@@ -502,6 +570,8 @@ tests:
         values: 0+505x720 364100+500x20
       - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
         values: 0+500x741
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+5x720 3600x20
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 60m

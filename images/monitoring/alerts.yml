@@ -133,19 +133,18 @@ groups:
           summary: "Untrusted senders keep claiming priority at {{ $labels.instance }}."
           description: "The claims are ignored. If they come from your own network, add it to `trusted`."
 
-  # The calls that are not in doubt are judged by themselves, so that a flood of fake ones can't mask them. They are
-  # all calls less the doubtful ones; or all calls, where that metric is not kept.
+  # The calls that are not in doubt are judged by themselves, so that a flood of fake ones can't mask them. Where
+  # their metric is not kept, all calls are judged. Never subtract one increase() from another: each is extrapolated
+  # in its own way, so the difference shows calls that were never made.
   - name: bluelight-calls
     rules:
       - alert: BluelightEmergencyCallsFailing
         expr: |
           sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m])
             or increase(bluelight_wire_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m]))
           > 0.1 * sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency"}[2m])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[2m])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency"}[2m])
             or increase(bluelight_wire_calls_total{class="emergency"}[2m])) + 0.01
         labels: {severity: critical, callers: known}
         annotations: &failing
@@ -159,8 +158,7 @@ groups:
           and sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[1m]))
             > 0.25 * sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency"}[1m]))
           unless sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[30s])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"answered"}[30s])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency",outcome=~"answered"}[30s])
             or increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[30s])) > 0.5
         labels: {severity: critical, callers: doubtful}
         annotations: *failing
@@ -168,12 +166,10 @@ groups:
       - alert: BluelightEmergencyCallsAbandoned
         expr: |
           sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency",outcome=~"abandoned"}[1m])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"abandoned"}[1m])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency",outcome=~"abandoned"}[1m])
             or increase(bluelight_wire_calls_total{class="emergency",outcome=~"abandoned"}[1m])) >= 3
           unless sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[45s])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"answered"}[45s])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency",outcome=~"answered"}[45s])
             or increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[45s])) > 0.5
         labels: {severity: critical}
         annotations:
@@ -184,12 +180,10 @@ groups:
       - alert: BluelightEmergencyCallsSilent
         expr: |
           sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency"}[45s])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[45s])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency"}[45s])
             or increase(bluelight_wire_calls_total{class="emergency"}[45s])) < 0.5
           and sum by (job, instance) (
-            rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 45s)
-            - rate(bluelight_wire_doubtful_calls_total{class="emergency"}[1h] offset 45s)
+            rate(bluelight_wire_undoubted_calls_total{class="emergency"}[1h] offset 45s)
             or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 45s)) > 12 / 45
         labels: {severity: critical, silence: 45s}
         annotations: &silent
@@ -199,12 +193,10 @@ groups:
       - alert: BluelightEmergencyCallsSilent
         expr: |
           sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency"}[5m])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[5m])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency"}[5m])
             or increase(bluelight_wire_calls_total{class="emergency"}[5m])) < 0.5
           and sum by (job, instance) (
-            rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 5m)
-            - rate(bluelight_wire_doubtful_calls_total{class="emergency"}[1h] offset 5m)
+            rate(bluelight_wire_undoubted_calls_total{class="emergency"}[1h] offset 5m)
             or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 5m)) > 12 / 300
         labels: {severity: critical, silence: 5m}
         annotations: *silent
@@ -212,12 +204,10 @@ groups:
       - alert: BluelightEmergencyCallsSilent
         expr: |
           sum by (job, instance) (
-            increase(bluelight_wire_calls_total{class="emergency"}[30m])
-            - increase(bluelight_wire_doubtful_calls_total{class="emergency"}[30m])
+            increase(bluelight_wire_undoubted_calls_total{class="emergency"}[30m])
             or increase(bluelight_wire_calls_total{class="emergency"}[30m])) < 0.5
           and sum by (job, instance) (
-            rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 30m)
-            - rate(bluelight_wire_doubtful_calls_total{class="emergency"}[1h] offset 30m)
+            rate(bluelight_wire_undoubted_calls_total{class="emergency"}[1h] offset 30m)
             or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 30m)) > 12 / 1800
         labels: {severity: critical, silence: 30m}
         annotations: *silent

@@ -50,6 +50,7 @@ fn assert_counted(appliance: &Appliance) {
     };
     eventually("the outcomes", || outcomes("wire_calls_total") == [1, 2, 0, 1]);
     assert_eq!(outcomes("wire_doubtful_calls"), [0, 1, 0, 0]);
+    assert_eq!(outcomes("wire_undoubted_calls"), [1, 1, 0, 1]);
     assert_eq!(outcomes("server=\"192.0.2.2\""), [1, 1, 0, 1]);
     assert_eq!(["380", "503"].map(|status| appliance.metric(&["wire_refusals", status])), [1, 1]);
     assert_eq!(appliance.metric(&["setup_delay_seconds_count"]), 1);
