@@ -6,7 +6,7 @@ mod peers {
     use std::process::Stdio;
 
     use bluelight_bench::lab::Namespace;
-    use bluelight_testkit::{Daemon, Kamailio, Signal, eventually, has_program, is_root};
+    use bluelight_testkit::{Daemon, Kamailio, Sipp, eventually, has_program, is_root};
     use serde_json::{Value, json};
 
     use crate::program::{CALLS, all_completed, complaint, folder_with, json, on};
@@ -19,24 +19,18 @@ mod peers {
     }
 
     /// SIPp's own server, at port 5070.
-    fn sipp(host: &Namespace, folder: &Path, transport: &str) -> Daemon {
-        let options =
-            "-sn uas -i 127.0.0.1 -p 5070 -rtp_echo -nostdin -timeout 120 -trace_stat -stf sipp.csv -t";
-        let mut command = host.command("sipp");
-        command.args(options.split(' ')).arg(if transport == "udp" { "u1" } else { "t1" });
-        let sipp = Daemon::spawn(command.current_dir(folder).stdout(Stdio::null()));
+    fn sipp(host: &Namespace, transport: &str) -> Sipp {
+        let mode = if transport == "udp" { "u1" } else { "t1" };
+        let options = format!("-sn uas -i 127.0.0.1 -p 5070 -rtp_echo -timeout 120 -t {mode}");
+        let sipp = Sipp::start(host.command("sipp"), &options, &[]);
         wait_for_port(host, transport, 5070);
         sipp
     }
 
     /// Its successful and its failed calls, once it has let them all end.
-    fn sipps_counts(mut sipp: Daemon, folder: &Path) -> [u64; 2] {
-        sipp.signal(Signal::USR1);
-        sipp.wait();
-        let sheet = fs::read_to_string(folder.join("sipp.csv")).unwrap();
-        let cells = sheet.lines().next().unwrap().split(';').zip(sheet.lines().last().unwrap().split(';'));
-        ["SuccessfulCall(C)", "FailedCall(C)"]
-            .map(|name| cells.clone().find(|cell| cell.0 == name).unwrap().1.parse().unwrap())
+    fn sipps_counts(mut sipp: Sipp) -> [u64; 2] {
+        sipp.finish();
+        ["SuccessfulCall(C)", "FailedCall(C)"].map(|column| sipp.count(column))
     }
 
     #[test]
@@ -48,13 +42,13 @@ mod peers {
         let folder = folder_with(CALLS.rsplit_once("[[traffic]]").unwrap().0);
         for transport in ["udp", "tcp"] {
             let host = Namespace::new().unwrap();
-            let sipp = sipp(&host, folder.path(), transport);
+            let sipp = sipp(&host, transport);
             let arguments = format!(
                 "generate calls.toml --target 127.0.0.1:5070 --transport {transport} --loop 2 --max-audio-loss 0"
             );
             let calls = all_completed(&json(&mut on(&host, folder.path(), &arguments)));
             assert!(calls > 120);
-            assert_eq!(sipps_counts(sipp, folder.path()), [calls, 0], "{transport}");
+            assert_eq!(sipps_counts(sipp), [calls, 0], "{transport}");
         }
     }
 
@@ -89,13 +83,12 @@ mod peers {
         accounts(folder.path(), |user| format!("secret-{user}"));
         for (transport, algorithm) in [("udp", "MD5"), ("tcp", "SHA-256")] {
             let host = Namespace::new().unwrap();
-            let (sipp, kamailio) =
-                (sipp(&host, folder.path(), "udp"), kamailio(&host, folder.path(), algorithm));
+            let (sipp, kamailio) = (sipp(&host, "udp"), kamailio(&host, folder.path(), algorithm));
             let report =
                 json(&mut on(&host, folder.path(), &format!("{THROUGH_KAMAILIO} --transport {transport}")));
             let (calls, classes) = (all_completed(&report), report["calls"].as_object().unwrap());
             assert!(calls > 60 && classes.values().all(|class| class["challenged"] == class["attempted"]));
-            assert_eq!(sipps_counts(sipp, folder.path()), [calls, 0], "{transport}");
+            assert_eq!(sipps_counts(sipp), [calls, 0], "{transport}");
 
             let log = kamailio.0.log();
             let passed = |method: &str| {

@@ -8,7 +8,7 @@ use bluelight_bench::lab::Veth;
 use bluelight_testkit::sip::{emergency, response};
 use bluelight_testkit::{Daemon, Signal, eventually, has_program};
 
-use super::sipp::Sipp;
+use super::sipp::{server, sipp};
 use crate::appliance::{AREA, Appliance, BLUELIGHT, answer, call, from_subscriber};
 
 /// With the package's rules and intervals.
@@ -48,11 +48,11 @@ fn refusals_raise_the_alert_within_a_minute_and_list_the_caller(ports: &str, con
     }
     appliance.run_with(ports);
     let (lab, _prometheus) = (&appliance.lab, start_prometheus(&appliance));
-    let healthy = Sipp::server(&lab.servers, "192.0.2.2", 5060, "");
+    let healthy = server(&lab.servers, "192.0.2.2", 5060);
     let caller = |number: &str, port: u16| {
         let scenario =
             format!("-sn uac -s {number} -r 1 -m 120 -i 192.0.2.1 -p {port} -mp {}", 10 * port - 20_000);
-        Sipp::start(&lab.callers, &format!("{scenario} 192.0.2.2:5060"))
+        sipp(&lab.callers, &format!("{scenario} 192.0.2.2:5060"))
     };
     let _callers = [caller("112", 5071), caller("5550100", 5072)];
     eventually("answered calls", || {
@@ -62,8 +62,7 @@ fn refusals_raise_the_alert_within_a_minute_and_list_the_caller(ports: &str, con
     assert!(!has_series(&appliance, alert));
 
     drop(healthy);
-    let (refusing, began) =
-        (Sipp::start(&lab.servers, "-sf refusing.xml -i 192.0.2.2 -p 5060"), Instant::now());
+    let (refusing, began) = (sipp(&lab.servers, "-sf refusing.xml -i 192.0.2.2 -p 5060"), Instant::now());
     while !has_series(&appliance, alert) {
         assert!(began.elapsed() < Duration::from_secs(60), "no alert fired");
         std::thread::sleep(Duration::from_millis(500));
@@ -74,7 +73,7 @@ fn refusals_raise_the_alert_within_a_minute_and_list_the_caller(ports: &str, con
     let missed = || appliance.command("calls --missed --format jsonl").output().unwrap().stdout;
     eventually("the caller to be missed", || String::from_utf8(missed()).unwrap().contains("sipp"));
     drop(refusing);
-    let _healthy = Sipp::server(&lab.servers, "192.0.2.2", 5060, "");
+    let _healthy = server(&lab.servers, "192.0.2.2", 5060);
     eventually("the caller to get through", || missed().is_empty());
 }
 
