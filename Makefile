@@ -108,6 +108,7 @@ test-upgrade: packages
 
 ## Run the tests of the commit EARLIER, unchanged, against today's code. Its standards page comes too, since that names
 ## tests. CORRECTED lists the files of expected results in which it was wrong.
+# The copy is built in a folder of its own. In ours, cargo would from then on watch the copy's files and miss edits.
 test-release: CORRECTED ?= control/mapping/tests/mapping/outcomes.tsv
 test-release: EARLIER ?= 9886347
 test-release: packages
@@ -116,7 +117,7 @@ test-release: packages
 	find $(TARGET)/tmp/release -mindepth 1 -type d -name tests -prune -exec rm -r {} +
 	git archive $(EARLIER) ':(glob)**/tests/**' docs/standards.md | tar -x -m -C $(TARGET)/tmp/release
 	cp --parents $(CORRECTED) $(TARGET)/tmp/release
-	cd $(TARGET)/tmp/release && $(CARGO) test --workspace --no-fail-fast --target-dir $(abspath $(TARGET)) \
+	cd $(TARGET)/tmp/release && $(CARGO) test --workspace --no-fail-fast --target-dir $(abspath $(TARGET))/earlier \
 		$(AS_ROOT) --test '*' -- --skip peers:: --test-threads 1
 
 ## The container image `bluelight`: the package on BASE.
