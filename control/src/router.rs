@@ -110,7 +110,7 @@ impl Router {
             whereabouts.set_cell(&site.cell);
         }
         if let Some(claim) = claim {
-            whereabouts.mismatch = self.mismatch(claim, &decision).await;
+            whereabouts.mismatch = Box::pin(self.mismatch(claim, &decision)).await;
         }
         let transferred =
             record.centre.as_ref().and_then(|uri| self.centres.known.load().get(uri.key()).cloned());

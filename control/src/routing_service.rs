@@ -22,7 +22,8 @@ pub(crate) struct RoutingService {
 impl RoutingService {
     pub async fn route(self: Arc<Self>, call: Box<RouteRequest>) {
         let (record, relay) = (&call.record, self.relay.clone());
-        let mut routing = self.processors.run(call.source.ip(), self.router.route(&call)).await;
+        // Spawning copies a task several times, so its bulk is made in place.
+        let mut routing = self.processors.run(call.source.ip(), Box::pin(self.router.route(&call))).await;
         let ids = self.log.is_enabled().then(|| log_ids(record));
         let queries = routing.located.queries.iter().chain(&routing.decision.queries);
         self.log_queries(ids.as_ref(), queries.chain(routing.plan.queries()));

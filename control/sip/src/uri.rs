@@ -34,7 +34,8 @@ fn split_port(text: &str) -> (&str, &str) {
 pub fn has_uri_characters(text: &str) -> bool {
     let escapes =
         text.split('%').skip(1).all(|rest| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2);
-    escapes && text.bytes().all(|byte| byte.is_ascii_graphic() && !b"<>\"\\^`{|}".contains(&byte))
+    let is_excluded = |byte| matches!(byte, b'<' | b'>' | b'"' | b'\\' | b'^' | b'`' | b'{' | b'|' | b'}');
+    escapes && text.bytes().all(|byte| byte.is_ascii_graphic() && !is_excluded(byte))
 }
 
 /// The parts of a URI.

@@ -131,7 +131,8 @@ pub(crate) async fn locate(
             |uri: &&str| strip_scheme(uri, "cid:").is_none() && strip_scheme(uri, "geo:").is_none();
         let references: Vec<&str> = uris.iter().copied().filter(is_reference).collect();
         let servers = reference::Servers { settings: &settings.held, client, presence };
-        let fetched = servers.dereference(&references, &mut faults, &mut queries).await;
+        // Boxed, or every call would carry the kilobytes of a request to a server, and copy them at each move.
+        let fetched = Box::pin(servers.dereference(&references, &mut faults, &mut queries)).await;
         found.extend(fetched.map(|location| (location, LocationSource::Reference)));
         found.extend(configured(evidence.source, settings));
     }

@@ -127,11 +127,9 @@ impl Resolver {
     ) -> Option<Arc<Centre>> {
         let (mut inquiry, mut answer) = (Inquiry::start(self), None);
         for referral in self.referrals(tables, found) {
-            let Some(given) =
-                self.find(&referral.servers, location, chain, &decision.identifiers, &mut inquiry).await
-            else {
-                continue;
-            };
+            // Boxed, so that a call that the tables answer doesn't carry the state of a request.
+            let asking = self.find(&referral.servers, location, chain, &decision.identifiers, &mut inquiry);
+            let Some(given) = Box::pin(asking).await else { continue };
             let Some(objection) = referral.objection(&given.1, location) else {
                 answer = Some(given);
                 break;

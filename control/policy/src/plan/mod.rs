@@ -36,7 +36,8 @@ impl Plan {
                 same.queries.clear();
                 same
             } else {
-                mapper.map_site(location, decision.site(), *service, time, decision.identifiers()).await
+                Box::pin(mapper.map_site(location, decision.site(), *service, time, decision.identifiers()))
+                    .await
             };
             mappings.push((*service, mapping));
         }
