@@ -52,7 +52,7 @@ enum Command {
     /// Take the XDP program off the ports, which cuts the wire, and restore their settings
     Detach(PortArgs),
     /// Check the kernel, the privileges and the ports, and say how to mend them
-    Doctor(PortArgs),
+    Doctor(doctor::DoctorArgs),
     /// Route emergency calls to their centres, and serve LoST and the API
     Control(Box<ControlArgs>),
     /// Search and export the records of calls

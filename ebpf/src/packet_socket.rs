@@ -1,15 +1,14 @@
-//! The `AF_PACKET` socket (packet(7)) under every tap and sender.
+//! An `AF_PACKET` socket (packet(7)). It needs no program on the port, and changes none of its settings.
 
 #![allow(unsafe_code, reason = "no safe wrapper binds a packet socket")]
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use anyhow::{Context, anyhow};
 use libc::c_int;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with};
 
-use super::socket_option::{self, check};
+use crate::socket_option::{self, check};
 
 /// A packet socket for one interface of the calling thread's namespace.
 #[derive(Debug)]
@@ -20,19 +19,13 @@ pub struct PacketSocket {
 
 impl PacketSocket {
     /// Opens the socket. It neither sends nor receives until it is bound.
-    pub fn open(interface: &str) -> anyhow::Result<Self> {
-        let opened = socket_with(AddressFamily::PACKET, SocketType::RAW, SocketFlags::CLOEXEC, None);
-        let fd = opened.map_err(io::Error::from).map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => anyhow!("raw frames on {interface} need root: use sudo"),
-            _ => anyhow!(error).context("cannot open a packet socket"),
-        })?;
-        let index = netdevice::name_to_index(&fd, interface)
-            .map_err(|_| anyhow!("there is no interface {interface:?}: `ip link` lists them"))?;
-        Ok(Self { fd, index: index.cast_signed() })
+    pub fn open(interface: &str) -> io::Result<Self> {
+        let fd = socket_with(AddressFamily::PACKET, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
+        Ok(Self { index: netdevice::name_to_index(&fd, interface)?.cast_signed(), fd })
     }
 
-    /// Binds to every frame that arrives, whoever it is addressed to, and to none that leaves.
-    pub fn bind_to_receive(&self) -> anyhow::Result<()> {
+    /// Binds to every frame, whoever it is addressed to. The port is promiscuous until the socket closes.
+    pub fn bind_to_receive(&self) -> io::Result<()> {
         let promiscuous = libc::packet_mreq {
             mr_ifindex: self.index,
             mr_type: libc::PACKET_MR_PROMISC as u16,
@@ -40,16 +33,15 @@ impl PacketSocket {
             mr_address: [0; 8],
         };
         self.set(libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &promiscuous)?;
-        self.set(libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
         self.bind(libc::ETH_P_ALL as u16)
     }
 
     /// Binds to no protocol, so that the socket receives nothing.
-    pub fn bind_to_send(&self) -> anyhow::Result<()> {
+    pub fn bind_to_send(&self) -> io::Result<()> {
         self.bind(0)
     }
 
-    fn bind(&self, protocol: u16) -> anyhow::Result<()> {
+    fn bind(&self, protocol: u16) -> io::Result<()> {
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: protocol.to_be(),
@@ -61,20 +53,17 @@ impl PacketSocket {
         };
         let length = size_of_val(&address) as libc::socklen_t;
         // SAFETY: the pointer and the length describe `address`, which outlives the call.
-        let status = unsafe { libc::bind(self.fd.as_raw_fd(), (&raw const address).cast(), length) };
-        check(status).context("cannot bind a packet socket")
+        check(unsafe { libc::bind(self.fd.as_raw_fd(), (&raw const address).cast(), length) })
     }
 
     /// Sets a socket option.
-    pub fn set<T>(&self, level: c_int, name: c_int, value: &T) -> anyhow::Result<()> {
+    pub fn set<T>(&self, level: c_int, name: c_int, value: &T) -> io::Result<()> {
         socket_option::set(self, level, name, value)
-            .with_context(|| format!("cannot set option {name} of a packet socket"))
     }
 
     /// The frames that the socket had no room for since the last call.
-    pub fn take_drops(&self) -> anyhow::Result<u64> {
-        let [_frames, drops] = socket_option::counters(self, libc::SOL_PACKET, libc::PACKET_STATISTICS)
-            .context("cannot read a packet socket's counters")?;
+    pub fn take_drops(&self) -> io::Result<u64> {
+        let [_frames, drops] = socket_option::counters(self, libc::SOL_PACKET, libc::PACKET_STATISTICS)?;
         Ok(drops.into())
     }
 }

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
 
-pub fn set<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+pub(crate) fn set<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
     let (pointer, length) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the pointer and the length describe `value`, which the kernel only reads.
     check(unsafe { libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, pointer, length) })
@@ -22,6 +22,6 @@ pub fn counters<const N: usize>(socket: impl AsFd, level: c_int, name: c_int) ->
     Ok(counters)
 }
 
-pub(super) fn check(status: c_int) -> io::Result<()> {
+pub(crate) fn check(status: c_int) -> io::Result<()> {
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

@@ -82,7 +82,7 @@ pub fn examine_host() -> Vec<Finding> {
         findings.about("kernel").add(Severity::Fault, format!("Linux {release} is older than 6.1"), cure);
     }
 
-    let held = capabilities(None).map_or(CapabilitySet::empty(), |sets| sets.effective);
+    let held = held_capabilities();
     let bpf = |capability| held.contains(capability) || held.contains(CapabilitySet::SYS_ADMIN);
     let lacking: Vec<&str> = [
         ("CAP_BPF", bpf(CapabilitySet::BPF)),
@@ -111,6 +111,35 @@ pub fn examine_host() -> Vec<Finding> {
         Err(error) => findings.about("kernel").add(Severity::Fault, error.to_string(), None),
     }
     findings.list
+}
+
+/// What a tap needs, which is far less: one capability, and a port that gets frames.
+pub fn examine_tap(port: &Port) -> Vec<Finding> {
+    let mut findings = Findings { subject: "privileges".to_owned(), list: Vec::new() };
+    if held_capabilities().contains(CapabilitySet::NET_RAW) {
+        findings.fine("all that a tap needs".to_owned());
+    } else {
+        findings.add(Severity::Fault, "we lack CAP_NET_RAW", "sudo bluelight ...".to_owned());
+    }
+    findings.list.extend(examine_mirror(port));
+    findings.list
+}
+
+pub(crate) fn examine_mirror(port: &Port) -> Vec<Finding> {
+    let mut findings = Findings { subject: port.name.clone(), list: Vec::new() };
+    link(&mut findings, port, Severity::Warning);
+    if port.program.is_some() {
+        let text = "it has an XDP program, and a tap sees only what that passes to the host";
+        findings.add(Severity::Warning, text, None);
+    }
+    if findings.list.is_empty() {
+        findings.fine("it has a link, and a tap sees all that it receives".to_owned());
+    }
+    findings.list
+}
+
+fn held_capabilities() -> CapabilitySet {
+    capabilities(None).map_or(CapabilitySet::empty(), |sets| sets.effective)
 }
 
 /// Each port's driver, state, offloads, MTU, queues and interrupts.
@@ -144,7 +173,6 @@ fn examine(ports: &Ports, with_obstacles: bool) -> Vec<Finding> {
 }
 
 fn driver(findings: &mut Findings, port: &Port, two_ports: bool) {
-    let name = &port.name;
     let driver = format!("driver {}", port.driver.as_deref().unwrap_or("unknown"));
     let known = Driver::of(port);
     match port.xdp_support {
@@ -185,9 +213,12 @@ fn driver(findings: &mut Findings, port: &Port, two_ports: bool) {
         }
         (Ok(()), None) => {}
     }
+    link(findings, port, if two_ports { Severity::Note } else { Severity::Warning });
+}
+
+fn link(findings: &mut Findings, port: &Port, if_down: Severity) {
     if !port.is_up {
-        let severity = if two_ports { Severity::Note } else { Severity::Warning };
-        findings.add(severity, "it is down", format!("ip link set dev {name} up"));
+        findings.add(if_down, "it is down", format!("ip link set dev {} up", port.name));
     } else if !port.has_carrier {
         findings.add(Severity::Warning, "it has no link: check the cable and the far end", None);
     }

@@ -38,7 +38,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use appliance::{FastPath, Health};
 pub use console::{Console, HttpRequest, HttpResponse, Summary};
-pub use doctor::{Finding, Severity, examine_host, examine_ports};
+pub use doctor::{Finding, Severity, examine_host, examine_ports, examine_tap};
 pub use error::Error;
 pub use hardware::Hardware;
 pub use hep::Collector;

@@ -4,29 +4,46 @@ use std::io::{Write, stdout};
 
 use anyhow::anyhow;
 use bluelight_ebpf::Ports;
-use bluelight_fastpath::{Finding, Severity, examine_host, examine_ports};
+use bluelight_fastpath::{Finding, Severity, Tap, examine_host, examine_ports, examine_tap};
+use clap::Args;
 
 use crate::config::Config;
 use crate::config::run::PortArgs;
 use crate::failure::Outcome;
 
-pub fn run(args: &PortArgs) -> Outcome {
-    let mut findings = examine_host();
+#[derive(Args, Debug)]
+pub struct DoctorArgs {
+    #[command(flatten)]
+    ports: PortArgs,
+
+    /// Check this mirror port for `run --tap`
+    #[arg(long, value_name = "IF", conflicts_with_all = ["access", "core", "one_port"])]
+    tap: Option<String>,
+}
+
+fn examine(args: &DoctorArgs) -> Outcome<Vec<Finding>> {
+    let config = Config::load(args.ports.config.as_deref())?;
     let about_ports =
-        |severity, text: String| Finding { severity, subject: "ports".to_owned(), text, cure: None };
-    match args
-        .given(&Config::load(args.config.as_deref())?)?
-        .map(|(access, core)| Ports::named(&access, core.as_deref()))
-    {
-        Some(Ok(ports)) => findings.extend(examine_ports(&ports)),
-        Some(Err(error)) => findings.push(about_ports(Severity::Fault, error.to_string())),
-        None => findings.push(about_ports(
+        |severity, text: String| vec![Finding { severity, subject: "ports".to_owned(), text, cure: None }];
+    let fault = |error: bluelight_ebpf::Error| about_ports(Severity::Fault, error.to_string());
+    if let Some(name) = args.ports.tap(args.tap.as_deref(), &config)? {
+        return Ok(Tap::port(name).map_or_else(fault, |port| examine_tap(&port)));
+    }
+    let ports = match args.ports.given(&config)? {
+        Some((access, core)) => {
+            Ports::named(&access, core.as_deref()).map_or_else(fault, |it| examine_ports(&it))
+        }
+        None => about_ports(
             Severity::Note,
             "name them with --access and --core to check their driver, offloads, MTU, queues and interrupts"
                 .to_owned(),
-        )),
-    }
+        ),
+    };
+    Ok([examine_host(), ports].concat())
+}
 
+pub fn run(args: &DoctorArgs) -> Outcome {
+    let findings = examine(args)?;
     let mut out = stdout().lock();
     let width = findings.iter().map(|finding| finding.subject.len()).max().unwrap_or(0);
     for Finding { severity, subject, text, cure } in &findings {

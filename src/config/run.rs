@@ -99,6 +99,20 @@ pub struct PortArgs {
 }
 
 impl PortArgs {
+    /// The mirror port to watch, if any: that of the flag `--tap`, or the file's unless flags name other ports.
+    pub fn tap<'a>(&self, flag: Option<&'a str>, config: &'a Config) -> Outcome<Option<&'a str>> {
+        let keys = &config.run;
+        if flag.is_some() || self.access.is_some() || self.core.is_some() || self.one_port {
+            return Ok(flag);
+        }
+        if keys.tap.is_some() && (keys.access.is_some() || keys.core.is_some() || keys.one_port) {
+            return Err(Failure::usage(anyhow!(
+                "the configuration has both `tap` and the ports of a wire: remove one"
+            )));
+        }
+        Ok(keys.tap.as_deref())
+    }
+
     /// The access port and any core port, or `None` if neither is named.
     pub fn given(&self, config: &Config) -> Outcome<Option<(String, Option<String>)>> {
         let keys = &config.run;
@@ -228,16 +242,7 @@ impl RunArgs {
 
     /// The mirror port, if it is to watch one.
     pub fn tap<'a>(&'a self, config: &'a Config) -> Outcome<Option<&'a str>> {
-        let (keys, ports) = (&config.run, &self.ports);
-        if self.tap.is_some() || ports.access.is_some() || ports.core.is_some() || ports.one_port {
-            return Ok(self.tap.as_deref());
-        }
-        if keys.tap.is_some() && (keys.access.is_some() || keys.core.is_some() || keys.one_port) {
-            return Err(Failure::usage(anyhow!(
-                "the configuration has both `tap` and the ports of a wire: remove one"
-            )));
-        }
-        Ok(keys.tap.as_deref())
+        self.ports.tap(self.tap.as_deref(), config)
     }
 
     /// The mirror port, or else the access port and any core port.

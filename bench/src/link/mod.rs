@@ -7,7 +7,6 @@ mod mac;
 mod packet_socket;
 mod ring;
 mod sender;
-pub(crate) mod socket_option;
 mod tap;
 mod xsk;
 

@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
+use bluelight_ebpf::PacketSocket;
 use libc::{tpacket_block_desc, tpacket_hdr_v1, tpacket3_hdr};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::Interface;
-use super::packet_socket::PacketSocket;
+use super::packet_socket;
 
 const BLOCK_BYTES: usize = 128 << 10;
 const BLOCKS: usize = 512;
@@ -42,7 +43,7 @@ impl Ring {
     /// Starts to receive.
     pub fn open(interface: Interface) -> anyhow::Result<Self> {
         interface.check_carrier()?;
-        let socket = PacketSocket::open(interface.name())?;
+        let socket = packet_socket::open(interface.name())?;
         let request = libc::tpacket_req3 {
             tp_block_size: BLOCK_BYTES as u32,
             tp_block_nr: BLOCKS as u32,
@@ -53,8 +54,8 @@ impl Ring {
             tp_feature_req_word: 0,
         };
         socket.set(libc::SOL_PACKET, libc::PACKET_VERSION, &(libc::tpacket_versions::TPACKET_V3 as i32))?;
-        socket.set(libc::SOL_PACKET, libc::PACKET_RX_RING, &request)?;
-        socket.bind_to_receive()?;
+        socket.set(libc::SOL_PACKET, libc::PACKET_RX_RING, &request).context("cannot make a receive ring")?;
+        packet_socket::bind_to_arrivals(&socket)?;
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: a new mapping, at an address that the kernel chooses.
         let mapped =

@@ -6,12 +6,13 @@ use std::ops::Range;
 use std::time::Instant;
 
 use anyhow::{Context, ensure};
+use bluelight_ebpf::PacketSocket;
 use rustix::io::Errno;
 use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, sendmmsg};
 use serde::Serialize;
 
 use super::Interface;
-use super::packet_socket::PacketSocket;
+use super::packet_socket;
 use super::xsk::{STUCK, XskSender};
 
 const ETHERNET_HEADER: usize = 14;
@@ -58,7 +59,7 @@ impl Sender {
         interface.check_carrier()?;
         let name = interface.name();
         // Opened first, since it gives the clearest message when privileges are missing.
-        let packet = PacketSocket::open(name)?;
+        let packet = packet_socket::open(name)?;
         let xdp = || {
             ensure!(longest_frame(&interface) <= XskSender::LONGEST, "its MTU is too large");
             XskSender::open(name).map(|sender| Socket::Xdp(Box::new(sender)))

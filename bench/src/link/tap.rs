@@ -7,11 +7,12 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use bluelight_ebpf::PacketSocket;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 
-use super::packet_socket::PacketSocket;
+use super::packet_socket;
 
 const BUFFER_BYTES: libc::c_int = 128 << 20;
 const LARGEST_FRAME: usize = 65_536 + 64;
@@ -26,10 +27,12 @@ pub struct Tap {
 impl Tap {
     /// Taps an interface of the calling thread's namespace. Frames are kept from now on, up to 256 MB.
     pub fn open(interface: &str) -> anyhow::Result<Self> {
-        let socket = PacketSocket::open(interface)?;
-        socket.set(libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &BUFFER_BYTES)?;
+        let socket = packet_socket::open(interface)?;
+        socket
+            .set(libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, &BUFFER_BYTES)
+            .context("cannot size a packet socket")?;
         socket.set(libc::SOL_PACKET, libc::PACKET_AUXDATA, &1)?;
-        socket.bind_to_receive()?;
+        packet_socket::bind_to_arrivals(&socket)?;
         Ok(Self { socket })
     }
 
@@ -81,7 +84,7 @@ impl Tap {
 
     /// The frames that the tap had no room for since the last call.
     pub fn take_drops(&self) -> anyhow::Result<u64> {
-        self.socket.take_drops()
+        Ok(self.socket.take_drops()?)
     }
 
     fn read(&self) -> io::Result<Vec<u8>> {

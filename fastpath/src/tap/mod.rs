@@ -15,6 +15,7 @@ use bluelight_ebpf::{Error as PortError, Port, now};
 use tracing::warn;
 
 use crate::console::{Console, Intake};
+use crate::doctor::{self, Severity};
 use crate::gate::{Backplane, Gate};
 use crate::handoff::Handoff;
 use crate::heaviest::Heaviest;
@@ -56,19 +57,20 @@ impl Intake for Counts {
 }
 
 impl Tap {
+    /// The port with this name, if a tap can read it.
+    pub fn port(name: &str) -> Result<Port, PortError> {
+        let port = Port::named(name)?;
+        if port.is_ethernet || port.name == "lo" { Ok(port) } else { Err(PortError::NotEthernet(port.name)) }
+    }
+
     /// Starts on the port that `options` name as `access`. Of the rest it uses `control`, `state` and `metrics`.
     pub fn start(options: &Options, settings: Settings, overload: Overload) -> Result<Self, Error> {
-        let port = Port::named(&options.access)?;
-        if !port.is_ethernet && port.name != "lo" {
-            return Err(PortError::NotEthernet(port.name).into());
-        }
-        if !port.is_up {
-            warn!("{0} is down, so nothing will be seen: run `ip link set {0} up`", port.name);
-        } else if port.program.is_some() {
-            warn!("{} has an XDP program, and the tap sees only what that passes to the host", port.name);
+        let port = Self::port(&options.access)?;
+        for finding in doctor::examine_mirror(&port).iter().filter(|it| it.severity >= Severity::Warning) {
+            warn!("{finding}");
         }
         let control = options.control_address()?;
-        let listener = Listener::open(port.index).map_err(PortError::system("open a packet socket"))?;
+        let listener = Listener::open(&port.name).map_err(PortError::system("open a packet socket"))?;
         let metrics = options.metrics.map(|address| exporter::listen(address, Duration::ZERO)).transpose()?;
 
         let mut state = options.state.as_ref().map(|folder| State::new(folder, &port.name)).transpose()?;

@@ -128,3 +128,19 @@ fn a_collector_gets_urgent_messages_shed_or_not_and_a_flood_takes_only_its_ratio
     let sent = appliance.metric(&["hep_copies", "sent"]) as f64;
     assert!(sent <= 2000.0 * (time.as_secs_f64() + 2.0), "{sent}");
 }
+
+#[test]
+fn doctor_checks_the_port_of_a_tap_and_asks_for_nothing_of_a_wire() {
+    let Some(appliance) = Appliance::idle(Default::default(), "tap = 'access'") else { return };
+    let doctor = |arguments| {
+        let output = appliance.command(arguments).output().unwrap();
+        (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
+    };
+    let (status, report) = doctor("doctor");
+    assert!(status == 0 && report.lines().all(|line| line.starts_with("ok")), "{report}");
+    assert!(report.contains("access") && !report.contains("XDP"), "{report}");
+    appliance.lab.appliance.ip("link set access down").unwrap();
+    assert!(doctor("doctor").1.contains("$ ip link set dev access up"));
+    let (status, report) = doctor("doctor --tap absent");
+    assert!(status == 1 && report.contains("FAULT") && report.contains("absent"), "{report}");
+}

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
+use bluelight_ebpf::socket_option;
 use bluelight_sip::flow::{Flow, Transport};
 use bytes::Bytes;
 use nix::sys::socket::sockopt::{Ipv4RecvErr, Ipv6RecvErr, UdpGroSegment};
@@ -14,7 +15,6 @@ use nix::sys::socket::{
 use rustix::net::{RecvFlags, sockopt};
 
 use super::{Heard, READS_AT_ONCE};
-use crate::link::socket_option;
 
 const BUFFER_BYTES: usize = 16 << 20;
 /// Fewer datagrams go one by one, so that at ordinary rates a capture on this host shows each by itself.
