@@ -593,6 +593,124 @@ tests:
         eval_time: 65m30s
         exp_samples: [{labels: '{alertname="BluelightEmergencyCallsSilent"}', value: 1}]
 
+  - name: a lone doubtful call that fails is an outage where no call is answered
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x108 1x32
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x108 1x32
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x140
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m30s
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsFailing"}', value: 1}]
+
+  - name: and is none where others are
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+0.1x140
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+0.1x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x108 1x32
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x108 1x32
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="refused"}'
+        values: 0x140
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m30s
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m30s
+        exp_samples: []
+
+  - name: doubtful callers who hang up count where no call is answered
+    interval: 5s
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0x140
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="abandoned"}'
+        values: 0x108 1+1x32
+      - series: 'bluelight_wire_doubtful_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="abandoned"}'
+        values: 0x108 1+1x32
+      - series: 'bluelight_wire_undoubted_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="abandoned"}'
+        values: 0x140
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 9m30s
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsAbandoned"}', value: 1}]
+
+  - name: a silence does not become usual by lasting, until it has lasted a day
+    interval: 5m
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+5x24 120x320
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 2h20m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 2h35m
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsSilent"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 8h
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsSilent"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 27h
+        exp_samples: []
+
+  - name: a silence ends with the next call
+    interval: 5m
+    input_series:
+      - series: 'bluelight_wire_calls_total{job="bluelight-run",instance="a",class="emergency",outcome="answered"}'
+        values: 0+5x24 120x35 121x10
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 5h
+        exp_samples: [{labels: '{alertname="BluelightEmergencyCallsSilent"}', value: 1}]
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 5h10m
+        exp_samples: []
+
+  - name: a restart is no new failure
+    interval: 15s
+    input_series:
+      - series: 'up{job="bluelight-control",instance="a"}'
+        values: 1x60
+      - series: 'bluelight_calls_ended_total{job="bluelight-control",instance="a",kind="call",outcome="failed"}'
+        values: 1x40 stale
+      - series: 'bluelight_route_failures_total{job="bluelight-control",instance="a",centre="sip:west"}'
+        values: 1x40 stale
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 11m
+        exp_samples: []
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 14m
+        exp_samples: []
+
   - name: a tap that sees no SIP is silent
     interval: 1m
     input_series:

@@ -151,7 +151,8 @@ groups:
           summary: "Emergency calls are refused or go unanswered at {{ $labels.instance }}."
           description: "The dashboard shows which server. Call back those in `bluelight calls --missed`, and see When emergency calls fail in operations.md."
 
-      # Where no known caller gets through, the doubtful calls are all the evidence that there is.
+      # Where no known caller gets through, the doubtful calls are all the evidence that there is. Where nobody does,
+      # one is enough: on a quiet network the next may be long in coming.
       - alert: BluelightEmergencyCallsFailing
         expr: |
           sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[1m])) >= 2
@@ -160,6 +161,8 @@ groups:
           unless sum by (job, instance) (
             increase(bluelight_wire_undoubted_calls_total{class="emergency",outcome=~"answered"}[30s])
             or increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[30s])) > 0.5
+          or sum by (job, instance) (increase(bluelight_wire_doubtful_calls_total{class="emergency",outcome=~"refused|unanswered"}[2m])) > 0
+          unless sum by (job, instance) (increase(bluelight_wire_calls_total{class="emergency",outcome="answered"}[2m])) > 0
         labels: {severity: critical, callers: doubtful}
         annotations: *failing
 
@@ -171,6 +174,8 @@ groups:
           unless sum by (job, instance) (
             increase(bluelight_wire_undoubted_calls_total{class="emergency",outcome=~"answered"}[45s])
             or increase(bluelight_wire_calls_total{class="emergency",outcome=~"answered"}[45s])) > 0.5
+          or sum by (job, instance) (increase(bluelight_wire_calls_total{class="emergency",outcome="abandoned"}[1m])) >= 3
+          unless sum by (job, instance) (increase(bluelight_wire_calls_total{class="emergency",outcome="answered"}[45s])) > 0
         labels: {severity: critical}
         annotations:
           summary: "Emergency callers hang up at {{ $labels.instance }}, and none is answered."
@@ -201,14 +206,20 @@ groups:
         labels: {severity: critical, silence: 5m}
         annotations: *silent
 
+      # A long silence empties the hour that it is compared with. So this one goes on until a call comes, or for a day.
       - alert: BluelightEmergencyCallsSilent
         expr: |
           sum by (job, instance) (
             increase(bluelight_wire_undoubted_calls_total{class="emergency"}[30m])
             or increase(bluelight_wire_calls_total{class="emergency"}[30m])) < 0.5
-          and sum by (job, instance) (
-            rate(bluelight_wire_undoubted_calls_total{class="emergency"}[1h] offset 30m)
-            or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 30m)) > 12 / 1800
+          and (
+            sum by (job, instance) (
+              rate(bluelight_wire_undoubted_calls_total{class="emergency"}[1h] offset 30m)
+              or rate(bluelight_wire_calls_total{class="emergency"}[1h] offset 30m)) > 12 / 1800
+            or sum by (job, instance) (ALERTS{alertname="BluelightEmergencyCallsSilent",silence="30m"})
+            and sum by (job, instance) (
+              increase(bluelight_wire_undoubted_calls_total{class="emergency"}[1d])
+              or increase(bluelight_wire_calls_total{class="emergency"}[1d])) > 0)
         labels: {severity: critical, silence: 30m}
         annotations: *silent
 
@@ -230,12 +241,13 @@ groups:
           description: "Run `systemctl status bluelight-control`, and see that any standby has the address."
 
       # A labelled counter appears with its first event, which increase() can't see. The rest finds that:
-      # the series is missing from some of the scrapes that succeeded.
+      # the series is there now, and missing from some of the scrapes that succeeded.
       - alert: BluelightCallsFailed
         expr: |
           increase(bluelight_calls_ended_total{kind=~"call|message",outcome="failed"}[5m]) > 0
           or count_over_time(bluelight_calls_ended_total{kind=~"call|message",outcome="failed"}[5m])
             < on (job, instance) group_left sum_over_time(up[5m])
+            and bluelight_calls_ended_total{kind=~"call|message",outcome="failed"}
         labels: {severity: critical}
         annotations:
           summary: "No centre took an emergency call at {{ $labels.instance }}."
@@ -246,6 +258,7 @@ groups:
           increase(bluelight_route_failures_total[5m]) > 0
           or count_over_time(bluelight_route_failures_total[5m])
             < on (job, instance) group_left sum_over_time(up[5m])
+            and bluelight_route_failures_total
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.centre }} did not take a call."
