@@ -1,8 +1,10 @@
 //! One call, from its first INVITE until its outcome is known.
 
+use std::cmp::Ordering;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use super::branches::{Branch, Branches};
 use super::{Outcome, OutcomeReport};
 use crate::sip::{Method, StartLine};
 use crate::{Class, Custody, Seen};
@@ -15,6 +17,9 @@ const RINGING: Duration = Duration::from_secs(180);
 /// The time to try again, with credentials or at the address given; and to fail over to another server.
 const RETRY: Duration = Duration::from_secs(4);
 const FAILOVER: Duration = Duration::from_secs(1);
+
+/// The response to an INVITE that was cancelled.
+const TERMINATED: u16 = 487;
 
 /// The start of a value, kept inline.
 struct Excerpt<const N: usize>([u8; N], u8);
@@ -47,8 +52,7 @@ pub(super) struct Attempt {
     class: Class,
     source: SocketAddr,
     destination: SocketAddr,
-    /// The servers that owe a final response. A proxy may ask several at once.
-    asked: [Option<IpAddr>; 4],
+    branches: Branches,
     cseq: u32,
     began: Duration,
     setup_delay: Option<Duration>,
@@ -63,13 +67,15 @@ pub(super) struct Attempt {
 impl Attempt {
     /// A call that has had this INVITE.
     pub fn new(seen: &Seen, now: Duration) -> Self {
+        let mut branches = Branches::default();
+        branches.begin(Branch::of(seen.message, seen.flow.destination.ip()));
         Self {
             state: State::Waiting,
             deadline: now + SILENCE,
             class: seen.verdict.class,
             source: seen.flow.source,
             destination: seen.flow.destination,
-            asked: [Some(seen.flow.destination.ip()), None, None, None],
+            branches,
             cseq: seen.message.cseq_number().unwrap_or(0),
             began: now,
             setup_delay: None,
@@ -95,8 +101,12 @@ impl Attempt {
 
     /// Whether an INVITE is a new call under the Call-ID of this one, which is over.
     pub fn is_dialled_again(&self, seen: &Seen, now: Duration) -> bool {
-        self.is_counted()
-            && (self.is_due(now) || seen.message.cseq_number().is_some_and(|cseq| cseq > self.cseq))
+        let is_new = || match seen.message.cseq_number().unwrap_or(self.cseq).cmp(&self.cseq) {
+            Ordering::Less => false,
+            Ordering::Equal => !self.branches.contains(Branch::of(seen.message, seen.flow.destination.ip())),
+            Ordering::Greater => true,
+        };
+        self.is_counted() && (self.is_due(now) || is_new())
     }
 
     pub fn note_shed(&mut self) {
@@ -110,12 +120,18 @@ impl Attempt {
             return;
         }
         self.is_diverted = seen.call.is_some_and(|call| call.custody == Custody::Control);
+        let server = if seen.message.method().is_some() { flow.destination } else { flow.source };
+        let branch = Branch::of(seen.message, server.ip());
         match seen.message.start() {
-            StartLine::Request { method: Method::Invite, .. } => self.invite(flow.destination, cseq, now),
-            StartLine::Request { .. } => self.fail(flow.destination.ip(), Outcome::Abandoned, now + FAILOVER),
+            StartLine::Request { method: Method::Invite, .. } => self.invite(branch, server, cseq, now),
+            StartLine::Request { .. } => {
+                self.branches.cancel(branch);
+                self.fail(Outcome::Abandoned, now + FAILOVER);
+            }
             StartLine::Response(..=100) => {}
             StartLine::Response(status @ 101..300) => {
                 self.setup_delay.get_or_insert(now.saturating_sub(self.began));
+                self.branches.ring(branch);
                 if status >= 200 {
                     (self.state, self.status, self.deadline) =
                         (State::Ending(Outcome::Answered), Some(status), now);
@@ -124,52 +140,45 @@ impl Attempt {
                 }
             }
             StartLine::Response(status) => {
-                self.status = Some(status);
-                let outcome = if status == 487 { Outcome::Abandoned } else { Outcome::Refused };
-                self.fail(
-                    flow.source.ip(),
-                    outcome,
-                    now + if invites_retry(status) { RETRY } else { FAILOVER },
-                );
+                // The 487 of a cancelled try, or a repeated refusal, says nothing of a later try that goes on.
+                if self.branches.end(branch) || (self.branches.are_over() && status == TERMINATED) {
+                    self.status = Some(status);
+                    self.fail(failure(status), now + if invites_retry(status) { RETRY } else { FAILOVER });
+                }
             }
         }
     }
 
-    fn invite(&mut self, server: SocketAddr, cseq: u32, now: Duration) {
+    fn invite(&mut self, branch: Branch, server: SocketAddr, cseq: u32, now: Duration) {
         self.invites = self.invites.saturating_add(1);
         if cseq > self.cseq {
             // It is shed or not by itself: the try that was challenged got through, but made no call.
-            (self.asked, self.invites) = (Default::default(), 1);
-        } else if server == self.destination || self.asked.contains(&Some(server.ip())) {
+            (self.branches, self.invites) = (Branches::default(), 1);
+        } else if self.branches.contains(branch) {
             return;
         }
-        if let Some(free) = self.asked.iter_mut().find(|place| place.is_none()) {
-            *free = Some(server.ip());
-        }
+        self.branches.begin(branch);
         (self.state, self.status, self.cseq, self.destination) = (State::Waiting, None, cseq, server);
         self.deadline = self.deadline.max(now + SILENCE);
     }
 
-    fn fail(&mut self, server: IpAddr, outcome: Outcome, deadline: Duration) {
-        // A lone server may answer from another of its addresses.
-        let is_lone =
-            self.asked.iter().flatten().count() == 1 && self.asked[0] == Some(self.destination.ip());
-        for place in self.asked.iter_mut().filter(|place| is_lone || **place == Some(server)) {
-            *place = None;
-        }
-        if self.state == State::Waiting && self.asked.iter().all(Option::is_none) {
+    /// The call has this outcome at the deadline, unless another try goes on.
+    fn fail(&mut self, outcome: Outcome, deadline: Duration) {
+        if self.state == State::Waiting && self.branches.are_over() {
             (self.state, self.deadline) = (State::Ending(outcome), deadline);
         }
     }
 
     /// Counts the call if its outcome is certain by `now`.
     pub fn settle(&mut self, now: Duration) -> Option<OutcomeReport<'_>> {
+        // A proxy gives up on a silent server at the same time as we do, and then tries the next.
+        if self.state == State::Waiting && self.is_due(now) {
+            self.state = State::Ending(self.status.map_or(Outcome::Unanswered, failure));
+            self.deadline += FAILOVER;
+        }
         let outcome = match self.state {
-            _ if !self.is_due(now) => return None,
-            State::Counted => return None,
-            State::Ending(outcome) => outcome,
-            State::Waiting if self.status.is_some() => Outcome::Refused,
-            State::Waiting => Outcome::Unanswered,
+            State::Ending(outcome) if self.is_due(now) => outcome,
+            _ => return None,
         };
         (self.state, self.deadline) = (State::Counted, now + SILENCE);
         let Self { class, status, source, destination, setup_delay, .. } = *self;
@@ -189,10 +198,16 @@ impl Attempt {
 
     /// No more will be seen. A refusal then stands, unless it asked for another try.
     pub fn stop_waiting_for_failover(&mut self, now: Duration) {
-        if matches!(self.state, State::Ending(_)) && !self.status.is_some_and(invites_retry) {
-            self.deadline = now;
+        match self.state {
+            State::Waiting if self.is_due(now) => self.deadline = now.saturating_sub(FAILOVER),
+            State::Ending(_) if !self.status.is_some_and(invites_retry) => self.deadline = now,
+            _ => {}
         }
     }
+}
+
+fn failure(status: u16) -> Outcome {
+    if status == TERMINATED { Outcome::Abandoned } else { Outcome::Refused }
 }
 
 /// A redirection, a challenge, or a session interval that is too short.

@@ -1,9 +1,10 @@
 //! What became of each call: answered, refused, unanswered or abandoned.
 //!
 //! A call is counted once, at the first hop where it is seen. Its retransmissions, its second try with credentials
-//! and its tries at other servers are all part of it.
+//! and a proxy's other tries are all part of it.
 
 mod attempt;
+mod branches;
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;

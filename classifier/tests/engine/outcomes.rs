@@ -56,8 +56,8 @@ impl Counting {
     }
 }
 
-/// Each step is a time in milliseconds and a method or a status. `2` after it makes that the second CSeq, and `b`
-/// the other server.
+/// Each step is a time in milliseconds and a method or a status. `2` after it makes that the second CSeq, `b`
+/// the other server, and `x` another branch.
 fn outcomes_of(steps: &str) -> Vec<Counted> {
     let (mut rig, mut counting) = (Rig::new(), Counting::default());
     for step in steps.split(", ") {
@@ -70,7 +70,8 @@ fn outcomes_of(steps: &str) -> Vec<Counted> {
             Err(_) => (CALLER, server, in_dialog(words[1].trim_start_matches("re-"), "c")),
         };
         let cseq = if words.contains(&"2") { "CSeq: 2" } else { "CSeq: 1" };
-        counting.read(&mut rig, from, to, &message.replace("CSeq: 1", cseq));
+        let branch = if words.contains(&"x") { "branch=x" } else { "branch=z" };
+        counting.read(&mut rig, from, to, &message.replace("CSeq: 1", cseq).replace("branch=z", branch));
     }
     counting.wait_until(400_000);
     counting.counted.into_iter().map(Option::unwrap).collect()
@@ -96,16 +97,38 @@ fn each_call_has_one_outcome() {
         ("0 INVITE, 100 503, 500 INVITE, 600 503, 1500 INVITE, 1600 503", (Refused, Some(503), None, 1)),
         ("0 INVITE, 100 407, 600 407", (Refused, Some(407), None, 4)),
         ("0 INVITE, 100 401, 200 INVITE 2, 300 403 2", (Refused, Some(403), None, 1)),
-        ("0 INVITE, 4000 INVITE b, 4100 500 b", (Refused, Some(500), None, 36)),
-        ("0 INVITE, 500 INVITE, 15500 INVITE, 31500 INVITE, 35500 INVITE", (Unanswered, None, None, 32)),
-        ("0 INVITE, 100 100", (Unanswered, None, None, 32)),
-        ("0 INVITE, 100 407, 200 INVITE 2", (Unanswered, None, None, 32)),
-        ("0 INVITE, 100 180", (Unanswered, None, Some(100), 180)),
+        ("0 INVITE, 4000 INVITE b, 4100 500 b", (Refused, Some(500), None, 37)),
+        ("0 INVITE, 500 INVITE, 15500 INVITE, 31500 INVITE, 35500 INVITE", (Unanswered, None, None, 33)),
+        ("0 INVITE, 100 100", (Unanswered, None, None, 33)),
+        ("0 INVITE, 100 407, 200 INVITE 2", (Unanswered, None, None, 33)),
+        ("0 INVITE, 100 180", (Unanswered, None, Some(100), 181)),
         ("0 INVITE, 100 180, 5000 CANCEL, 5100 487", (Abandoned, Some(487), Some(100), 6)),
         ("0 INVITE, 5000 CANCEL", (Abandoned, None, None, 6)),
     ] {
         assert_eq!(outcomes_of(steps), [expected], "{steps}");
     }
+}
+
+#[test]
+fn a_proxys_tries_are_one_call_even_through_one_next_hop() {
+    let answered = |delay, second| (Answered, Some(200), Some(delay), second);
+    for (steps, expected) in [
+        ("0 INVITE, 100 503, 200 INVITE x, 300 180 x, 600 503, 3000 200 x", answered(300, 3)),
+        ("0 INVITE, 100 302, 200 INVITE x, 300 180 x, 6000 200 x", answered(300, 6)),
+        ("0 INVITE, 0 INVITE x, 100 486, 300 180 x, 4000 200 x", answered(300, 4)),
+        ("0 INVITE, 100 180, 9000 CANCEL, 9100 INVITE x, 9200 487, 13000 200 x", answered(100, 13)),
+        ("0 INVITE, 100 180, 9000 INVITE x, 9100 CANCEL, 9200 487, 13000 200 x", answered(100, 13)),
+        ("0 INVITE, 31500 INVITE, 32100 INVITE b x, 34000 200 b x", answered(34_000, 34)),
+        ("0 INVITE, 100 503, 200 INVITE x, 300 480 x", (Refused, Some(480), None, 1)),
+        (
+            "0 INVITE, 2000 INVITE b x, 2100 180 b x, 5000 CANCEL b x, 5100 487 b x",
+            (Abandoned, Some(487), Some(2100), 6),
+        ),
+    ] {
+        assert_eq!(outcomes_of(steps), [expected], "{steps}");
+    }
+    let after_a_pause = [(Refused, Some(503), None, 1), answered(100, 5)];
+    assert_eq!(outcomes_of("0 INVITE, 100 503, 5000 INVITE x, 5100 200 x"), after_a_pause);
 }
 
 #[test]

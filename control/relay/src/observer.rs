@@ -46,8 +46,8 @@ pub(crate) struct Observer {
     /// Each call's record, and its key in `by_dialog`.
     calls: HashMap<RecordId, (Box<Record>, Key)>,
     by_dialog: BTreeMap<Key, RecordId>,
-    /// The calls that have just ended, whose reports may still come.
-    ended: Recent<()>,
+    /// The outcomes of the calls that have just ended, whose reports may still come.
+    ended: Recent<Outcome>,
     hasher: RandomState,
     routing: usize,
     timers: Timers<RecordId>,
@@ -133,9 +133,17 @@ impl Observer {
             WireOutcome::Refused | WireOutcome::Unanswered => Outcome::Failed,
         };
         let start = self.hasher.hash_one(report.call_id);
-        if let Some((_, &id)) = self.by_dialog.range((start, 0)..=(start, u64::MAX)).next() {
-            self.settle(stack, id, outcome);
-        } else if report.class == Class::Emergency && self.ended.get(start, stack.now()).is_none() {
+        let open = self.by_dialog.range((start, 0)..=(start, u64::MAX)).next().map(|(_, id)| *id);
+        let known = match open.and_then(|id| self.calls.get(&id)) {
+            Some((record, _)) if record.outcome == Outcome::Calling => {
+                return self.settle(stack, record.id, outcome);
+            }
+            Some((record, _)) => Some(record.outcome),
+            None => self.ended.get(start, stack.now()),
+        };
+        // A record ends at the first refusal, though another of a proxy's tries may then be answered.
+        let is_news = known.is_none_or(|known| outcome == Outcome::Answered && known != outcome);
+        if is_news && report.class == Class::Emergency {
             record_unseen(stack, report, outcome);
         }
     }
@@ -195,12 +203,12 @@ impl Observer {
     fn end(&mut self, stack: &mut Stack, id: RecordId, why: Option<Happening>) {
         let Some((mut record, key)) = self.calls.remove(&id) else { return };
         self.by_dialog.remove(&key);
-        self.ended.insert(key.0, (), stack.now());
         self.timers.cancel(id);
         if let Some(why) = why.filter(|_| record.ended.is_none()) {
             record.note(stack.timestamp, why);
         }
         record.close(stack.timestamp);
+        self.ended.insert(key.0, record.outcome, stack.now());
         stack.save(*record, None, Milestone::Ended);
     }
 }

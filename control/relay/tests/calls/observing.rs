@@ -80,3 +80,17 @@ fn a_call_whose_copies_were_left_out_is_recorded_from_its_report() {
         assert_eq!((record.outcome, record.caller.number.as_deref()), (outcome, Some("0300000002")));
     }
 }
+
+#[test]
+fn a_call_that_one_branch_refuses_and_another_answers_has_an_answered_record() {
+    for (responses, outcomes) in [
+        (&[(0.1, 486), (3.0, 200)][..], &[Outcome::Failed, Outcome::Answered][..]),
+        (&[(0.1, 200)], &[Outcome::Answered]),
+    ] {
+        let network = observe(responses);
+        report(&network, &network.record().call_id, WireOutcome::Answered);
+        let mut records = network.records();
+        records.sort_by_key(|record| record.answered);
+        assert_eq!(records.iter().map(|record| record.outcome).collect::<Vec<_>>(), outcomes);
+    }
+}
