@@ -88,6 +88,18 @@ fn a_caller_is_missed_until_they_themselves_get_through() {
 }
 
 #[test]
+fn what_a_gateway_writes_for_a_withheld_number_is_no_one_caller() {
+    let (folder, mut psap) = (Folder::new(), centre("psap"));
+    let control = folder.configure(&psap.listed(), &format!("trusted = '{TRUNK}'")).start();
+    let placeholders = ["restricted", "Private", "withheld", "0000000000", "+266696687", "+7378742833"];
+    // The last is a real number, though it spells RESTRICTED too.
+    for user in placeholders.into_iter().chain(["+17378742833"]) {
+        [486, 486, 200].into_iter().for_each(|status| call(&control, &mut psap, (user, TRUNK), status));
+    }
+    assert_eq!(missed(&control, &folder, &[]), vec![json!([null, 1]); 2 * placeholders.len()]);
+}
+
+#[test]
 fn one_call_is_shown_whole_with_its_routes_and_reasons() {
     let (folder, [mut west, mut default]) = (Folder::new(), ["west", "default"].map(centre));
     let control = folder.districts(&[&west.listed()]).configure(&default.listed(), "").start();

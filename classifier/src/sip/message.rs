@@ -113,9 +113,8 @@ impl<'a> Message<'a> {
     pub fn caller(&self) -> Option<&'a [u8]> {
         let name = |address: Address<'a>| {
             let name = address.uri.after_scheme().split(|byte| b";?".contains(byte)).next()?;
-            let is_nobody =
-                ["anonymous", "unavailable", "unknown"].iter().any(|word| starts_with(name, word));
-            (!name.is_empty() && !is_nobody).then_some(name)
+            let user = name.split(|&byte| byte == b'@').next()?;
+            (!super::names_nobody(user)).then_some(name)
         };
         let instance = || Address::parse(self.list("Contact").next()?).parameter("+sip.instance");
         self.asserted_identities().find_map(name).or_else(|| name(self.from()?)).or_else(instance)

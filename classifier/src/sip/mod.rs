@@ -11,6 +11,7 @@ mod index;
 mod lanes;
 mod message;
 mod names;
+mod placeholder;
 mod positions;
 mod start_line;
 
@@ -21,6 +22,7 @@ pub(crate) use lanes::Lanes;
 pub use message::Message;
 pub(crate) use message::{content_length, without_cut_line};
 pub(crate) use names::Field;
+pub use placeholder::names_nobody;
 pub(crate) use positions::positions;
 pub use start_line::{Method, StartLine};
 

@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use bluelight_classifier::sip::names_nobody;
 use jiff::Timestamp;
 use serde::Serialize;
 
@@ -31,7 +32,8 @@ type Identity = (String, Option<IpAddr>);
 
 /// `None` for an anonymous caller, who can't be told from the next one.
 fn identity(Record { caller, source, kind, .. }: &Record) -> Option<Identity> {
-    let number = caller.number.as_ref()?;
+    // Version 0.1.0 stored most placeholders as numbers.
+    let number = caller.number.as_ref().filter(|number| !names_nobody(number.as_bytes()))?;
     // A short number or a user name is somebody else's in another domain.
     let is_whole = number.len() >= 7 && number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+');
     let name = if is_whole { number } else { &caller.uri };

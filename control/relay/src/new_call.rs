@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use bluelight_classifier::sip::names_nobody;
 use bluelight_classifier::{CallerId, Class, Reason, Rules, ServiceUrn};
 use bluelight_records::{Caller, Kind, Outcome, Record, RecordId, Timestamp, clipped};
 use bluelight_sip::{Address, Flow, Message, Name, Uri};
@@ -89,11 +90,9 @@ pub(crate) fn new_record(
     }
 }
 
-/// The number or user name in a URI, unless it stands for nobody (RFC 3323 section 4.1.1.3).
+/// The number or user name in a URI, unless it stands for nobody.
 pub(crate) fn user_in(uri: &str) -> Option<String> {
-    let nobody =
-        |user: &String| ["anonymous", "unavailable", "unknown"].iter().any(|n| user.eq_ignore_ascii_case(n));
-    Uri::parse(uri)?.subscriber().filter(|user| !nobody(user)).map(|user| clipped(&user))
+    Uri::parse(uri)?.subscriber().filter(|user| !names_nobody(user.as_bytes())).map(|user| clipped(&user))
 }
 
 /// Works out who sent a request. A trusted source's word counts first, then the line's network address, and
