@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{anyhow, ensure};
 use bluelight_classifier::{Class, Country, RuleSettings, Rules, ServiceUrn};
+use bluelight_sip::Uri;
 
 use crate::traffic::{Call, DOMAIN, Dialled, Kind, uri_of};
 
@@ -42,14 +43,16 @@ impl Numbers {
         if self.permission.is_none() {
             let everywhere =
                 Rules::new(&RuleSettings { countries: Country::all().collect(), ..Default::default() });
-            let request = format!("INVITE {} SIP/2.0\r\n\r\n", uri_of(&callee, DOMAIN));
             let is_harmless = |rules: &Rules| {
-                let verdict = rules.judge(request.as_bytes(), Ipv4Addr::UNSPECIFIED.into());
-                verdict.is_some_and(|verdict| verdict.class != Class::Emergency)
+                readings(&uri_of(&callee, DOMAIN)).iter().all(|uri| {
+                    let request = format!("INVITE {uri} SIP/2.0\r\n\r\n");
+                    let verdict = rules.judge(request.as_bytes(), Ipv4Addr::UNSPECIFIED.into());
+                    verdict.is_some_and(|verdict| verdict.class != Class::Emergency)
+                })
             };
             ensure!(
                 is_harmless(rules) && is_harmless(&everywhere),
-                "--callee {callee} is an emergency number in some country, and could reach a real centre: choose another"
+                "--callee {callee} is an emergency number in some country, perhaps after a prefix, and could reach a real centre: choose another"
             );
         }
         Ok(Self { callee: Some(callee), ..self })
@@ -81,6 +84,18 @@ impl Numbers {
         };
         uri_of(&dialled, domain)
     }
+}
+
+/// A URI, and what is left of it once a switch has taken off a code such as `*31#`, or the digit for an outside line.
+fn readings(uri: &str) -> Vec<String> {
+    let number = Uri::parse(uri).and_then(|uri| uri.subscriber()).unwrap_or_default();
+    let after_code = match number.rsplit_once('#') {
+        Some((_, rest)) => rest,
+        None => number.strip_prefix('*').and_then(|rest| rest.get(2..)).unwrap_or(&number),
+    };
+    let numbers = [Some(after_code), after_code.strip_prefix(['0', '8', '9'])].into_iter().flatten();
+    let is_number = |rest: &&str| !rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_digit());
+    numbers.filter(is_number).map(|rest| uri_of(rest, DOMAIN)).chain([uri.to_owned()]).collect()
 }
 
 /// The test URN of the same service, where what was dialled names one.
@@ -130,6 +145,13 @@ mod tests {
         {
             assert!(aim(callee).is_err(), "{callee}");
         }
-        assert!(aim("+12025550100").is_ok() && aim("sip:echo@example.net").is_ok());
+        for after_a_prefix in
+            ["9911", "0112", "sip:8999@example.net", "*31#112", "#31#112", "*67911", "*679911"]
+        {
+            assert!(aim(after_a_prefix).is_err(), "{after_a_prefix}");
+        }
+        for callee in ["+12025550100", "sip:echo@example.net", "2112", "*43", "0312340119"] {
+            assert!(aim(callee).is_ok(), "{callee}");
+        }
     }
 }

@@ -6,6 +6,7 @@ use bluelight_sip::Status;
 
 use super::{Callers, Phone, Stage};
 use crate::calls::digest::Challenge;
+use crate::traffic::Kind;
 
 /// Enough for a proxy and a registrar that each find a nonce stale once.
 const MOST_CHALLENGES: u8 = 4;
@@ -32,7 +33,10 @@ impl Callers {
             false
         };
         if !matches!(status.code(), 401 | 407) {
+            let is_emergency = matches!(phone.record.call.kind(), Kind::Emergency | Kind::FakeEmergency);
             match known.last() {
+                // It says nothing of the password: the server may bar such calls, which is a result.
+                Some(_) if status == Status::FORBIDDEN && is_emergency => {}
                 Some(challenge) if status == Status::FORBIDDEN => return reject(&challenge.realm),
                 Some(_) => sign_ins.accepted += 1,
                 None => {}

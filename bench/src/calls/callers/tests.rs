@@ -253,6 +253,17 @@ fn a_proxy_a_registrar_and_a_stale_nonce_are_all_answered_and_a_wrong_password_o
 }
 
 #[test]
+fn an_emergency_call_that_is_forbidden_is_a_result_and_no_wrong_password() {
+    for (kind, rejected) in [("kind = 'emergency'", 0), ("kind = 'call'", 1)] {
+        let mut rig = Rig::dial(kind, 32);
+        rig.respond("INVITE", 407, &[("Proxy-Authenticate", "Digest realm=r, nonce=1")]);
+        rig.respond("INVITE", 403, &[]);
+        assert_eq!(rig.end().outcome, Outcome::Refused(Status::FORBIDDEN));
+        assert_eq!(rig.callers.sign_ins.rejected, rejected, "{kind}");
+    }
+}
+
+#[test]
 fn audio_counts_only_when_the_calls_own_packets_come_back() {
     for echoes in [true, false] {
         let mut rig = Rig::dial("kind = 'call'\ntalk = 1\nrtp = 1", 32);

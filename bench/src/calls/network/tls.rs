@@ -55,6 +55,11 @@ pub(super) fn explain(error: &io::Error) -> String {
         Error::InvalidCertificate(cause @ CertificateError::NotValidForNameContext { .. }) => {
             format!("its {cause} (say which with --tls-name)")
         }
+        // rustls has no variant for this one, which `openssl req -x509` makes by default.
+        Error::InvalidCertificate(CertificateError::Other(cause)) if cause.to_string() == "CaUsedAsEndEntity" => {
+            "its certificate is an authority's, with CA:TRUE (give it one with CA:FALSE, or add --tls-no-verify)"
+                .to_owned()
+        }
         Error::InvalidCertificate(cause) => {
             format!("its certificate is not valid: {cause} (--tls-no-verify takes any)")
         }
