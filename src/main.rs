@@ -117,7 +117,7 @@ fn main() -> ExitCode {
         Command::Registry(args) => args.run(),
         Command::Demo(args) => demo::run(args),
         Command::Replay(args) => replay::run(*args),
-        Command::Generate(args) => generate::run(*args),
+        Command::Generate(args) => generate::run(&args),
         Command::Compare(args) => compare::run(&args),
         Command::Accept(args) => accept::run(&args),
         Command::Bench(args) => bench::run(args),

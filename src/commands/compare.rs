@@ -7,7 +7,6 @@ use bluelight_bench::report::{Comparison, Tolerances};
 use crate::failure::{Failure, Outcome};
 use crate::load_test::options::percent;
 use crate::load_test::output::{End, Forms};
-use crate::load_test::session::suite;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,10 +35,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Outcome {
-    let inputs = [args.b.clone(), args.a.clone()];
-    let mut outputs = args.forms.open(suite("compare", &inputs), &inputs)?;
-    let tolerances = Tolerances { percent: args.tolerance, points: args.loss_tolerance };
-    let comparison =
-        outputs.unless_failed(Comparison::of(&args.a, &args.b, tolerances).map_err(Failure::Usage))?;
-    outputs.deliver(&comparison, End::Finished, args.fail_on_regression)
+    args.forms.report_on("compare", &[args.b.clone(), args.a.clone()], |outputs| {
+        let tolerances = Tolerances { percent: args.tolerance, points: args.loss_tolerance };
+        let comparison = Comparison::of(&args.a, &args.b, tolerances).map_err(Failure::Usage)?;
+        outputs.deliver(&comparison, End::Finished, args.fail_on_regression)
+    })
 }

@@ -12,6 +12,7 @@ use crate::load_test::call_options::CallOptions;
 use crate::load_test::calls::{CallTest, answer};
 use crate::load_test::lab::LabSetup;
 use crate::load_test::options::{Appliance, Place, Results, Speed};
+use crate::load_test::output::Outputs;
 use crate::load_test::session::{Session, Traffic};
 
 #[derive(clap::Args)]
@@ -41,7 +42,13 @@ pub struct Args {
     appliance: Appliance,
 }
 
-pub fn run(args: Args) -> Outcome {
+pub fn run(args: &Args) -> Outcome {
+    let inputs =
+        args.scenario.iter().cloned().chain(args.calls.inputs()).chain(args.appliance.config.clone());
+    args.results.forms.report_on("generate", &inputs.collect::<Vec<_>>(), |outputs| generate(args, outputs))
+}
+
+fn generate(args: &Args, outputs: &mut Outputs) -> Outcome {
     let usage = |message: &str| Err(Failure::usage(anyhow!("{message}")));
     let file = match (&args.scenario, args.calls.makes_calls()) {
         (None, true) => return usage("name the scenario whose calls to make, such as steady"),
@@ -82,9 +89,9 @@ pub fn run(args: Args) -> Outcome {
     let (place, speed, results) = (&args.place, &args.speed, &args.results);
     if args.calls.makes_calls() {
         let test = CallTest { options: &args.calls, place, speed, results, description, lab };
-        return test.run(scenario, file.clone(), &args.appliance.engine.rules(&config));
+        return test.run(scenario, &args.appliance.engine.rules(&config), outputs);
     }
     let session = Session::new("generate", place, speed, results, std::slice::from_ref(file))?;
     let source = &mut Generator::new(scenario.clone(), session.framing());
-    session.run(Traffic { source, description, lab, scenario: Some(scenario) })
+    session.run(Traffic { source, description, lab, scenario: Some(scenario) }, outputs)
 }

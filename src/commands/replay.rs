@@ -12,6 +12,7 @@ use bluelight_classifier::wire::Dscp;
 use crate::failure::Outcome;
 use crate::load_test::lab::LabSetup;
 use crate::load_test::options::{Appliance, Place, Results, Speed};
+use crate::load_test::output::Outputs;
 use crate::load_test::session::{Session, Traffic};
 
 #[derive(clap::Args)]
@@ -64,7 +65,12 @@ struct Changes {
     fix_checksums: bool,
 }
 
-pub fn run(mut args: Args) -> Outcome {
+pub fn run(args: Args) -> Outcome {
+    let inputs: Vec<_> = args.files.iter().chain(&args.appliance.config).cloned().collect();
+    args.results.forms.clone().report_on("replay", &inputs, |outputs| replay(args, outputs))
+}
+
+fn replay(mut args: Args, outputs: &mut Outputs) -> Outcome {
     let config = args.appliance.config()?;
     let (place, changes) = (&args.place, &args.changes);
     let session = Session::new("replay", place, &args.speed, &args.results, &args.files)?;
@@ -122,7 +128,7 @@ pub fn run(mut args: Args) -> Outcome {
         }
     };
     let lab = LabSetup { limit: place.limit, arguments: appliance, keys: LabKeys::default() };
-    session.run(Traffic { source, description, lab, scenario: None })
+    session.run(Traffic { source, description, lab, scenario: None }, outputs)
 }
 
 fn dscp(text: &str) -> Result<Dscp, String> {

@@ -1,7 +1,6 @@
 //! A test of whole calls from end to end: open the way to the target, dial, report.
 
 use std::io::{Write, stderr};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -22,8 +21,8 @@ use bluelight_classifier::Rules;
 use super::call_options::CallOptions;
 use super::lab::LabSetup;
 use super::options::{Place, Results, SHORT_TIMEOUT, Speed};
-use super::output::{End, Format};
-use super::session::{end, suite};
+use super::output::{End, Format, Outputs};
+use super::session::end;
 use super::terminal::{Status, stop_flag};
 use crate::failure::{Failure, Outcome};
 
@@ -44,12 +43,10 @@ pub struct CallTest<'a> {
 }
 
 impl CallTest<'_> {
-    /// `file` is the scenario's, and `rules` are the user's own dial plan.
-    pub fn run(self, mut scenario: Scenario, file: PathBuf, rules: &Rules) -> Outcome {
-        let inputs: Vec<_> = [file].into_iter().chain(self.options.inputs()).collect();
-        let mut outputs = self.results.forms.open(suite("generate", &inputs), &inputs)?;
-        let (target, settings) = outputs.unless_failed(self.settings(rules).map_err(Failure::Usage))?;
-        let interface = outputs.unless_failed(self.place.open_interface())?;
+    /// `rules` are the user's own dial plan.
+    pub fn run(self, mut scenario: Scenario, rules: &Rules, outputs: &mut Outputs) -> Outcome {
+        let (target, settings) = self.settings(rules).map_err(Failure::Usage)?;
+        let interface = self.place.open_interface()?;
         if scenario.has_emergencies() {
             // Whatever the level of the log.
             let _ = writeln!(stderr(), "{}", settings.numbers.notice());
@@ -61,8 +58,7 @@ impl CallTest<'_> {
                 self.to_target(&target, interface, &Arc::new(scenario), settings, &stop)
             }
             None => self.in_lab(&Arc::new(scenario), settings, &stop),
-        };
-        let report = outputs.unless_failed(report)?;
+        }?;
         match &report.results {
             CallResults::Run(CallRun { dialling: Dialling { error: Some(error), .. }, .. }) => {
                 outputs.deliver(&report, End::Failed(error), true)

@@ -36,7 +36,7 @@ pub fn json(results: &impl Serialize) -> io::Result<String> {
 }
 
 /// The forms that a report is wanted in.
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 pub struct Forms {
     /// The form of the results on standard output
     #[arg(long, value_enum, default_value_t)]
@@ -56,9 +56,25 @@ pub struct Forms {
 }
 
 impl Forms {
-    /// `suite` names the test for a CI server. `taken` are the other files that the command reads or writes.
-    pub fn open(&self, suite: String, taken: &[PathBuf]) -> Outcome<Outputs> {
-        let mut taken = taken.to_vec();
+    /// Runs the `test` of a `command` that reads `inputs`. If it fails with no report, the CI server gets the cause,
+    /// since it would else show the last run's results.
+    pub fn report_on(
+        &self,
+        command: &str,
+        inputs: &[PathBuf],
+        test: impl FnOnce(&mut Outputs) -> Outcome,
+    ) -> Outcome {
+        let mut outputs = self.open(command, inputs)?;
+        let outcome = test(&mut outputs);
+        if let (Err(Failure::Failed(error) | Failure::Usage(error)), Some(file)) = (&outcome, outputs.junit) {
+            file.write(&Layout::default().junit(&outputs.suite, Some(&format!("{error:#}"))))?;
+        }
+        outcome
+    }
+
+    fn open(&self, command: &str, inputs: &[PathBuf]) -> Outcome<Outputs> {
+        let name = inputs.first().and_then(|path| path.file_stem()).unwrap_or_default();
+        let (suite, mut taken) = (format!("bluelight.{command}.{}", name.display()), inputs.to_vec());
         let mut open = |path: &Option<PathBuf>| {
             let file = path.as_ref().map(|path| OutputFile::open(path, &taken)).transpose();
             taken.extend(path.clone());
@@ -76,6 +92,7 @@ impl Forms {
 /// The places for a report that is still to be made.
 pub struct Outputs {
     format: Format,
+    /// Names the test for a CI server.
     suite: String,
     json: Option<OutputFile>,
     html: Option<OutputFile>,
@@ -91,18 +108,8 @@ pub enum End<'a> {
 }
 
 impl Outputs {
-    /// Passes `outcome` on. A failure also goes to the CI server, which would else show the last run's results.
-    pub fn unless_failed<T>(&mut self, outcome: Outcome<T>) -> Outcome<T> {
-        if let Err(Failure::Failed(error) | Failure::Usage(error)) = &outcome
-            && let Some(file) = self.junit.take()
-        {
-            file.write(&Layout::default().junit(&self.suite, Some(&format!("{error:#}"))))?;
-        }
-        outcome
-    }
-
     /// Writes the report everywhere. Fails if the test did, or if `is_strict` and a limit wasn't kept.
-    pub fn deliver(self, report: &impl Presentable, end: End<'_>, is_strict: bool) -> Outcome {
+    pub fn deliver(&mut self, report: &impl Presentable, end: End<'_>, is_strict: bool) -> Outcome {
         let error = match end {
             End::Finished => None,
             End::Interrupted => Some("interrupted"),
@@ -110,9 +117,9 @@ impl Outputs {
         };
         // The files come first, so that a closed pipe can't lose them, nor hide a threshold that isn't met.
         let layout = report.layout();
-        self.json.map(|file| file.write(&json(report)?)).transpose()?;
-        self.html.map(|file| file.write(&layout.html())).transpose()?;
-        self.junit.map(|file| file.write(&layout.junit(&self.suite, error))).transpose()?;
+        self.json.take().map(|file| file.write(&json(report)?)).transpose()?;
+        self.html.take().map(|file| file.write(&layout.html())).transpose()?;
+        self.junit.take().map(|file| file.write(&layout.junit(&self.suite, error))).transpose()?;
         let printed = match self.format {
             Format::Table if matches!(end, End::Failed(_)) => Ok(()),
             Format::Table => write!(stdout(), "{layout}"),

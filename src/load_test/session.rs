@@ -32,7 +32,6 @@ pub struct Session<'a> {
     results: &'a Results,
     interface: Option<Interface>,
     capture: Option<OutputFile>,
-    outputs: Outputs,
 }
 
 /// What to send.
@@ -75,8 +74,7 @@ impl<'a> Session<'a> {
             .filter(|_| !to_stdout)
             .map(|path| OutputFile::open(path, inputs))
             .transpose()?;
-        let outputs = results.forms.open(suite(command, inputs), inputs)?;
-        Ok(Self { place, speed, results, interface, capture, outputs })
+        Ok(Self { place, speed, results, interface, capture })
     }
 
     /// The addresses and the size of the frames that the tester makes itself.
@@ -90,7 +88,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    pub fn run(mut self, mut traffic: Traffic<'_>) -> Outcome {
+    pub fn run(mut self, mut traffic: Traffic<'_>, outputs: &mut Outputs) -> Outcome {
         let stop = stop_flag()?;
         if let Some(path) = &self.place.write {
             let mut write =
@@ -105,9 +103,8 @@ impl<'a> Session<'a> {
         let report = match self.interface.take() {
             Some(interface) => self.on_interface(interface, &mut traffic, &stop),
             None => self.in_lab(&mut traffic, &stop),
-        };
-        let report = self.outputs.unless_failed(report)?;
-        self.outputs.deliver(&report, end(self.speed, &stop), true)
+        }?;
+        outputs.deliver(&report, end(self.speed, &stop), true)
     }
 
     fn on_interface(
@@ -180,12 +177,6 @@ impl<'a> Session<'a> {
         let report = Report { version: Report::VERSION, traffic, path, driver, results, thresholds };
         Ok(report.with(in_device, stop.load(Ordering::Relaxed)))
     }
-}
-
-/// The name of a test for a CI server, such as `bluelight.generate.earthquake`.
-pub fn suite(command: &str, inputs: &[PathBuf]) -> String {
-    let name = inputs.first().and_then(|path| path.file_stem()).unwrap_or_default();
-    format!("bluelight.{command}.{}", name.display())
 }
 
 /// How a test ended that had no error. Ctrl-C is how an endless run is meant to end.

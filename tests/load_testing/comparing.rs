@@ -97,3 +97,27 @@ fn what_is_no_report_or_of_another_kind_is_refused() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn a_test_that_cannot_start_replaces_the_last_runs_pass() {
+    let folder = tempdir().unwrap();
+    fs::write(folder.path().join("typo.toml"), "duraton = 1").unwrap();
+    for arguments in [
+        "generate typo.toml --target 127.0.0.1:9",
+        "generate absent.toml --lab",
+        "generate steady --target 127.0.0.1:9 --config absent.toml",
+        "generate steady --interface absent0",
+        "replay absent.pcap --lab",
+        "compare absent.json typo.toml",
+    ] {
+        fs::write(folder.path().join("out.xml"), "<testsuites/>").unwrap();
+        assert!(
+            !bluelight(folder.path(), &format!("{arguments} --junit out.xml"))
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
+        assert_eq!(junit(&folder.path().join("out.xml")), ["run error"], "{arguments}");
+    }
+}
