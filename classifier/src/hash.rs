@@ -1,6 +1,7 @@
 //! A fast hash with a secret key, so that senders can't aim at one bucket.
 
-use std::hash::{BuildHasher, Hasher, RandomState};
+use std::cell::Cell;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hasher, RandomState};
 use std::net::IpAddr;
 
 use crate::network::address_bits;
@@ -8,6 +9,16 @@ use crate::network::address_bits;
 /// The secret. Tables that must agree on hashes share one.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HashKey(pub [u64; 3]);
+
+thread_local! {
+    static SEED: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
+/// Makes the keys of the tables that this thread makes from now on follow from `seed`, so that a simulation
+/// repeats exactly. Never call it on a wire: whoever knows the keys can aim at one bucket.
+pub fn seed_hash_keys(seed: u64) {
+    SEED.set(Some(seed));
+}
 
 /// Multiplies to 128 bits and folds the halves together, so that every input bit reaches every output bit.
 #[inline(always)]
@@ -21,6 +32,12 @@ impl HashKey {
     pub const FIXED: Self = Self([0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f, 0x1656_67b1_9e37_79f9]);
 
     pub fn random() -> Self {
+        if let Some(seed) = SEED.get() {
+            SEED.set(Some(seed.wrapping_add(1)));
+            return Self(
+                [0, 1, 2].map(|index: u8| BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, index))),
+            );
+        }
         let state = RandomState::new();
         Self([0, 1, 2].map(|index: u8| state.hash_one(index)))
     }

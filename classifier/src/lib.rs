@@ -32,6 +32,7 @@ pub use engine::{
 };
 pub use fair::{Fairness, Sender, Standing};
 pub use flow::{Carrier, Flow, Origin, Transport};
+pub use hash::seed_hash_keys;
 pub use network::{Network, NetworkError, NetworkSet};
 pub use rules::{Reason, RuleSettings, Rules, Verdict};
 pub use schedule::{Departure, Doubt, Scheduler, Shed, Ticket};

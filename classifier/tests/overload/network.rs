@@ -134,6 +134,9 @@ pub struct Network {
 
 impl Network {
     pub fn new(limit: u32) -> Self {
+        // Which senders share a cell sets the whole course of a run.
+        let seed = std::env::var("BLUELIGHT_SEED").map_or(0, |seed| seed.parse().unwrap());
+        bluelight_classifier::seed_hash_keys(seed);
         let rules = Arc::new(Rules::new(&RuleSettings {
             trusted: vec![bluelight_classifier::Network::host(TRUSTED_TRUNK)],
             fairness: Fairness::new(
