@@ -289,3 +289,35 @@ async fn a_reload_takes_a_sound_table_and_keeps_the_last_after_a_bad_one() {
         check(&mapper, &[("1-1-1-1", "sos", expected)]).await;
     }
 }
+
+#[tokio::test]
+async fn a_range_is_read_with_the_decimal_sign_of_its_row() {
+    for (position, range, metres) in [
+        ("2,5;2,5", "1.500", 1500.),
+        ("2,5;2,5", "800,000", 800.),
+        ("2.5;2.5", "1,500", 1500.),
+        ("2.5;2.5", "800.000", 800.),
+        ("2,5;2,5", "750.0", 750.),
+    ] {
+        let mapper = with_cells(&format!("mcc;net;area;cell;lon;lat;range\n1;1;1;411;{position};{range}\n"));
+        let (_, located) =
+            route(&mapper, Located::default(), &header_for("LTE,1,1,1,411").unwrap(), "sos").await;
+        assert_eq!(located.location.unwrap().shape.unwrap().radius(), metres, "{position} {range}");
+    }
+}
+
+#[tokio::test]
+async fn a_cells_row_never_passes_for_another_cells_or_a_whole_areas() {
+    for name in ["Cell Identity", "ECI (dec)"] {
+        let mapper =
+            with_cells(&format!("mcc,net,Tracking Area Code,{name},lon,lat\n1,1,1,411,2,2\n1,1,1,412,4,2\n"));
+        check(&mapper, &[("LTE,1,1,1,411", "sos", "west"), ("LTE,1,1,1,412", "sos", "east")]).await;
+    }
+    for name in ["Local Cell No", "E-UTRAN CGI", "eNodeB"] {
+        let error = errors(&format!("mcc,net,tac,{name},lon,lat\n1,1,1,411,2,2\n"));
+        assert!(error.contains(name) && error.contains("whole tracking area"), "{error}");
+    }
+    with_cells("mcc,net,tac,notes,precision,lon,lat\n1,1,1,x,y,2,2\n");
+    let error = errors("utran-cell-id-3gpp,lon,lat\n10100010000199,2,2\n");
+    assert!(error.contains("leading zeros"), "{error}");
+}

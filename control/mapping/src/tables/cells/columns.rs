@@ -15,9 +15,12 @@ pub(super) const COLUMNS: &[Column] = &[
     Column::optional("radio", &["RAT", "technology"]),
     Column::optional("mcc", &[]),
     Column::optional("net", &["mnc"]),
-    Column::optional("area", &["tac", "lac", "tracking area"]),
+    Column::optional("area", &["tac", "lac", "tracking area", "tracking area code", "tac_dec", "lac_dec"]),
     Column::optional("area_hex", &["tac_hex", "lac_hex", "hex_area", "hex_tac", "hex_lac"]),
-    Column::optional("cell", &["cell_id", "eci", "nci", "cid", "ci"]),
+    Column::optional(
+        "cell",
+        &["cell_id", "eci", "nci", "cid", "ci", "cell identity", "cell_id_dec", "eci_dec", "nci_dec"],
+    ),
     Column::optional(
         "cell_hex",
         &["cell_id_hex", "eci_hex", "nci_hex", "cid_hex", "ci_hex", "hex_cell", "hex_cell_id"],
@@ -68,6 +71,17 @@ pub(super) fn names_cells(sheet: &Sheet) -> bool {
     (sheet.has(MCC) && sheet.has(MNC)) || sheet.has(DIGITS) || sheet.has(MAC)
 }
 
+/// A column that seems to tell cells apart, in a table that is read as one of whole tracking areas.
+pub(super) fn unread_cell_column(sheet: &Sheet) -> Option<&String> {
+    let seems_to = |name: &&String| {
+        let key = text::key(name);
+        ["cell", "cgi", "nodeb", "sector"].iter().any(|word| key.contains(word))
+            || ["eci", "nci", "enb", "gnb"].iter().any(|word| key.starts_with(word))
+    };
+    let has_cells = [CELL, CELL + 1, DIGITS, MAC].into_iter().any(|column| sheet.has(column));
+    sheet.header().iter().find(seems_to).filter(|_| !has_cells)
+}
+
 /// SIP names no cell of this radio in a form that we read, but a whole country's list has some.
 pub(super) fn is_cdma(row: &Row<'_>) -> bool {
     row.get(RADIO).eq_ignore_ascii_case("CDMA")
@@ -89,6 +103,13 @@ pub(super) fn id(row: &Row<'_>) -> Result<CellId, String> {
         let written = if mac.is_empty() { value(row, CELL) } else { mac };
         let error = || unreadable("the MAC address", written, "twelve hexadecimal digits");
         return mac_address(written).map(CellId::access_point).ok_or_else(error);
+    }
+    // No country's code begins with 1 (ITU-T E.212), but a test network's does once `001` is taken for a number.
+    if digits.starts_with('1') && !sheet::is_rounded(digits) {
+        let quoted = text::excerpt(digits);
+        return Err(format!(
+            "the id {quoted} has lost its leading zeros: format the column as text and enter it again"
+        ));
     }
     if !digits.is_empty() {
         let mut radios = Radio::MOBILE.into_iter().filter(|it| radio.is_none_or(|own| own == *it));
@@ -186,7 +207,18 @@ pub(super) fn circle(row: &Row<'_>) -> Result<Option<(Position, f64)>, String> {
     if position.is_unset() {
         return Err("its position is 0,0, which stands for none: give the real one, or remove the row".into());
     }
-    let metres = if range.is_empty() { Some(0.0) } else { decimal(ungrouped(range)) };
+    // `1.500` and `1,500` are each other's opposite, and the degrees show which sign the row has for decimals.
+    let has_decimal_commas = north.contains(',') || east.contains(',');
+    let swap = |sign| match sign {
+        ',' if has_decimal_commas => '.',
+        '.' if has_decimal_commas => ',',
+        other => other,
+    };
+    let metres = if range.is_empty() {
+        Some(0.0)
+    } else {
+        decimal(ungrouped(&range.chars().map(swap).collect::<String>()))
+    };
     match metres {
         Some(metres @ 0.0..=MAX_METRES) => Ok(Some((position, metres))),
         _ => Err(unreadable("its range", range, "a number of metres")),

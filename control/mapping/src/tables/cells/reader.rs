@@ -31,6 +31,14 @@ impl Cells {
         if !columns::names_cells(&sheet) {
             return Err(Fault::new(path, NO_HEADER));
         }
+        if let Some(name) = columns::unread_cell_column(&sheet) {
+            let message = format!(
+                "the column {} is not understood, so each row would stand for a whole tracking area: name the whole \
+                 cell identity's column `cell`, or add an empty one if that is what you mean",
+                text::excerpt(name)
+            );
+            return Err(Fault::new(path, message));
+        }
         sheet.also_reads(|name| UNUSED.contains(&text::key(name).as_str()));
         let (file, earlier_rows) = (self.files.len() as u32, self.rows.len());
         self.files.push(Arc::clone(path));
