@@ -38,6 +38,7 @@ pub struct Found {
     pub verdict: Verdict,
     pub rank: Rank,
     pub whole: bool,
+    pub source: SocketAddr,
 }
 
 #[derive(Default)]
@@ -49,7 +50,13 @@ pub struct Record {
 impl Observer for Record {
     fn message(&mut self, seen: &Seen) {
         let text = String::from_utf8_lossy(seen.message.as_bytes()).into_owned();
-        self.found.push(Found { text, verdict: *seen.verdict, rank: seen.rank, whole: seen.whole });
+        self.found.push(Found {
+            text,
+            verdict: *seen.verdict,
+            rank: seen.rank,
+            whole: seen.whole,
+            source: seen.flow.source,
+        });
     }
 
     fn frames(&mut self, frames: &[FrameId], _: Side, ruling: Option<&Ruling>) {

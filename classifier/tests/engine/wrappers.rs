@@ -129,3 +129,24 @@ fn a_wire_is_searched_for_no_wrapper() {
     );
     assert_eq!(rig.finish(), []);
 }
+
+#[test]
+fn a_stream_is_unwrapped_though_its_first_wrappers_header_comes_by_itself() {
+    let (message, record) = (emergency("a"), |text: &str| hep(at(CALLER), at(SERVER), 17, text));
+    let plain = record(&message);
+    let length = (plain.len() as u16 + 8).to_be_bytes();
+    let with_a_vendors_chunk = [b"HEP3", &length[..], &[0, 2, 0, 1, 0, 8, 0, 0], &plain[6..]].concat();
+    for (stream, head, port) in [
+        (websocket(0x81, MASK, &message), 8, 50_000),
+        (websocket(0x81, None, &message), 4, 50_000),
+        (plain.clone(), 3, at(CALLER).port()),
+        (plain.clone(), 6, at(CALLER).port()),
+        (with_a_vendors_chunk, 200, at(CALLER).port()),
+    ] {
+        let mut rig = Rig::new();
+        rig.read(Side::Unknown, &segment(0, &stream[..head]));
+        rig.read(Side::Unknown, &segment(head, &stream[head..]));
+        let found: Vec<_> = rig.finish().into_iter().map(|found| (found.text, found.source.port())).collect();
+        assert_eq!(found, [(message.clone(), port)], "{head}");
+    }
+}

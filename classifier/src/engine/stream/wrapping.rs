@@ -29,7 +29,17 @@ impl Wrapping {
         }
         let websocket = Self::WebSocket.start_in(segment).or_else(|| handshake_length(segment));
         let hep = || Self::Hep.start_in(segment).filter(|&at| at == 0 || !has_seen_sip);
-        websocket.map(|at| (Self::WebSocket, at)).or_else(|| Some((Self::Hep, hep()?)))
+        let bare_header = || Self::of_bare_header(segment).filter(|_| !has_seen_sip).map(|it| (it, 0));
+        websocket.map(|at| (Self::WebSocket, at)).or_else(|| Some((Self::Hep, hep()?))).or_else(bare_header)
+    }
+
+    /// Some senders write a wrapper's header and its message apart. A SIP message needs the longer form of length.
+    fn of_bare_header(segment: &[u8]) -> Option<Self> {
+        match segment {
+            [0x81 | 0x82, 0x7e, _, _] | [0x81 | 0x82, 0xfe, _, _, _, _, _, _] => Some(Self::WebSocket),
+            b"HEP" => Some(Self::Hep),
+            _ => (segment.starts_with(hep::MAGIC) && segment.len() < 2 * hep::HEADER).then_some(Self::Hep),
+        }
     }
 
     /// Where a message can be seen to begin in `bytes`.
@@ -39,9 +49,9 @@ impl Wrapping {
                 let frame = WebSocketFrame::new(bytes).filter(|frame| frame.kind == Kind::Beginning)?;
                 begins_message(&frame.payload().take(START_LINE).collect::<Vec<_>>()).then_some(0)
             }
-            // The first chunk's vendor is zero, which no text has.
+            // The first chunk's vendor and type each begin with a zero, which no text has.
             Self::Hep => memmem::find_iter(bytes, hep::MAGIC)
-                .find(|&at| matches!(bytes[at..], [_, _, _, _, _, _, 0, 0, 0, 1..=64, ..])),
+                .find(|&at| matches!(bytes[at..], [_, _, _, _, _, _, 0, _, 0, 1..=64, ..])),
         }
     }
 }
