@@ -3,7 +3,8 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use bluelight_mapping::Location;
+use bluelight_classifier::{Rules, ServiceUrn};
+use bluelight_mapping::{Location, service};
 use bluelight_records::Timestamp;
 use bluelight_relay::RouteRequest;
 use bluelight_sip::mime::{self, Part};
@@ -33,6 +34,21 @@ pub struct Sample {
 }
 
 impl Sample {
+    /// The Request-URI for a service URN or a number. A number of the dial plan is dialled, so that rules see what
+    /// they would in a real call.
+    pub fn request_uri(service: &str, rules: &Rules) -> Result<String, String> {
+        if let Ok(urn) = service.parse::<ServiceUrn>() {
+            return Ok(urn.to_string());
+        }
+        match (service::dialled(service, rules), service::of_national_number(service)) {
+            (Some(_), _) => Ok(format!("tel:{service}")),
+            (None, Some(urn)) => Ok(urn.to_string()),
+            (None, None) => {
+                Err(format!("{service:?} is no service URN, and no number of the dial plan: see --country"))
+            }
+        }
+    }
+
     /// The question that the relay would ask about it at `time`, and whether the relay would take it at all.
     pub fn to_request(&self, router: &Router, time: Timestamp) -> Result<(RouteRequest, bool), NotSip> {
         let source = self.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());

@@ -81,7 +81,8 @@ pub struct Options {
 }
 
 impl Options {
-    pub(crate) fn control_address(&self) -> Result<Option<SocketAddrUnix>, Error> {
+    /// The control process's socket, if there is one and its path is short enough.
+    pub fn control_address(&self) -> Result<Option<SocketAddrUnix>, Error> {
         let address = |path: &PathBuf| SocketAddrUnix::new(path).map_err(|_| Error::SocketPath(path.clone()));
         self.control.as_ref().map(address).transpose()
     }

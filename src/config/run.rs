@@ -233,11 +233,8 @@ impl RunArgs {
         if args.tap(config)?.is_none() && args.ports.given(config)?.is_none() {
             (args.ports.access, args.ports.core) = (Some("access".into()), Some("core".into()));
         }
-        args.options(config)
-            .and(args.hardware(config))
-            .and(args.overload(config))
-            .and(args.hep(config))
-            .map(drop)
+        args.options(config)?.control_address().map_err(Failure::usage)?;
+        args.hardware(config).and(args.overload(config)).and(args.hep(config)).map(drop)
     }
 
     /// The mirror port, if it is to watch one.

@@ -136,8 +136,7 @@ fn random_calls_take_the_routes_that_the_commands_foretell() {
         }
         let is_plain = source == "127.0.0.1" && medium == "audio" && header == "X: y" && !point.is_empty();
         if is_plain {
-            let asked =
-                format!("/api/v1/route?point={point}&service={}", record["service"].as_str().unwrap());
+            let asked = format!("/api/v1/route?point={point}&service={service}");
             assert_eq!(control.json(&asked, "")["uri"], record["routes"][0]["centre"], "{asked}");
         }
         first_centres.insert(record["routes"][0]["centre"].to_string());
@@ -244,4 +243,12 @@ fn check_tells_a_policy_and_a_subscriber_table_from_a_table_of_centres() {
             text(&output)
         );
     }
+}
+
+#[test]
+fn check_refuses_a_socket_whose_path_is_too_long() {
+    let folder = Folder::new();
+    folder.configure(NOWHERE, &format!("control = '{}.sock'", "x".repeat(110)));
+    let output = folder.command("check").output().unwrap();
+    assert!(!output.status.success() && text(&output).contains("too long"), "{}", text(&output));
 }

@@ -105,7 +105,9 @@ fn other_forms(number: &str) -> Vec<String> {
         return Vec::new();
     }
     let mut forms = Vec::new();
-    if let Some(digits) = number.strip_prefix('+').or_else(|| number.strip_prefix("00")) {
+    // Gateways write a country's code with no `+`. Few national numbers are so long.
+    let bare = Some(number).filter(|number| number.len() > 10 && !number.starts_with('0'));
+    if let Some(digits) = number.strip_prefix('+').or_else(|| number.strip_prefix("00")).or(bare) {
         forms.extend(["+", "00", ""].map(|prefix| format!("{prefix}{digits}")));
         for national in (1..=3).map(|code| &digits[code..]).filter(|rest| rest.len() >= WHOLE_NUMBER) {
             forms.extend(["0", ""].map(|trunk| format!("{trunk}{national}")));
@@ -153,8 +155,14 @@ mod tests {
             assert!(finds(national, international) && finds(international, national), "{national}");
             assert!(!finds(national, &format!("{}2", international.trim_end_matches('1'))), "{national}");
         }
-        for typed in ["(090) 0000-0001", "+81 (0)90 0000 0001", "0081 90.0000.0001", "０９０００００", "0001"]
-        {
+        for typed in [
+            "(090) 0000-0001",
+            "+81 (0)90 0000 0001",
+            "0081 90.0000.0001",
+            "819000000001",
+            "０９０００００",
+            "0001",
+        ] {
             assert!(finds(typed, "09000000001"), "{typed}");
         }
         assert!(!finds("+819000000001", "+449000000001") && !finds("+81110", "110") && !finds("a-b", "ab"));

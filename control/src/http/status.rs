@@ -7,7 +7,6 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, State};
 use axum::http::{Uri, header};
 use axum::response::IntoResponse;
-use bluelight_classifier::ServiceUrn;
 use bluelight_mapping::{Location, Position};
 use bluelight_policy::Step;
 use jiff::Timestamp;
@@ -49,7 +48,7 @@ pub(super) async fn boundaries(State(services): State<Arc<Services>>) -> Result<
 #[serde(deny_unknown_fields)]
 pub(super) struct Place {
     point: String,
-    service: Option<ServiceUrn>,
+    service: Option<String>,
 }
 
 /// A reason names the file that it comes from. Where we keep our files is nobody's business.
@@ -68,9 +67,10 @@ pub(super) async fn route(
     let Query(Place { point, service }) =
         place.map_err(|rejection| Problem::bad_request(rejection.body_text()))?;
     let position: Position = point.parse().map_err(Problem::bad_request)?;
-    let (location, dialled) = (Some(Location::at(position)), service.map(|urn| urn.to_string()));
     let router = &services.routing.router;
-    let sample = Sample { location, dialled, ..Sample::default() };
+    let dialled = service.map(|service| Sample::request_uri(&service, &router.rules));
+    let dialled = dialled.transpose().map_err(Problem::bad_request)?;
+    let sample = Sample { location: Some(Location::at(position)), dialled, ..Sample::default() };
     let (call, _) = sample.to_request(router, Timestamp::now()).map_err(Problem::bad_request)?;
     let Explanation { steps, reasons } = router.route(&call).await.explain(&router.centres.states.read());
     let (uri, name) = match steps.first() {

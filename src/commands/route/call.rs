@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use bluelight_capture::Reader;
 use bluelight_classifier::sip::{Method, StartLine};
-use bluelight_classifier::{Class, Observer, Rules, Seen, ServiceUrn};
+use bluelight_classifier::{Class, Observer, Rules, Seen};
 use bluelight_control::Sample;
 use bluelight_formats::{encoding, text};
-use bluelight_mapping::{AddressCode, CivicAddress, Location, Position, Shape, cell, service};
+use bluelight_mapping::{AddressCode, CivicAddress, Location, Position, Shape, cell};
 use bluelight_sip::Message;
 use clap::{ArgGroup, Args};
 
@@ -83,9 +83,10 @@ impl CallArgs {
         });
         let location =
             Location { shape, civic: self.civic, address_code: self.address_code, ..Location::default() };
+        let dialled = self.service.map(|service| Sample::request_uri(&service, rules));
         Ok(Sample {
             request,
-            dialled: self.service.map(|service| request_uri(&service, rules)).transpose()?,
+            dialled: dialled.transpose().map_err(|fault| anyhow!("--service: {fault}"))?,
             caller: self.caller.map(|number| text::narrow(&number).replace(' ', "")),
             source: self.source.or(source),
             headers: self
@@ -98,21 +99,6 @@ impl CallArgs {
             location: Some(location).filter(|location| !location.is_empty()),
             document,
         })
-    }
-}
-
-/// A number of the dial plan is dialled, so that rules see what they would in a real call.
-fn request_uri(service: &str, rules: &Rules) -> anyhow::Result<String> {
-    if let Ok(urn) = service.parse::<ServiceUrn>() {
-        return Ok(urn.to_string());
-    }
-    match (service::dialled(service, rules), service::of_national_number(service)) {
-        (Some(_), _) => Ok(format!("tel:{service}")),
-        (None, Some(urn)) => Ok(urn.to_string()),
-        (None, None) => {
-            Err(anyhow!("{service:?} is no service URN, and no number of the dial plan: see --country"))
-                .context("--service")
-        }
     }
 }
 
