@@ -12,9 +12,10 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 const EXAMPLE: &str = "write one such as postgresql://bluelight@db1.example.net,db2.example.net/bluelight";
 
+const DEFAULT_PORT: u16 = 5432;
+
 /// The parameters that the driver reads itself.
-const PASSED_ON: [&str; 8] =
-    ["application_name", "channel_binding", "dbname", "host", "options", "password", "port", "user"];
+const PASSED_ON: [&str; 6] = ["application_name", "channel_binding", "dbname", "options", "password", "user"];
 
 /// A PostgreSQL database. Neither it nor its errors ever show the password.
 #[derive(Clone)]
@@ -47,9 +48,10 @@ impl Address {
             return Err(unusable("has a stray @, / or ?: in a name or a password, write %40, %2F or %3F"));
         }
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (hosts, name) = rest.split_once('/').unwrap_or((rest, ""));
+        let (authority, name) = rest.split_once('/').unwrap_or((rest, ""));
 
         let (mut mode, mut authorities, mut passed_on) = (None, None, Vec::new());
+        let (mut host, mut port) = (None, None);
         for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
             match parameter.split_once('=').unwrap_or_default() {
                 ("sslmode", "disable") => mode = Some(SslMode::Disable),
@@ -62,30 +64,37 @@ impl Address {
                     let path = text::unescape(path.as_bytes(), b'%');
                     authorities = Some(folder.join(&*String::from_utf8_lossy(&path)));
                 }
+                ("host", list) => host = Some(list),
+                ("port", list) => port = Some(list),
                 // A node sets its own deadlines, and always looks for the primary.
                 ("connect_timeout" | "target_session_attrs", _) => {}
                 (key, _) if PASSED_ON.contains(&key) => passed_on.push(parameter),
                 _ => {
                     let known = PASSED_ON.join(", ");
                     return Err(unusable(format_args!(
-                        "has a parameter other than sslmode, sslrootcert, {known}"
+                        "has a parameter other than host, port, sslmode, sslrootcert, {known}"
                     )));
                 }
             }
         }
-        let configure = |host| {
-            let url = format!("postgresql://{login}{host}/{name}?{}", passed_on.join("&"));
-            let config = url.parse().ok().filter(|config: &Config| !config.get_hosts().is_empty());
-            let mut config = config
-                .ok_or_else(|| unusable(format_args!("has no host, or a bad port or value: {EXAMPLE}")))?;
-            let is_private = authorities.is_none() && config.get_hosts().iter().all(is_this_machine);
-            config.ssl_mode(mode.unwrap_or(if is_private { SslMode::Disable } else { SslMode::Require }));
-            if config.get_application_name().is_none() {
-                config.application_name("bluelight");
-            }
-            Ok(config)
+        let mut shared = parse(&format!("{login}/{name}?{}", passed_on.join("&")))?;
+        if shared.get_application_name().is_none() {
+            shared.application_name("bluelight");
+        }
+        let configure = |(host, port): (Host, u16)| {
+            let (mut config, is_private) = (shared.clone(), authorities.is_none() && is_this_machine(&host));
+            match host {
+                Host::Tcp(name) => config.host(name),
+                Host::Unix(folder) => config.host_path(folder),
+            };
+            config.port(port).ssl_mode(mode.unwrap_or(if is_private {
+                SslMode::Disable
+            } else {
+                SslMode::Require
+            }));
+            config
         };
-        let hosts = hosts.split(',').map(configure).collect::<Result<_, String>>()?;
+        let hosts = servers(authority, host, port)?.into_iter().map(configure).collect();
         let address = Self { hosts, tls: tls(authorities.as_deref())?, password_file };
         address.password().map(|_| address)
     }
@@ -99,6 +108,32 @@ impl Address {
             password => Ok(Some(password.to_owned())),
         }
     }
+}
+
+fn parse(after_scheme: &str) -> Result<Config, String> {
+    let config = format!("postgresql://{after_scheme}").parse();
+    config.map_err(|_| unusable(format_args!("has a bad port or value: {EXAMPLE}")))
+}
+
+/// Each host with its port. As in libpq, the parameters `host` and `port` are lists that replace what the authority
+/// gives, and one port serves all hosts. The driver would add them to it instead.
+fn servers(authority: &str, host: Option<&str>, port: Option<&str>) -> Result<Vec<(Host, u16)>, String> {
+    let given = |key: &str, list: Option<&str>| match list {
+        Some(list) => parse(&format!("?{key}={}", list.replace(',', &format!("&{key}=")))),
+        None => parse(authority),
+    };
+    let (hosts, ports) = (given("host", host)?, given("port", port)?);
+    let (hosts, ports) = (hosts.get_hosts(), ports.get_ports());
+    if hosts.is_empty() {
+        return Err(unusable(format_args!("has no host: {EXAMPLE}")));
+    } else if ports.len() > 1 && ports.len() != hosts.len() {
+        return Err(unusable("needs one port for each host, or one for all"));
+    }
+    Ok(hosts
+        .iter()
+        .cloned()
+        .zip(ports.iter().copied().cycle().chain(std::iter::repeat(DEFAULT_PORT)))
+        .collect())
 }
 
 fn is_this_machine(host: &Host) -> bool {
@@ -131,6 +166,26 @@ mod tests {
         assert_eq!(each, [(5433, on), (5432, off), (5432, off), (5432, on)]);
         assert!(hosts.iter().all(|host| (host.get_user(), host.get_dbname()) == (Some("me"), Some("calls"))));
         assert_eq!(read("postgresql:///calls?host=/run/postgresql").unwrap().hosts[0].get_ssl_mode(), off);
+    }
+
+    #[test]
+    fn the_parameters_host_and_port_replace_what_stands_before_the_path() {
+        for (url, expected) in [
+            ("db1/calls?port=6432", &[("db1", 6432)][..]),
+            ("db1:1,db2/calls?port=6432", &[("db1", 6432), ("db2", 6432)]),
+            ("/calls?host=db1,::1&port=1,2", &[("db1", 1), ("::1", 2)]),
+            ("db0:6432/calls?host=db1,db2", &[("db1", 6432), ("db2", 6432)]),
+            ("/calls?host=db1,db2", &[("db1", 5432), ("db2", 5432)]),
+        ] {
+            let hosts = read(&format!("postgresql://me@{url}")).unwrap().hosts;
+            let each: Vec<_> =
+                hosts.iter().map(|it| (it.get_hosts().to_vec(), it.get_ports().to_vec())).collect();
+            let one = |&(name, port): &(&str, u16)| (vec![Host::Tcp(name.into())], vec![port]);
+            assert_eq!(each, expected.iter().map(one).collect::<Vec<_>>(), "{url}");
+        }
+        for url in ["db1/calls?port=1,2", "/calls?host=a,b,c&port=1,2", "db1/calls?port=x"] {
+            assert!(read(&format!("postgresql://{url}")).unwrap_err().contains("port"), "{url}");
+        }
     }
 
     #[test]
