@@ -26,7 +26,7 @@ impl RoutingService {
         let mut routing = self.processors.run(call.source.ip(), Box::pin(self.router.route(&call))).await;
         let ids = self.log.is_enabled().then(|| log_ids(record));
         let queries = routing.located.queries.iter().chain(&routing.decision.queries);
-        self.log_queries(ids.as_ref(), queries.chain(routing.plan.queries()));
+        self.log_queries(ids.as_ref(), record.caller.withheld, queries.chain(routing.plan.queries()));
 
         let location = Some(std::mem::take(&mut routing.whereabouts));
         let service_number = routing.decision.routes.first().and_then(|route| route.centre.number.clone());
@@ -39,16 +39,24 @@ impl RoutingService {
     /// Reads the location that a request within a call carries.
     pub async fn relocate(self: Arc<Self>, call: Box<RouteRequest>) {
         let located = self.processors.run(call.source.ip(), self.router.locate(&call)).await;
-        self.log_queries(Some(&log_ids(&call.record)), &located.queries);
+        self.log_queries(Some(&log_ids(&call.record)), call.record.caller.withheld, &located.queries);
         let is_callers = matches!(located.source, LocationSource::Value | LocationSource::Reference);
         let location = is_callers.then(|| (&located).into());
         self.relay.run(move |relay| relay.relocated(call.id(), location));
     }
 
-    /// Logs the requests that were made to other servers, and their answers.
-    pub fn log_queries<'a>(&self, call: Option<&CallIds>, queries: impl IntoIterator<Item = &'a Query>) {
+    /// Logs the requests that were made to other servers, and their answers. A reference or a location in them
+    /// would betray a caller who `is_withheld`.
+    pub fn log_queries<'a>(
+        &self,
+        call: Option<&CallIds>,
+        is_withheld: bool,
+        queries: impl IntoIterator<Item = &'a Query>,
+    ) {
         if self.log.is_enabled() {
-            queries.into_iter().flat_map(Entry::of_query).for_each(|entry| self.log.write(call, entry));
+            for entry in queries.into_iter().flat_map(Entry::of_query) {
+                self.log.write(call, if is_withheld { entry.withheld() } else { entry });
+            }
         }
     }
 }

@@ -61,6 +61,22 @@ fn a_call_is_routed_by_the_location_behind_a_sip_reference() {
 }
 
 #[test]
+fn the_queries_about_a_caller_who_withheld_their_number_do_not_name_them() {
+    let (folder, mut default, (server, held)) = (Folder::new(), centre("default"), listen());
+    let keys = format!(
+        "country = 'JP'\nheld_server = 'http://{held}/'\n[held]\ndeadline_ms = 30000\n\
+         [log_events]\nfile = 'events.jsonl'\npersonal_data = true"
+    );
+    let control = folder.configure(&default.listed(), &keys).start();
+    let mut caller = control.caller("0300000001");
+    caller.dial("sip:184110@example.net", &format!("Geolocation: <http://{held}/0300000001>\r\n"));
+    serve(&server, 200, "<presence entity='pres:0300000001@example.net'/>");
+    default.pick_up(&mut caller);
+    let logged = json!(events(&folder, "LocationResponse")).to_string();
+    assert!(logged.contains("LocationQuery") && !logged.contains("0300000001"), "{logged}");
+}
+
+#[test]
 fn a_sip_reference_to_any_other_server_is_not_followed() {
     let (mut default, server) = (centre("default"), UdpSocket::bind("127.0.0.2:0").unwrap());
     let address = server.local_addr().unwrap();

@@ -43,7 +43,7 @@ pub(super) async fn lost(
         let (call, [asked, answered]) =
             (identifiers.map(CallIds::from), Event::of_lost_request(&request, &answer));
         log.write(call.as_ref(), asked);
-        services.routing.log_queries(call.as_ref(), &queries);
+        services.routing.log_queries(call.as_ref(), false, &queries);
         log.write(call.as_ref(), answered);
     }
     (headers, answer)

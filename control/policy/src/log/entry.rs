@@ -83,6 +83,13 @@ impl Entry {
         Self { subject: Subject::Message(Message::Text { text, direction }), members: Members::default() }
     }
 
+    /// The same without what may say who or where a caller is, whatever the settings allow.
+    #[must_use]
+    pub fn withheld(mut self) -> Self {
+        self.limit(false);
+        self
+    }
+
     pub(super) fn is_sip_message(&self) -> bool {
         matches!(self.subject, Subject::Message(Message::Sip { .. }))
     }
