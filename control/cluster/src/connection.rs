@@ -4,6 +4,7 @@ use std::error::Error as _;
 use std::time::Duration;
 
 use bluelight_formats::escape::printable;
+use bluelight_mapping::http::in_plain_words;
 use bluelight_records::{ReadError, StorageError};
 use tokio::runtime::{Builder, Runtime};
 use tokio_postgres::config::TargetSessionAttrs;
@@ -43,7 +44,7 @@ impl From<Error> for ReadError {
 fn describe(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), error.source()) {
         (Some(refusal), _) => printable(refusal.message()).into_owned(),
-        (None, Some(cause)) => format!("{error}: {cause}"),
+        (None, Some(cause)) => format!("{error}: {}", in_plain_words(cause)),
         (None, None) => error.to_string(),
     }
 }

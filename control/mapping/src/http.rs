@@ -144,8 +144,15 @@ impl Error {
     /// hyper's own messages are general; the innermost cause is the one that helps.
     fn cause(error: &(dyn std::error::Error + 'static)) -> Self {
         let innermost = std::iter::successors(Some(error), |error| error.source()).last();
-        Self::Failed(innermost.unwrap_or(error).to_string())
+        Self::Failed(in_plain_words(innermost.unwrap_or(error)))
     }
+}
+
+/// Why a connection failed. rustls has no words of its own for a server that shows an authority's certificate, which
+/// is what `openssl req -x509` makes by default.
+pub fn in_plain_words(error: impl fmt::Display) -> String {
+    let words = "it is an authority's, with CA:TRUE; give the server one with CA:FALSE";
+    error.to_string().replace("Other(OtherError(CaUsedAsEndEntity))", words)
 }
 
 /// The text of a PEM file, also if an editor has given it a byte-order mark or saved it as UTF-16.

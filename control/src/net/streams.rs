@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bluelight_classifier::{NetworkSet, Rules};
+use bluelight_mapping::http::in_plain_words;
 use bluelight_relay::Standing;
 use bluelight_sip::admission::{Admission, Ticket};
 use bluelight_sip::{Deframer, Flow, Frame, Transport};
@@ -129,7 +130,7 @@ impl Streams {
             let handshake = timeout(PATIENCE, self.tls.connect(name, stream)).await?;
             let warn = |error: &io::Error| {
                 if FAILED_HANDSHAKES.allows() {
-                    tracing::warn!(%error, "a TLS connection could not be made");
+                    tracing::warn!(error = %in_plain_words(error), "a TLS connection could not be made");
                 }
             };
             let (stream, names) = handshake.inspect_err(warn)?;
