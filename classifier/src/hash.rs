@@ -33,10 +33,9 @@ impl HashKey {
 
     pub fn random() -> Self {
         if let Some(seed) = SEED.get() {
-            SEED.set(Some(seed.wrapping_add(1)));
-            return Self(
-                [0, 1, 2].map(|index: u8| BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, index))),
-            );
+            let word = |index: u8| BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, index));
+            SEED.set(Some(word(3)));
+            return Self([0, 1, 2].map(word));
         }
         let state = RandomState::new();
         Self([0, 1, 2].map(|index: u8| state.hash_one(index)))

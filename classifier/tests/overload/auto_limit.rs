@@ -55,6 +55,55 @@ fn it_follows_a_server_that_halves_and_recovers_by_delay_by_silence_and_by_503s(
     }
 }
 
+/// A server that drops in silence what its queue of ten has no room for, once the limit has found it.
+fn short_queue() -> (Network, [Load; 2]) {
+    let (mut network, flood) = (network(1500), calls(1500));
+    network.server.room = 10;
+    network.run(5.0, &[flood]);
+    (network, [flood, load("emergency", Emergency, 50, |n| (TRUSTED_TRUNK, n))])
+}
+
+#[test]
+fn a_short_queue_that_has_overflowed_once_is_kept_from_it() {
+    let (mut network, loads) = short_queue();
+    assert!(busy(&mut network, 12.0, &loads) > 0.95);
+    network.run(0.5, &loads[..1]);
+    let (quick, all) = network.set_up_within("emergency", 0.25);
+    assert!(100 * quick >= 99 * all, "{quick} of {all}");
+}
+
+#[test]
+fn jitter_is_not_taken_for_a_short_queue_for_long() {
+    let (mut network, loads) = short_queue();
+    for turn in 0..60 {
+        network.server.delay = Duration::from_millis(if turn % 2 == 0 { 12 } else { 2 });
+        network.run(0.1, &loads);
+        assert!(network.limit() > 1000, "{} at turn {turn}", network.limit());
+    }
+    network.run(2.0, &loads);
+    assert!(busy(&mut network, 2.0, &loads) > 0.9);
+}
+
+#[test]
+fn a_server_that_halves_just_after_a_cut_is_not_taken_to_fail_whatever_the_load() {
+    for pause in [0.0, 0.2, 0.4] {
+        let (mut network, loads) = (network(1500), [calls(1500)]);
+        // No queue to heed, and two small losses of capacity before the large one.
+        network.server.room = 4;
+        network.run(3.0, &loads);
+        for capacity in [1350, 1200] {
+            network.server.capacity = capacity;
+            network.run(0.6 + pause, &loads);
+        }
+        network.server.capacity = 600;
+        for _ in 0..30 {
+            let before = network.limit();
+            network.run(0.1, &loads);
+            assert!(network.limit() < before * 13 / 10, "{pause}: from {before} back to {}", network.limit());
+        }
+    }
+}
+
 #[test]
 fn it_stays_between_its_floor_and_its_ceiling() {
     let mut network = network(100_000);

@@ -3,6 +3,9 @@
 //!
 //! Trouble that three cuts in a row don't ease has another cause than load. It is then taken as usual, and the
 //! cuts are undone.
+//!
+//! Servers whose queue is too short to notice show that they are full by failing. After that their short queue is
+//! heeded, so that they need not fail again.
 
 use std::time::Duration;
 
@@ -12,6 +15,10 @@ use super::samples::{Outcomes, Samples};
 const TICK: Duration = Duration::from_millis(25);
 /// More delay than usual by this much is a queue.
 const QUEUE: Duration = Duration::from_millis(15);
+/// Servers with less room than that fail first. The delay that they then have is a warning for a while, if it is
+/// long enough to tell from jitter.
+const SHORTEST_QUEUE: Duration = Duration::from_millis(2);
+const SHORT_QUEUE_MEMORY: Duration = Duration::from_secs(30);
 /// The time in which a queue is to be worked off, and the least part of their capacity that the servers get.
 const DRAINING: Duration = Duration::from_millis(400);
 const DEEPEST_CUT: f64 = 0.6;
@@ -52,6 +59,22 @@ struct Cuts {
     at: Duration,
 }
 
+/// Half of the queue that the servers had when they last failed.
+#[derive(Clone, Copy)]
+struct ShortQueue {
+    delay: Duration,
+    /// It cuts the limit no lower than this, because jitter looks the same.
+    least_limit: f64,
+    until: Duration,
+}
+
+impl ShortQueue {
+    /// The delay that servers with the usual room would have, were they as full.
+    fn stretch(self, queue: Duration) -> Duration {
+        QUEUE.mul_f64(queue.div_duration_f64(self.delay).min(2.0)).max(queue)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Estimate {
     limit: Option<f64>,
@@ -64,6 +87,7 @@ pub(super) struct Estimate {
     cautious_until: Duration,
 
     usual_delay: Option<Duration>,
+    short_queue: Option<ShortQueue>,
     for_delay: Option<Cuts>,
     /// When the servers began to have a queue, and what they had served by then.
     queue_began: (Duration, u64),
@@ -98,14 +122,20 @@ impl Estimate {
             let usual = self.usual_delay.insert(self.usual_delay.map_or(delay, |usual| usual.min(delay)));
             delay - *usual
         });
+        self.short_queue.take_if(|it| now >= it.until);
+        let short_queue = self.short_queue.filter(|it| limit > it.least_limit);
+        let least = short_queue.filter(|_| queue <= Some(QUEUE)).map_or(0.0, |it| it.least_limit);
+        let queue = queue.map(|queue| short_queue.map_or(queue, |it| it.stretch(queue)));
         if let Some((delay, queue)) = delay.zip(queue).filter(|&(_, queue)| queue > QUEUE) {
-            return self.cut_for_delay(limit, delay, queue, samples, now);
+            return self.cut_for_delay(limit, delay, queue, samples, now).max(least);
         }
-        if queue.is_some() && self.for_delay.take().is_some() {
+        if let Some(cuts) = self.for_delay.take_if(|_| queue.is_some()) {
             // The servers have been busy all the while, so this is the best measure of them that there is.
             let (since, served) = self.queue_began;
             let capacity =
                 (samples.served_in_all() - served) as f64 / now.saturating_sub(since).max(TICK).as_secs_f64();
+            // A short queue is gone too soon for a good measure, but it did build up at that limit.
+            let capacity = if self.short_queue.is_some() { capacity.min(cuts.limit_before) } else { capacity };
             self.capacity = limit.max(capacity);
             self.start_outcomes(now);
             return limit.max(AFTER_A_QUEUE * capacity);
@@ -173,12 +203,15 @@ impl Estimate {
         }
 
         let (part, (usual, found)) = (f64::from(failed) / f64::from(requests), self.usual_failures);
-        let by_chance = 4.0 * (usual * (1.0 - usual) / f64::from(requests)).sqrt();
+        let is_well_above = |level: f64| {
+            let by_chance = 4.0 * (level * (1.0 - level) / f64::from(requests)).sqrt();
+            part > level + by_chance + TOO_MANY_FAILURES
+        };
         // One or two may be chance, or the first of many.
         if (1..3).contains(&failed) && !is_long {
             return None;
         }
-        if failed < 3 || part <= usual + by_chance + TOO_MANY_FAILURES {
+        if failed < 3 || !is_well_above(usual) {
             self.usual_failures.0 = (0.9 * usual + 0.1 * part).min(found);
             self.is_failing = false;
             self.start_outcomes(until);
@@ -196,6 +229,10 @@ impl Estimate {
         let cuts =
             self.for_failures.get_or_insert(Cuts { limit_before: limit, trouble: part, vain: 0, at: now });
         cuts.at = now;
+        // Failures that have nothing to do with load stay the same part. Far more of them are new trouble.
+        if is_well_above(cuts.trouble) {
+            (cuts.trouble, cuts.vain) = (part, 0);
+        }
         cuts.vain = if part >= HOPELESS { 0 } else { cuts.vain + 1 };
         cuts.trouble = (cuts.trouble + part) / 2.0;
         if cuts.vain > VAIN_CUTS {
@@ -204,6 +241,11 @@ impl Estimate {
             self.is_failing = false;
             return Some(limit);
         }
+        let queue = samples.delay().zip(self.usual_delay).map(|(delay, usual)| delay.saturating_sub(usual));
+        self.short_queue = queue
+            .map(|queue| queue / 2)
+            .filter(|half| *half >= SHORTEST_QUEUE)
+            .map(|delay| ShortQueue { delay, least_limit: 0.85 * capacity, until: now + SHORT_QUEUE_MEMORY });
         let is_again = (0.85..1.15).contains(&change);
         self.caution = if is_again { (2 * self.caution).min(LONGEST_CAUTION) } else { SHORTEST_CAUTION };
         (self.growth, self.cautious_until) = (GROWTH_AFTER_FAILURES, now + self.caution);
