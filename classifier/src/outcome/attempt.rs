@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::branches::{Branch, Branches};
 use super::{Outcome, OutcomeReport};
-use crate::sip::{Method, StartLine};
+use crate::sip::{Message, Method, StartLine};
 use crate::{Class, Custody, Seen};
 
 /// Timer B: a caller who has had no response gives up (RFC 3261 section 17.1.1.2). One who has had only a 100
@@ -53,6 +53,8 @@ pub(super) struct Attempt {
     source: SocketAddr,
     destination: SocketAddr,
     branches: Branches,
+    /// The values of Via in its first INVITE.
+    hops: usize,
     cseq: u32,
     began: Duration,
     setup_delay: Option<Duration>,
@@ -68,7 +70,7 @@ impl Attempt {
     /// A call that has had this INVITE.
     pub fn new(seen: &Seen, now: Duration) -> Self {
         let mut branches = Branches::default();
-        branches.begin(Branch::of(seen.message, seen.flow.destination.ip()));
+        branches.begin(Branch::of(seen.message, seen.flow.destination.ip()), now);
         Self {
             state: State::Waiting,
             deadline: now + SILENCE,
@@ -76,6 +78,7 @@ impl Attempt {
             source: seen.flow.source,
             destination: seen.flow.destination,
             branches,
+            hops: seen.message.list("Via").count(),
             cseq: seen.message.cseq_number().unwrap_or(0),
             began: now,
             setup_delay: None,
@@ -87,8 +90,11 @@ impl Attempt {
         }
     }
 
-    pub fn caller_address(&self) -> IpAddr {
-        self.source.ip()
+    /// Whether a message to or from `caller` is at the hop where this call is counted. A host that has both address
+    /// families may try one and then the other.
+    pub fn is_at_hop(&self, message: &Message, caller: IpAddr) -> bool {
+        let first = self.source.ip();
+        first == caller || (first.is_ipv4() != caller.is_ipv4() && message.list("Via").count() == self.hops)
     }
 
     pub fn is_counted(&self) -> bool {
@@ -135,8 +141,8 @@ impl Attempt {
                 if status >= 200 {
                     (self.state, self.status, self.deadline) =
                         (State::Ending(Outcome::Answered), Some(status), now);
-                } else if self.state == State::Waiting {
-                    self.deadline = now + RINGING;
+                } else if self.branches.is_ringing() {
+                    (self.state, self.deadline) = (State::Waiting, now + RINGING);
                 }
             }
             StartLine::Response(status) => {
@@ -157,15 +163,20 @@ impl Attempt {
         } else if self.branches.contains(branch) {
             return;
         }
-        self.branches.begin(branch);
+        self.branches.begin(branch, now);
         (self.state, self.status, self.cseq, self.destination) = (State::Waiting, None, cseq, server);
-        self.deadline = self.deadline.max(now + SILENCE);
+        self.deadline =
+            if self.branches.is_ringing() { self.deadline.max(now + SILENCE) } else { now + SILENCE };
     }
 
     /// The call has this outcome at the deadline, unless another try goes on.
     fn fail(&mut self, outcome: Outcome, deadline: Duration) {
-        if self.state == State::Waiting && self.branches.are_over() {
-            (self.state, self.deadline) = (State::Ending(outcome), deadline);
+        if self.state != State::Waiting || self.branches.is_ringing() {
+            return;
+        }
+        match self.branches.silent_since() {
+            Some(since) => self.deadline = since + SILENCE,
+            None => (self.state, self.deadline) = (State::Ending(outcome), deadline),
         }
     }
 

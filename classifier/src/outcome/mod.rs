@@ -93,7 +93,7 @@ impl<T> Outcomes<T> {
             [call_id, self.key.hash_one((call_id, caller))].map(|hash| AttemptKey(NonZeroU64::MIN | hash));
         match self.calls.get(&first) {
             _ if self.calls.get(&second).is_some() => Some(second),
-            Some((other, _)) if other.caller_address() != caller => {
+            Some((other, _)) if !other.is_at_hop(message, caller) => {
                 message.list("Via").nth(1).is_none().then_some(second)
             }
             _ => Some(first),

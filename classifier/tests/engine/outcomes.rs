@@ -97,7 +97,7 @@ fn each_call_has_one_outcome() {
         ("0 INVITE, 100 503, 500 INVITE, 600 503, 1500 INVITE, 1600 503", (Refused, Some(503), None, 1)),
         ("0 INVITE, 100 407, 600 407", (Refused, Some(407), None, 4)),
         ("0 INVITE, 100 401, 200 INVITE 2, 300 403 2", (Refused, Some(403), None, 1)),
-        ("0 INVITE, 4000 INVITE b, 4100 500 b", (Refused, Some(500), None, 37)),
+        ("0 INVITE, 0 INVITE b, 100 500 b", (Refused, Some(500), None, 33)),
         ("0 INVITE, 500 INVITE, 15500 INVITE, 31500 INVITE, 35500 INVITE", (Unanswered, None, None, 33)),
         ("0 INVITE, 100 100", (Unanswered, None, None, 33)),
         ("0 INVITE, 100 407, 200 INVITE 2", (Unanswered, None, None, 33)),
@@ -119,6 +119,11 @@ fn a_proxys_tries_are_one_call_even_through_one_next_hop() {
         ("0 INVITE, 100 180, 9000 CANCEL, 9100 INVITE x, 9200 487, 13000 200 x", answered(100, 13)),
         ("0 INVITE, 100 180, 9000 INVITE x, 9100 CANCEL, 9200 487, 13000 200 x", answered(100, 13)),
         ("0 INVITE, 31500 INVITE, 32100 INVITE b x, 34000 200 b x", answered(34_000, 34)),
+        // A proxy that moves on has given up on a silent server, though that may yet speak.
+        ("0 INVITE, 2000 INVITE b x, 2100 183 b x, 2200 503 b x", (Refused, Some(503), Some(2100), 3)),
+        ("0 INVITE, 2000 INVITE b x, 2200 503 b x, 2500 180, 9000 200", answered(2500, 9)),
+        ("0 INVITE, 0 INVITE b x, 100 183 b x, 200 503 b x", (Refused, Some(503), Some(100), 33)),
+        ("0 INVITE, 0 INVITE b x, 100 180, 5000 CANCEL, 5100 487", (Abandoned, Some(487), Some(100), 6)),
         ("0 INVITE, 100 503, 200 INVITE x, 300 480 x", (Refused, Some(480), None, 1)),
         (
             "0 INVITE, 2000 INVITE b x, 2100 180 b x, 5000 CANCEL b x, 5100 487 b x",
@@ -159,4 +164,20 @@ fn a_later_hop_is_the_same_call_and_a_stranger_with_its_call_id_is_not() {
         counting.counted,
         [Some((Abandoned, None, None, 1)), Some((Answered, Some(200), Some(2000), 2))]
     );
+}
+
+#[test]
+fn a_try_over_the_other_address_family_is_the_same_call() {
+    let (mut rig, mut counting) = (Rig::new(), Counting::default());
+    let via_proxy = |message: &str, branch: &str| {
+        message.replacen("Via:", &format!("Via: SIP/2.0/UDP proxy;branch={branch}\r\nVia:"), 1)
+    };
+    for (proxy, server, status, branch) in
+        [("[2001:db8::1]:5060", "[2001:db8::2]:5060", 503, "six"), (CALLER, SERVER, 200, "four")]
+    {
+        counting.read(&mut rig, proxy, server, &via_proxy(&emergency("c"), branch));
+        counting.read(&mut rig, server, proxy, &via_proxy(&response(status, "INVITE", "c"), branch));
+    }
+    counting.wait_until(200_000);
+    assert_eq!(counting.counted, [Some((Answered, Some(200), Some(0), 0))]);
 }
