@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::fair::FairTable;
 use crate::hash::HashKey;
 use crate::sdp::{self, Medium};
+use crate::sip::{Message, StartLine};
 use crate::triage::call_digest;
 use crate::{CallKey, Class, Flow, Phase, Rules, Seen, Side, Transport};
 
@@ -124,7 +125,7 @@ impl Watchlist {
 
         if call.phase == Phase::Ended {
             (watches.media, watches.chat) = Default::default();
-        } else if class != Class::Priority {
+        } else if class != Class::Priority && may_negotiate(seen.message) {
             // Nobody may have another host's traffic marked just by naming it.
             let may_name_others = seen.side == Side::Core || rules.trusts(source);
             let (mut streams, mut chat) = ([None; STREAMS], [None]);
@@ -159,6 +160,12 @@ impl Watchlist {
         let due = |watches: &Watches| u64::from(watches.expiry) <= now.as_secs();
         self.calls.sweep(due, |_, watches| self.wanted.release(watches, watcher));
     }
+}
+
+/// SDP in a refusal, or about OPTIONS, says what its sender could do and changes no session (RFC 3264 section 9).
+fn may_negotiate(message: &Message) -> bool {
+    let is_about_options = || message.list("CSeq").next().is_some_and(|cseq| cseq.ends_with(b"OPTIONS"));
+    !matches!(message.start(), StartLine::Response(300..)) && !is_about_options()
 }
 
 impl Wanted {

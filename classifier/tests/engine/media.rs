@@ -60,6 +60,9 @@ fn media_follows_offers_and_answers_and_ends_with_the_call() {
         (Side::Access, with_media(&emergency("names another host"), gateway, 5000), &[4000, 4002]),
         (Side::Core, with_media(&response(200, "INVITE", "a"), gateway, 6000), &[4000, 4002, 6000, 6002]),
         (Side::Access, in_dialog("ACK", "a"), &[4000, 4002, 6000, 6002]),
+        // These only say what the server could do (RFC 3264 section 9).
+        (Side::Core, with_media(&response(488, "UPDATE", "a"), gateway, 0), &[4000, 4002, 6000, 6002]),
+        (Side::Core, with_media(&response(200, "OPTIONS", "a"), gateway, 0), &[4000, 4002, 6000, 6002]),
         (Side::Access, with_media(&in_dialog("INVITE", "a"), caller, 4002), &[4002, 4004, 6000, 6002]),
         (Side::Core, in_dialog("BYE", "a"), &[]),
     ] {
