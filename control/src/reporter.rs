@@ -70,9 +70,9 @@ impl Reporter {
             }
             (Milestone::Ended, routes) => {
                 metrics.outcomes.with_label_values(&[kind, record.outcome.as_str()]).inc();
-                if let Some(last) =
-                    routes.last().filter(|_| record.outcome == Outcome::Failed && !record.observed)
-                {
+                if let Some(last) = routes.last().filter(|_| {
+                    record.outcome == Outcome::Failed && !record.observed && record.kind != Kind::Test
+                }) {
                     metrics.failed_routes.with_label_values(&[last.centre.key()]).inc();
                     if FAILED_CALLS.allows() {
                         tracing::error!(call = %record.id, "no centre took a call");
@@ -118,10 +118,10 @@ impl Reporter {
             Err(Failure::Refused(_)) => "refused",
             Err(_) => "unanswered",
         };
-        self.metrics.test_calls.with_label_values(&[target.key(), service.as_str(), outcome]).inc();
+        self.metrics.test_calls.with_label_values(&[target.as_str(), service.as_str(), outcome]).inc();
         self.metrics
             .test_call_ok
-            .with_label_values(&[target.key(), service.as_str()])
+            .with_label_values(&[target.as_str(), service.as_str()])
             .set(result.is_ok().into());
         let (ok, result) = (result.is_ok(), result.map_or_else(Failure::describe, |()| outcome.to_owned()));
         if !ok && FAILED_TESTS.allows() {
@@ -145,8 +145,11 @@ impl Reporter {
     fn offered(&self, record: &Record, failed: Option<&Attempt>, latest: &Attempt) {
         let metrics = &self.metrics;
         metrics.routes.with_label_values(&[latest.centre.key()]).inc();
-        metrics.default_routed.inc_by(latest.default.into());
+        // A centre may refuse tests and still take every call, and these two raise alerts.
+        let is_real = record.kind != Kind::Test;
+        metrics.default_routed.inc_by((latest.default && is_real).into());
         match failed {
+            Some(_) if !is_real => {}
             Some(failed) => metrics.failed_routes.with_label_values(&[failed.centre.key()]).inc(),
             None => {
                 let source = record.location.as_ref().map_or("none", |location| &location.source);

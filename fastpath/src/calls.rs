@@ -55,6 +55,10 @@ pub(crate) struct CallCounts {
     other_servers: Counts,
     /// Calls that had to go for room before their outcome was known.
     pub given_up: u64,
+    /// Whether an emergency call has failed that began after the last was answered. A failure is counted late, so
+    /// the order of counting doesn't tell.
+    pub is_failing: bool,
+    last_answered: Duration,
 }
 
 /// It allocates nothing after it is made.
@@ -74,6 +78,8 @@ impl WireCalls {
             servers: Vec::with_capacity(SERVERS),
             other_servers: [0; _],
             given_up: 0,
+            is_failing: false,
+            last_answered: Duration::ZERO,
         };
         Self { outcomes: Outcomes::default(), counts }
     }
@@ -88,11 +94,11 @@ impl WireCalls {
         mut tell: impl FnMut(&OutcomeReport, Sender),
     ) -> Option<AttemptKey> {
         self.outcomes
-            .follow(seen, now, || (note.sender, note), &mut |ended| self.counts.count(&ended, &mut tell))
+            .follow(seen, now, || (note.sender, note), &mut |ended| self.counts.count(&ended, now, &mut tell))
     }
 
     pub fn expire(&mut self, now: Duration, mut tell: impl FnMut(&OutcomeReport, Sender)) {
-        self.outcomes.expire(now, &mut |ended| self.counts.count(&ended, &mut tell));
+        self.outcomes.expire(now, &mut |ended| self.counts.count(&ended, now, &mut tell));
     }
 
     pub fn note_shed(&mut self, call: AttemptKey) {
@@ -105,7 +111,7 @@ impl CallCounts {
         self.classes[Class::Emergency.index()].outcomes
     }
 
-    fn count(&mut self, ended: &Ended<Note>, tell: &mut impl FnMut(&OutcomeReport, Sender)) {
+    fn count(&mut self, ended: &Ended<Note>, now: Duration, tell: &mut impl FnMut(&OutcomeReport, Sender)) {
         let (Some(report), note) = (&ended.report, ended.note) else { return self.given_up += 1 };
         let (Some(class), outcome) = (self.classes.get_mut(report.class.index()), report.outcome as usize)
         else {
@@ -122,6 +128,13 @@ impl CallCounts {
         if report.class == Class::Emergency {
             let counts = if note.is_doubtful { &mut self.doubtful } else { &mut self.undoubted };
             counts[outcome] += 1;
+            match report.outcome {
+                Outcome::Answered => (self.is_failing, self.last_answered) = (false, now),
+                Outcome::Refused | Outcome::Unanswered => {
+                    self.is_failing |= now >= self.last_answered + report.age
+                }
+                Outcome::Abandoned => {}
+            }
         }
         if (report.class, note.side) == (Class::Emergency, Side::Access) {
             self.of_server(report, note)[outcome] += 1;

@@ -37,6 +37,8 @@ pub struct Summary {
     pub is_tap: bool,
     /// The emergency calls so far, in the order of [`Outcome::ALL`].
     pub emergency_calls: [u64; Outcome::ALL.len()],
+    /// Whether one has failed that began after the last was answered.
+    pub is_failing: bool,
     /// Heaviest first. These are callers' addresses, so show them only to someone who has a token.
     pub heaviest_senders: Vec<HeavySender>,
 }
@@ -96,7 +98,9 @@ impl Console {
         let mut tallies = self.tallies();
         tallies.resize_with(tallies.len().max(1), Tally::default);
         let limit = lock(&self.backplane.scheduler).limit();
-        let emergency_calls = lock(&self.backplane.calls).counts.emergencies();
+        let calls = lock(&self.backplane.calls);
+        let (emergency_calls, is_failing) = (calls.counts.emergencies(), calls.counts.is_failing);
+        drop(calls);
         let heaviest_senders = lock(&self.backplane.heaviest).clone();
         Summary {
             reports: (0..)
@@ -107,6 +111,7 @@ impl Console {
             is_failed_open: self.intake.is_failed_open(),
             is_tap: self.intake.is_tap(),
             emergency_calls,
+            is_failing,
             heaviest_senders,
         }
     }

@@ -173,6 +173,7 @@ fn update(page: &Standalone, summary: &Summary) {
     page.update(
         Wire { reports, is_shedding, is_tap, senders: summary.heaviest_senders.clone() },
         summary.emergency_calls,
+        summary.is_failing,
     );
 }
 

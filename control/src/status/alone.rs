@@ -35,11 +35,18 @@ impl Standalone {
         Ok(Self { node, access, wire, memory, last_guess })
     }
 
-    /// Takes the fast path's state, and its emergency calls so far in the order of [`Outcome::ALL`].
-    pub fn update(&self, wire: Wire, [answered, refused, unanswered, abandoned]: [u64; Outcome::ALL.len()]) {
+    /// Takes the fast path's state, and its emergency calls so far in the order of [`Outcome::ALL`]. Unless it
+    /// `is_failing`, the latest failures are of calls from before the last answer.
+    pub fn update(
+        &self,
+        wire: Wire,
+        [answered, refused, unanswered, abandoned]: [u64; Outcome::ALL.len()],
+        is_failing: bool,
+    ) {
         let now = Timestamp::now();
         self.memory.follow(Fate::Answered, answered, now);
-        self.memory.follow(Fate::Failed, refused + unanswered, now);
+        let last_answered = self.memory.latest(Fate::Answered).filter(|_| !is_failing);
+        self.memory.follow(Fate::Failed, refused + unanswered, last_answered.unwrap_or_else(Timestamp::now));
         self.memory.follow(Fate::Abandoned, abandoned, now);
         self.memory.follow(Fate::Shed, wire.shed_emergencies(), now);
         *self.wire.lock() = wire;

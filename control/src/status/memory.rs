@@ -136,6 +136,10 @@ impl Memory {
         }
     }
 
+    pub(super) fn latest(&self, fate: Fate) -> Option<Timestamp> {
+        self.0.lock().tally.latest[fate as usize]
+    }
+
     /// Counts a call whose outcome has just become known.
     pub(crate) fn count(&self, record: &Record) {
         let fate = match record.outcome {
@@ -150,7 +154,7 @@ impl Memory {
 
     /// Notes how the centres that a call has tried took it.
     pub(crate) fn note_routes(&self, record: &Record) {
-        for route in record.routes.iter().filter(|_| !is_retried(record)) {
+        for route in record.routes.iter().filter(|_| !is_retried(record) && record.kind != Kind::Test) {
             if let Some(result) = route.result.clone().filter(|result| result != "cancelled") {
                 let last = LastResult { at: route.at, by: "call", ok: result.starts_with('2'), result };
                 self.0.lock().hear_of(&route.centre, last);

@@ -144,3 +144,22 @@ fn doctor_checks_the_port_of_a_tap_and_asks_for_nothing_of_a_wire() {
     let (status, report) = doctor("doctor --tap absent");
     assert!(status == 1 && report.contains("FAULT") && report.contains("absent"), "{report}");
 }
+
+#[test]
+fn a_refusal_that_is_counted_after_the_redials_answer_is_no_outage() {
+    let Some(appliance) = Appliance::start("") else { return };
+    let state = || {
+        let output = appliance.command("status --http 127.0.0.1:9100 --format json").output().unwrap();
+        serde_json::from_slice::<serde_json::Value>(&output.stdout).unwrap()["emergency"].clone()
+    };
+    let dial = |id, status| {
+        appliance.pass(&call(emergency(id)).frame());
+        appliance.pass_back(&answer(response(status, "INVITE", id)).frame());
+    };
+    dial("first", 503);
+    dial("redial", 200);
+    eventually("the refusal", || state()["failed"] == 1);
+    assert_eq!(state()["state"], "some_failed");
+    dial("third", 503);
+    eventually("the outage", || state()["state"] == "failing");
+}
