@@ -2,7 +2,7 @@
 
 use bluelight_policy::CallIds;
 use bluelight_records::{Record, clipped};
-use bluelight_sip::{Address, Draft, Message, Name, parameter};
+use bluelight_sip::{Address, Draft, Message, Name, Uri, parameter, split_list};
 use bytes::Bytes;
 
 /// Each identifier's Call-Info purposes, the present spelling first, and its class of `urn:emergency:uid:` name.
@@ -10,6 +10,9 @@ const IDENTIFIERS: [([&str; 2], &str); 2] = [
     (["emergency-CallId", "nena-CallId"], "callid"),
     (["emergency-IncidentId", "nena-IncidentId"], "incidentid"),
 ];
+
+/// The field's name, and its compact form.
+const REFER_TO: [&str; 2] = ["Refer-To", "r"];
 
 fn has_purpose(info: &Address, purposes: &[&str]) -> bool {
     let purpose = parameter(info.parameters, "purpose").unwrap_or_default().trim_matches('"');
@@ -43,10 +46,35 @@ pub(crate) fn write(draft: &mut Draft, request: &Message, record: &Record) {
 /// A message without them, whoever wrote them. `None` if it has none.
 pub(crate) fn removed_from(bytes: &Bytes) -> Option<Bytes> {
     let message = Message::parse(bytes.clone()).ok()?;
-    let is_identifier =
-        |value: &&str| IDENTIFIERS.iter().any(|(purposes, _)| has_purpose(&Address::parse(value), purposes));
-    let (identifiers, others): (Vec<_>, Vec<_>) = message.list(Name::CallInfo).partition(is_identifier);
-    (!identifiers.is_empty()).then(|| Draft::of(&message).set_all(Name::CallInfo, others).finish())
+    let (identifiers, others): (Vec<_>, Vec<_>) =
+        message.list(Name::CallInfo).partition(|it| is_identifier(it));
+    let refer_to = message.spelt(&REFER_TO).and_then(without_in_uri);
+    if identifiers.is_empty() && refer_to.is_none() {
+        return None;
+    }
+    let mut draft = Draft::of(&message);
+    draft.set_all(Name::CallInfo, others);
+    if let Some(value) = refer_to {
+        draft.remove_spelt(REFER_TO[0]).remove_spelt(REFER_TO[1]).add_spelt(REFER_TO[0], value);
+    }
+    Some(draft.finish())
+}
+
+fn is_identifier(call_info: &str) -> bool {
+    IDENTIFIERS.iter().any(|(purposes, _)| has_purpose(&Address::parse(call_info), purposes))
+}
+
+/// An address without those among its URI's headers, by which a transfer passes them on. `None` if it has none.
+fn without_in_uri(address: &str) -> Option<String> {
+    let uri = Address::parse(address).uri;
+    let (target, headers) = uri.split_once('?')?;
+    let carries_one = |header: &&str| {
+        let (name, value) = header.split_once('=').unwrap_or_default();
+        name.eq_ignore_ascii_case("Call-Info") && split_list(&Uri::unescape(value)).any(is_identifier)
+    };
+    let (removed, kept): (Vec<_>, Vec<_>) = headers.split('&').partition(carries_one);
+    let separator = if kept.is_empty() { "" } else { "?" };
+    (!removed.is_empty()).then(|| address.replacen(uri, &format!("{target}{separator}{}", kept.join("&")), 1))
 }
 
 /// The identifiers that a call's log events carry. A SIP Call-ID may hold a withheld number.

@@ -274,7 +274,9 @@ fn read_first_line(line: &str) -> Result<Option<Status>, NotSip> {
         return second.parse().ok().and_then(Status::new).map(Some).ok_or(NotSip);
     }
     let is_token = first.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&byte));
-    if is_token && words.next_back().is_some_and(is_version) { Ok(None) } else { Err(NotSip) }
+    // An empty Request-URI still has its two spaces, and To may show an emergency.
+    let last = words.next_back().or(line.trim_ascii_end().contains("  ").then_some(second));
+    if is_token && last.is_some_and(is_version) { Ok(None) } else { Err(NotSip) }
 }
 
 fn as_text(head: &[u8]) -> String {

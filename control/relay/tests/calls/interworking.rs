@@ -144,3 +144,30 @@ fn a_test_call_that_rang_and_failed_is_answered_in_place_of_a_gateway_and_can_be
     caller.expect("200 BYE");
     centre.expect_nothing();
 }
+
+#[test]
+fn identifiers_in_a_refer_to_are_kept_to_tls_too() {
+    let network = Network::new();
+    network.interwork(|it| it.identifiers_need_tls = true);
+    let (mut caller, mut centre) = (network.caller(), network.centre());
+    caller.dial(SOS, "");
+    centre.pick_up(&mut caller);
+    let incident = "Call-Info=%3Curn:emergency:uid:incidentid:a:b%3E%3Bpurpose%3Demergency-IncidentId";
+    for (given, expected) in [
+        (format!("<sip:b@h?{incident}>;x=y"), "<sip:b@h>;x=y"),
+        (format!("<sip:b@h?{incident}&Replaces=r>"), "<sip:b@h?Replaces=r>"),
+    ] {
+        centre.request("REFER", &format!("Refer-To: {given}\r\n"), "", "");
+        assert_eq!(caller.serve("REFER", 603).spelt(&["Refer-To"]), Some(expected));
+        centre.expect("603 REFER");
+    }
+}
+
+#[test]
+fn a_call_with_no_request_uri_at_all_is_routed_by_its_to() {
+    let network = Network::new();
+    let (mut caller, mut centre) = (network.caller(), network.centre());
+    let invite = caller.aim(SOS).compose("INVITE", "", "", "").replacen(SOS, "", 1);
+    crate::phone::Wire::send(&mut caller.wire, invite.as_bytes());
+    assert_eq!(centre.expect("INVITE").uri(), SOS);
+}
