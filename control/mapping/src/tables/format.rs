@@ -1,11 +1,12 @@
 //! What a boundary file gives, and the formats that must be converted first.
 
+use std::collections::BTreeSet;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
-use bluelight_formats::Fault;
+use bluelight_formats::{Fault, text};
 use geo::LineString;
 
 /// A feature of a boundary file, not yet checked.
@@ -31,11 +32,7 @@ pub(super) fn is_geopackage(path: &Path) -> Result<bool, Fault> {
             ("part of a shapefile", path.with_extension("shp").display().to_string())
         }
         _ if head.starts_with(b"\0\0\x27\x0a") => ("a shapefile", name.into_owned()),
-        _ if head.starts_with(b"PK\x03\x04")
-            && let Some(member) = esri_member(path) =>
-        {
-            ("a zipped shapefile or geodatabase", format!("/vsizip/{name}/{member}"))
-        }
+        _ if head.starts_with(b"PK\x03\x04") => return zipped_esri(path).map_or(Ok(false), Err),
         _ => return Ok(false),
     };
     Err(unconverted(path, what, &source))
@@ -50,17 +47,44 @@ pub(super) fn unconverted(path: &Path, what: &str, source: &str) -> Fault {
     Fault::new(path, format!("it is {what}: convert it to a GeoPackage, with `{command}`"))
 }
 
-/// The first shapefile or geodatabase in the directory that ends a ZIP archive (APPNOTE 4.3.12).
-fn esri_member(path: &Path) -> Option<String> {
+/// The fault of a ZIP archive that holds Esri's formats. The command leaves no layer out unsaid.
+fn zipped_esri(path: &Path) -> Option<Fault> {
+    let members = esri_members(path);
+    let source = |member: &str| format!("/vsizip/{}/{member}", path.display());
+    let folder_of = |member: &String| member.rsplit_once('/').map_or("", |(folder, _)| folder).to_owned();
+    let first = members.first()?;
+    let is_beside = |member: &String| {
+        member.to_ascii_lowercase().ends_with(".shp") && folder_of(member) == folder_of(first)
+    };
+    Some(if members.len() == 1 {
+        unconverted(path, "a zipped shapefile or geodatabase", &source(first))
+    } else if members.iter().all(is_beside) {
+        unconverted(path, "a zipped folder of shapefiles", &source(&folder_of(first)))
+    } else {
+        let others: Vec<_> =
+            members.iter().skip(1).take(8).map(|member| text::excerpt(member).to_string()).collect();
+        let what = format!(
+            "an archive of {} shapefiles or geodatabases, and each needs a file of its own, also {}. For the first",
+            members.len(),
+            others.join(", ")
+        );
+        unconverted(path, &what, &source(first))
+    })
+}
+
+/// The shapefiles and geodatabases in the directory that ends a ZIP archive (APPNOTE 4.3.12).
+fn esri_members(path: &Path) -> BTreeSet<String> {
     const TAIL: u64 = 1 << 20;
-    let tail = bytes_at(path, SeekFrom::Start(path.metadata().ok()?.len().saturating_sub(TAIL)), TAIL);
-    memchr::memmem::find_iter(&tail, b"PK\x01\x02").find_map(|at| {
+    let tail =
+        bytes_at(path, SeekFrom::Start(path.metadata().map_or(0, |it| it.len()).saturating_sub(TAIL)), TAIL);
+    let member_at = |at: usize| {
         let length = u16::from_le_bytes(*tail.get(at + 28..)?.first_chunk()?);
         let name = String::from_utf8_lossy(tail.get(at + 46..)?.get(..length.into())?);
         let lower = name.to_ascii_lowercase() + "/";
         let end = lower.find(".shp/").or_else(|| lower.find(".gdb/"))? + ".shp".len();
         (!name.starts_with("__MACOSX")).then(|| name[..end].to_owned())
-    })
+    };
+    memchr::memmem::find_iter(&tail, b"PK\x01\x02").filter_map(member_at).collect()
 }
 
 /// Nothing for a pipe, which can be read only once.

@@ -34,12 +34,16 @@ fn esris_formats_get_the_whole_command_that_converts_them() {
         (here.join("gis.gdb/"), "'/gis.gpkg' '/gis.gdb/'"),
         (folder.write("b.zip", zipped), "'/b.gpkg' '/vsizip//b.zip/d/PSAP.SHP'"),
         (folder.write("c.zip", zip(&["c.gdb/a01.gdbtable"])), "'/c.gpkg' '/vsizip//c.zip/c.gdb'"),
+        (folder.write("f.zip", zip(&["d/fire.shp", "d/psap.shp"])), "'/f.gpkg' '/vsizip//f.zip/d'"),
+        (folder.write("g.zip", zip(&["fire.shp", "psap.shp"])), "'/g.gpkg' '/vsizip//g.zip/'"),
         (folder.write("d.kml", "<kml/>"), "'/d.gpkg' '/d.kml'"),
     ] {
         let error = inspect(&path).0.concat().replace(here.to_str().unwrap(), "");
         assert!(error.contains("`ogr2ogr -f GPKG -t_srs EPSG:4326 "), "{error}");
         assert!(error.ends_with(&format!(" {files}`")), "{error}");
     }
+    let apart = inspect(&folder.write("h.zip", zip(&["a/fire.shp", "b/psap.shp"]))).0.concat();
+    assert!(apart.contains("2 shapefiles") && apart.contains("b/psap.shp"), "{apart}");
     assert!(inspect(&folder.write("e.xlsx", zip(&["xl/workbook.xml"]))).0[0].contains("a workbook"));
 }
 
