@@ -119,6 +119,20 @@ impl NetworkSet {
         self.networks.iter().copied()
     }
 
+    /// Whether it holds every address of `wanted`, in one network or in several.
+    pub fn covers(&self, wanted: Network) -> bool {
+        let mut next = wanted.first;
+        for network in &self.networks {
+            if (network.first..=network.last()).contains(&next) {
+                if network.last() >= wanted.last() {
+                    return true;
+                }
+                next = network.last() + 1;
+            }
+        }
+        false
+    }
+
     /// Whether the set holds no address.
     pub fn is_empty(&self) -> bool {
         self.networks.is_empty()

@@ -169,6 +169,11 @@ impl Rules {
         self.trusted.contains(source)
     }
 
+    /// Whether every source in a network is trusted.
+    pub fn trusts_all_of(&self, network: Network) -> bool {
+        self.trusted.covers(network)
+    }
+
     /// The same rules for a source that is trusted whatever its address, as one with a certificate may be.
     pub fn trusting_all(&self) -> Self {
         Self { trusted: [Network::ANY].into_iter().collect(), ..self.clone() }

@@ -1,7 +1,5 @@
 //! The one way to load: reads every file that the options name, and binds and writes nothing.
 
-use std::net::IpAddr;
-
 use bluelight_formats::{Fault, Faults};
 
 use crate::credentials::Access;
@@ -32,7 +30,10 @@ pub fn load(options: &Options, peers: &PeerOptions) -> Result<Loaded, Faults> {
     }
     let tls = note(&mut faults, tls);
     let access = note(&mut faults, Access::new(&options.credentials, &peers.clients));
-    note(&mut faults, options.log_events.check());
+    // The state folder is made at the start, so events may go there though it doesn't exist yet.
+    let mut log_events = options.log_events.clone();
+    log_events.file.take_if(|file| options.state.is_some() && file.parent() == options.state.as_deref());
+    note(&mut faults, log_events.check());
     faults.extend(contradictions(options, peers));
     // Two parts that read one file find the same fault, one after the other.
     faults.dedup();
@@ -83,7 +84,7 @@ fn contradictions(options: &Options, peers: &PeerOptions) -> Vec<Fault> {
         );
     }
     for border in &peers.interworking.borders {
-        if !options.rules.trusts(IpAddr::V6(border.mapped().0).to_canonical()) {
+        if !options.rules.trusts_all_of(*border) {
             refuse("borders", format!("{border} is not trusted: add it to trusted"));
         }
     }

@@ -107,15 +107,20 @@ impl CheckArgs {
         if let Err(error) = self.control.database.address(&config) {
             faults.push(config.fault(error.to_string()));
         }
-        if let (Err(cure), true) = (options.default_route(), config.control.are_for_control()) {
-            faults.push(config.fault(format!("it has no default_route: write one, or {cure}")));
-        }
         let mut review = Review::of(
             &options,
             &config.control.peer_options(&config),
             if has_config { &config.file } else { Path::new("the configuration") },
         );
         review.errors.extend(faults.0);
+        if let (Err(cure), true) = (options.default_route(), config.control.are_for_control()) {
+            // A fast path that runs alone needs none, and an upgrade restarts it only if its file passes.
+            let findings =
+                if config.run.is_for_a_lone_fast_path() { &mut review.warnings } else { &mut review.errors };
+            findings.push(
+                config.fault(format!("it has no default_route, which `control` needs: write one, or {cure}")),
+            );
+        }
         Ok(review)
     }
 }

@@ -62,6 +62,11 @@ pub struct RunKeys {
 }
 
 impl RunKeys {
+    /// Whether the file names a port for `run`, and no control process for it to hand calls to.
+    pub fn is_for_a_lone_fast_path(&self) -> bool {
+        (self.access.is_some() || self.tap.is_some()) && self.control.is_none()
+    }
+
     pub(super) fn sip_ports(&self) -> Vec<u16> {
         self.sip_ports.iter().map(|port| port.get()).collect()
     }

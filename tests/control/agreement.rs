@@ -182,6 +182,7 @@ fn check_refuses_each_configuration_that_control_does_and_in_the_same_words() {
         ("tls_ca = 'broken.csv'", "broken.csv: cannot use it as certificates"),
         ("https = '127.0.0.1:0'", "TLS needs --tls-certificate"),
         ("servers_ca = 'broken.csv'", "it holds no certificate"),
+        ("trusted = '127.0.0.0/31'\nborders = '127.0.0.0/24'", "is not trusted"),
         ("ring_limit = 0", "must be longer than 0"),
         ("gateway = 'tel:+15550100'", "the gateway must be"),
         ("[[tokens]]\nname = 'a'\ntoken_file = 'absent.token'", "absent.token: cannot read it"),
@@ -251,4 +252,28 @@ fn check_refuses_a_socket_whose_path_is_too_long() {
     folder.configure(NOWHERE, &format!("control = '{}.sock'", "x".repeat(110)));
     let output = folder.command("check").output().unwrap();
     assert!(!output.status.success() && text(&output).contains("too long"), "{}", text(&output));
+}
+
+#[test]
+fn check_passes_what_starts() {
+    for keys in [
+        "access = 'a'\ncore = 'b'\nhttp = '127.0.0.1:8080'",
+        "state = 'state'\n[log_events]\nfile = 'state/events.jsonl'",
+        "trusted = ['127.0.0.0/25', '127.0.0.128/25']\nborders = '127.0.0.0/24'",
+    ] {
+        let output = Folder::new().write("bluelight.toml", keys).command("check").output().unwrap();
+        assert!(output.status.success(), "{keys}: {}", text(&output));
+    }
+}
+
+#[test]
+fn route_knows_that_a_borders_call_is_an_emergency_whatever_it_dials() {
+    let folder = Folder::new();
+    folder.configure(NOWHERE, "trusted = '127.0.0.0/8'\nborders = '127.0.0.2'");
+    let invite = centre("caller").aim("sip:mangled@example.net").compose("INVITE", "", "", "");
+    let file = folder.write("call.sip", invite).path("call.sip");
+    for (source, is_refused) in [("127.0.0.2", false), ("127.0.0.3", true)] {
+        let said = route(&folder, &["--pidf", file.to_str().unwrap(), "--source", source]);
+        assert_eq!(said.to_string().contains("would refuse it"), is_refused, "{said}");
+    }
 }

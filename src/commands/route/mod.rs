@@ -79,7 +79,8 @@ impl RouteArgs {
         if options.subscribers.is_some() {
             explained.note_caller(&call.record.caller);
         }
-        if !is_emergency {
+        let borders = config.control.peer_options(config).interworking.borders;
+        if !is_emergency && !borders.iter().any(|border| border.contains(call.source.ip())) {
             explained.note(
                 "this is no emergency call by the dial plan, so `control` would refuse it; if it were one:",
             );
