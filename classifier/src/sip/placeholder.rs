@@ -20,6 +20,21 @@ const PLACEHOLDERS: [&str; 13] = [
 /// Whether the user part of a URI stands for any caller without a number, and so for many people.
 #[inline]
 pub fn names_nobody(user: &[u8]) -> bool {
-    let is_zeros = user.strip_prefix(b"+").unwrap_or(user).iter().all(|&digit| digit == b'0');
-    is_zeros || PLACEHOLDERS.iter().any(|word| user.eq_ignore_ascii_case(word.as_bytes()))
+    // A few zeros can be a switchboard, or Australia's emergency number.
+    let digits = user.strip_prefix(b"+").unwrap_or(user);
+    let is_zeros = digits.len() > 4 && digits.iter().all(|&digit| digit == b'0');
+    user.is_empty() || is_zeros || PLACEHOLDERS.iter().any(|word| user.eq_ignore_ascii_case(word.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_real_caller_who_looks_like_a_placeholder_is_somebody() {
+        for user in ["0", "000", "7378742833", "privatebank"] {
+            assert!(!names_nobody(user.as_bytes()), "{user}");
+        }
+        assert!(["", "Restricted", "+0000000"].iter().all(|user| names_nobody(user.as_bytes())));
+    }
 }

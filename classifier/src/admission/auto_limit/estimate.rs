@@ -135,7 +135,8 @@ impl Estimate {
             let capacity =
                 (samples.served_in_all() - served) as f64 / now.saturating_sub(since).max(TICK).as_secs_f64();
             // A short queue is gone too soon for a good measure, but it did build up at that limit.
-            let capacity = if self.short_queue.is_some() { capacity.min(cuts.limit_before) } else { capacity };
+            let capacity =
+                if self.short_queue.is_some() { capacity.min(cuts.limit_before) } else { capacity };
             self.capacity = limit.max(capacity);
             self.start_outcomes(now);
             return limit.max(AFTER_A_QUEUE * capacity);
