@@ -88,6 +88,8 @@ pub(super) struct Estimate {
 
     usual_delay: Option<Duration>,
     short_queue: Option<ShortQueue>,
+    /// Until then the servers are known to have room for a long queue, and their failures say nothing of its length.
+    roomy_until: Duration,
     for_delay: Option<Cuts>,
     /// When the servers began to have a queue, and what they had served by then.
     queue_began: (Duration, u64),
@@ -122,7 +124,10 @@ impl Estimate {
             let usual = self.usual_delay.insert(self.usual_delay.map_or(delay, |usual| usual.min(delay)));
             delay - *usual
         });
-        self.short_queue.take_if(|it| now >= it.until);
+        if queue > Some(2 * QUEUE) {
+            self.roomy_until = now + SHORT_QUEUE_MEMORY;
+        }
+        self.short_queue.take_if(|it| now >= it.until || now < self.roomy_until);
         let short_queue = self.short_queue.filter(|it| limit > it.least_limit);
         let least = short_queue.filter(|_| queue <= Some(QUEUE)).map_or(0.0, |it| it.least_limit);
         let queue = queue.map(|queue| short_queue.map_or(queue, |it| it.stretch(queue)));
